@@ -1,0 +1,88 @@
+"""Inference for bivariate censored lifetime data, in JAX.
+
+Importing this package turns on JAX's float64, unless JAX_ENABLE_X64 is set. Its names are imported
+on first use, so that the command's help does not wait for JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in os.environ:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
+if TYPE_CHECKING:
+    from jaxbiv import bayes, datasets, laws, margins, plots
+    from jaxbiv.bayes.posterior import Posterior, posterior, posterior_batch
+    from jaxbiv.data.pairs import Pairs
+    from jaxbiv.data.reading import read_pairs
+    from jaxbiv.errors import FitWarning, InputError
+    from jaxbiv.estimation.plan import enable_cache
+    from jaxbiv.estimation.solver import maximize
+    from jaxbiv.estimation.status import Status
+    from jaxbiv.inference import estimators, nonparametric
+    from jaxbiv.inference.fitting import fit, fit_batch, load_fit
+    from jaxbiv.inference.results import BatchFit, Fit
+    from jaxbiv.inference.selection import compare, forward_selection
+    from jaxbiv.laws import Law
+    from jaxbiv.margins import Margin
+    from jaxbiv.models.build import model
+    from jaxbiv.models.model import Model
+    from jaxbiv.parameters import Parameter
+    from jaxbiv.simulation import censoring
+    from jaxbiv.simulation.simulate import simulate
+    from jaxbiv.studies.results import StudyResult, load_study
+    from jaxbiv.studies.runner import study
+
+__all__ = [
+    "BatchFit", "Fit", "FitWarning", "InputError", "Law", "Margin", "Model", "Pairs", "Parameter",
+    "Posterior", "Status", "StudyResult", "bayes", "censoring", "compare", "datasets",
+    "enable_cache", "estimators", "fit", "fit_batch", "forward_selection", "laws", "load_fit",
+    "load_study", "margins", "maximize", "model", "nonparametric", "plots", "posterior",
+    "posterior_batch", "read_pairs", "simulate", "study",
+]  # fmt: skip
+
+_HOMES = {
+    "": "bayes datasets laws margins plots",
+    "bayes.posterior": "Posterior posterior posterior_batch",
+    "data.pairs": "Pairs",
+    "data.reading": "read_pairs",
+    "errors": "FitWarning InputError",
+    "estimation.plan": "enable_cache",
+    "estimation.solver": "maximize",
+    "estimation.status": "Status",
+    "inference": "estimators nonparametric",
+    "inference.fitting": "fit fit_batch load_fit",
+    "inference.results": "BatchFit Fit",
+    "inference.selection": "compare forward_selection",
+    "laws": "Law",
+    "margins": "Margin",
+    "models.build": "model",
+    "models.model": "Model",
+    "parameters": "Parameter",
+    "simulation": "censoring",
+    "simulation.simulate": "simulate",
+    "studies.results": "StudyResult load_study",
+    "studies.runner": "study",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            path = f"{__name__}.{home}".rstrip(".")
+            module = importlib.import_module(path)
+            found = vars(module).get(name) or importlib.import_module(f"{path}.{name}")
+            globals()[name] = found
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

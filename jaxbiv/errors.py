@@ -1,0 +1,70 @@
+"""The package's error and warning, and the wording that its messages share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_SHOWN = 8
+
+
+class InputError(ValueError):
+    """Data, parameters or options that cannot be used. The message gives the cause and a cure."""
+
+
+class FitWarning(UserWarning):
+    """A result that failed, or that needs care."""
+
+
+def listing(items: Sequence[Any]) -> str:
+    """The first few items, and a count of the rest."""
+    shown = ", ".join(str(item) for item in items[:_SHOWN])
+    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN} more"
+
+
+def unknown(kind: str, name: Any, valid: Iterable[Any]) -> InputError:
+    """The error for a name that is not among the valid ones, with the nearest of them."""
+    names = [str(option) for option in valid]
+    near = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}.")
+
+
+def look_up(kind: str, name: Any, table: Mapping[Any, T]) -> T:
+    if not isinstance(name, str | int) or name not in table:
+        raise unknown(kind, name, table)
+    return table[name]
+
+
+def check_names(kind: str, names: Iterable[Any], valid: Iterable[Any]) -> None:
+    options = list(valid)
+    for name in names:
+        if name not in options:
+            raise unknown(kind, name, options)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: float = float("inf")) -> int:
+    """`value` as a whole number within its limits."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise InputError(f"{name} is {value:,}, and the limit is {int(most):,}.")
+    return int(value)
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that an extra provides."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with jaxbiv's '{extra}' extra. "
+            f'In the jaxbiv folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,124 @@
+"""Parameters: their ranges, the maps onto those ranges, and the families that declare them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from jax import numpy as jnp
+
+# An array, a tracer or a Python number.
+Real = Any
+Params = Mapping[str, Real]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named parameter: positive, unless `lower` and `upper` say otherwise.
+
+    `closed` names the ends that belong to the range. A maximum can lie on such an end.
+    """
+
+    name: str
+    lower: float = 0.0
+    upper: float = math.inf
+    closed: Literal["neither", "lower", "upper", "both"] = "neither"
+
+    @classmethod
+    def real(cls, name: str) -> "Parameter":
+        return cls(name, -math.inf)
+
+    @property
+    def is_real(self) -> bool:
+        return math.isinf(self.lower) and math.isinf(self.upper)
+
+    @property
+    def closed_ends(self) -> tuple[float, ...]:
+        ends = {"lower": self.lower, "upper": self.upper}
+        return tuple(end for side, end in ends.items() if self.closed in (side, "both"))
+
+    @property
+    def range(self) -> str:
+        left = "[" if self.lower in self.closed_ends else "("
+        right = "]" if self.upper in self.closed_ends else ")"
+        return f"{left}{self.lower:g}, {self.upper:g}{right}"
+
+    def contains(self, value: Real) -> Real:
+        inside = (value > self.lower) & (value < self.upper)
+        for end in self.closed_ends:
+            inside = inside | (value == end)
+        return inside
+
+    # The link takes the interior of the range to the whole line: identity, log or logit.
+    # `xp` is the array module: NumPy serves on the host, where JAX would compile for each shape.
+
+    def link(self, value: Real, xp: Any = jnp) -> Real:
+        above = xp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
+        below = xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
+        return value if self.is_real else above - below
+
+    def link_slope(self, value: Real) -> Real:
+        if self.is_real:
+            return 1.0 + 0.0 * value
+        return 1 / (value - self.lower) + 1 / (self.upper - value)
+
+    def unlink(self, z: Real, xp: Any = jnp) -> Real:
+        if self.is_real:
+            return z
+        if math.isinf(self.upper):
+            return self.lower + xp.exp(z) if self.lower else xp.exp(z)
+        if math.isinf(self.lower):
+            return self.upper - xp.exp(-z)
+        return self.lower + (self.upper - self.lower) / (1 + xp.exp(-z))
+
+    # The solver's coordinate reaches a closed end at a finite bound, and an open end at infinity.
+
+    @property
+    def working_bounds(self) -> tuple[float, float]:
+        if self.closed == "both":
+            return self.lower, self.upper
+        return (-math.inf if self.closed == "neither" else 0.0), math.inf
+
+    def _ends(self) -> tuple[float, float]:
+        """The closed end and the open one."""
+        return (self.lower, self.upper) if self.closed == "lower" else (self.upper, self.lower)
+
+    def from_working(self, z: Real) -> Real:
+        if self.closed in ("neither", "both"):
+            return self.unlink(z) if self.closed == "neither" else z
+        near, far = self._ends()
+        if math.isinf(far):
+            return near + math.copysign(1, far) * jnp.expm1(z)
+        return near + (near - far) * jnp.expm1(-z)
+
+    def to_working(self, value: Real) -> Real:
+        if self.closed in ("neither", "both"):
+            return self.link(value) if self.closed == "neither" else value
+        near, far = self._ends()
+        if math.isinf(far):
+            return jnp.log1p(math.copysign(1, far) * (value - near))
+        return -jnp.log1p((value - near) / (near - far))
+
+
+class Family:
+    """What laws and margins share. Instances with the same class and settings are equal.
+
+    Compiled code is cached by that equality, so an instance's settings must never change.
+    """
+
+    name: ClassVar[str]
+    parameters: tuple[Parameter, ...]
+    formula: ClassVar[str] = "defined outside jaxbiv"
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).items()))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "parameters"}
