@@ -1,0 +1,1 @@
+"""Special functions, log-scale arithmetic, quadrature and differentiation, in pure JAX."""

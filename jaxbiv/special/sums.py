@@ -1,0 +1,24 @@
+"""Many sums over rows in one pass."""
+
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+
+
+def row_sums(*terms: Any) -> list[Any]:
+    """Each term's sum over the last axis, which is kept with length 1.
+
+    One reduction with many outputs becomes one loop, in which the terms share their work.
+    """
+    shape = jnp.broadcast_shapes(*map(np.shape, terms))
+    full = [
+        t if np.shape(t) == shape else jnp.broadcast_to(jnp.asarray(t, float), shape) for t in terms
+    ]
+
+    def add(left: Any, right: Any) -> list[Any]:
+        return [lax.add(a, b) for a, b in zip(left, right, strict=True)]
+
+    totals = lax.reduce(full, [np.float64(0)] * len(full), add, (len(shape) - 1,))
+    return [lax.expand_dims(total, (len(shape) - 1,)) for total in totals]
