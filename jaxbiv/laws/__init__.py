@@ -1,0 +1,27 @@
+"""Laws: joint distributions of two transformed times."""
+
+from jaxbiv.laws.amh import AMH
+from jaxbiv.laws.base import Law
+from jaxbiv.laws.bb1 import BB1
+from jaxbiv.laws.clayton import Clayton
+from jaxbiv.laws.downton import Downton
+from jaxbiv.laws.fgm import FGM
+from jaxbiv.laws.frank import Frank
+from jaxbiv.laws.freund import DPRH, Freund
+from jaxbiv.laws.gaussian import Gaussian
+from jaxbiv.laws.hougaard import Gumbel, Hougaard
+from jaxbiv.laws.independent import Independent
+from jaxbiv.laws.joe import Joe
+from jaxbiv.laws.marshall_olkin import Linear, MarshallOlkin
+from jaxbiv.laws.plackett import Plackett
+
+__all__ = ["Law"]
+
+LAWS: dict[str, type[Law]] = {
+    family.name: family
+    for family in (
+        *(Independent, FGM, Clayton, Hougaard, Gumbel, Downton),
+        *(Frank, Joe, AMH, Plackett, BB1, Gaussian),
+        *(MarshallOlkin, Linear, Freund, DPRH),
+    )
+}

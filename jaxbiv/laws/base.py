@@ -1,0 +1,163 @@
+"""The law interface: the joint distribution of a pair (x, y) of transformed times.
+
+Methods take log x and log y, with flags d1 and d2 that are 1.0 where the time is observed and 0.0
+where it is only known to be exceeded. All are elementwise.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import jax
+from jax import numpy as jnp
+
+from jaxbiv.parameters import Family, Params, Real
+from jaxbiv.special.logscale import by_flags, sharpened
+from jaxbiv.special.quadrature import solve
+from jaxbiv.special.sums import row_sums
+
+
+class Sample(NamedTuple):
+    """Roughly transformed data, for starting values. Rows run along the last axis."""
+
+    x: Real
+    y: Real
+    d1: Real
+    d2: Real
+    weight: Real
+    #: -1.0 where a rotation reverses the dependence.
+    sign: float
+
+    def totals(self, *terms: Real) -> list[Real]:
+        return row_sums(*(self.weight * term for term in terms))
+
+    def residuals(self) -> tuple[Real, Real]:
+        """Functions of each side that have mean zero under any right censoring."""
+        first = 1 - (1 + self.d1) * jnp.exp(-self.x)
+        return self.sign * first, 1 - (1 + self.d2) * jnp.exp(-self.y)
+
+    def rough_tau(self) -> Real:
+        """Kendall's tau, guessed from the residuals' correlation."""
+        a, b = self.residuals()
+        both, first, second = self.totals(a * b, a * a, b * b)
+        r = jnp.nan_to_num(both / jnp.sqrt(first * second))
+        return jnp.clip(jnp.arcsin(0.99 * r) * 2.2 / jnp.pi, -0.9, 0.9)
+
+
+class Law(Family):
+    """Subclass this to add a survival copula. `name`, `parameters` and `log_sf` are enough.
+
+    For speed and for accuracy far in the tails, override `log_conditional` instead.
+    """
+
+    #: Whether S(x, y) = S(y, x).
+    exchangeable: ClassVar[bool] = False
+    #: What makes the times independent: for some parameters, a value or another's name.
+    independence: ClassVar[Mapping[str, float | str] | None] = None
+    #: Which pairs have probability zero, and what to do about them.
+    impossible: ClassVar[str] = "Check those pairs, or choose another model."
+    #: How many uniform numbers `draw` takes.
+    uniforms: ClassVar[int] = 2
+    #: Whether both times share one margin, and the order of x and y matters.
+    one_clock: ClassVar[bool] = False
+    #: Whether the line x = y has positive probability.
+    singular: ClassVar[bool] = False
+    #: Whether the law is written for a falling margin.
+    falling: ClassVar[bool] = False
+
+    def log_sf(self, p: Params, x: Real, y: Real) -> Real:
+        """log S(x, y), where x and y are each unit exponential."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_sf(p, x, y).")
+
+    def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
+        """The log of x's own density, or of its survival function."""
+        return -jnp.exp(log_x)
+
+    def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        """The log of y's density or survival function, given x or given that x is exceeded.
+
+        Left and interval censoring subtract these, so a value near 0 should keep its relative
+        accuracy.
+        """
+        x, y = jnp.broadcast_arrays(jnp.exp(log_x), jnp.exp(log_y))
+        swapped, one = p.get("swapped", False), jnp.ones_like(x)
+
+        def level(x: Real, y: Real) -> Real:
+            return self.log_sf(p, jnp.where(swapped, y, x), jnp.where(swapped, x, y))
+
+        def along_x(y: Real) -> tuple[Real, Real]:
+            return jax.jvp(lambda x: level(x, y), (x,), (one,))
+
+        (value, by_x), (by_y, by_both) = jax.jvp(along_x, (y,), (one,))
+        return value + x + jnp.log(by_flags(d1, d2, 1.0, -by_x, -by_y, by_x * by_y + by_both))
+
+    def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        """The log of S, -dS/dx, -dS/dy or the density, as the flags say: the solver's fast path."""
+        return self.log_first(p, log_x, d1) + self.log_conditional(p, log_x, log_y, d1, d2)
+
+    def factor(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        """A factor left out of `log_conditional` and `log_term` because it can be zero, or None."""
+        return None
+
+    def oriented(self, p: Params, swapped: Real) -> Params:
+        """Parameters under which x and y change places, where `swapped` holds."""
+        return p if self.exchangeable else {**p, "swapped": swapped}
+
+    def draw(self, p: Params, u: Real) -> tuple[Real, Real]:
+        """log x and log y, from `uniforms` arrays of uniform numbers."""
+        log_x, target = jnp.log(-jnp.log(u[0])), jnp.log(u[1])
+
+        def miss(log_y: Real) -> Real:
+            return target - self.log_conditional(p, log_x, log_y, 1.0, 0.0)
+
+        return log_x, solve(miss, -80.0, 5.0, steps=52)
+
+    def first_quantile(self, p: Params, log_h: Real) -> Real:
+        """The log x at which x's own cumulative hazard is exp(log_h)."""
+        return log_h
+
+    def start(self, sample: Sample) -> Params:
+        return self.near_tau(sample.rough_tau())
+
+    def near_tau(self, tau: Real) -> Params:
+        """Valid parameters whose Kendall's tau is roughly `tau`, as starting values."""
+        return {p.name: p.unlink(0.0) for p in self.parameters}
+
+    def kendall_tau(self, p: Params) -> Real:
+        """Kendall's tau in closed form, or None for quadrature."""
+        return None
+
+    def spearman_rho(self, p: Params) -> Real:
+        """Spearman's rho in closed form, or None for quadrature."""
+        return None
+
+    @property
+    def dependence(self) -> str | None:
+        """The parameter that a dependence formula acts on."""
+        return self.parameters[0].name if self.parameters else None
+
+    @property
+    def line_slope(self) -> float:
+        """What the first time is multiplied by before its margin sees it."""
+        return 1.0
+
+    def floors(self, p: Params) -> Params:
+        """Lower bounds that depend on other parameters. `p["a"]` is H(line_slope)/H(1)."""
+        return {}
+
+    def _from_complement(
+        self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real, complement: Real
+    ) -> Real:
+        """`log_conditional`, for a law that has `log_term` and the conditional P(Y <= y)."""
+        direct = self.log_term(p, log_x, log_y, d1, d2) - self.log_first(p, log_x, d1)
+        return sharpened(direct, complement, d2 == 0)
+
+
+def order(log_x: Real, log_y: Real) -> tuple[Real, Real]:
+    """Whether x < y, and whether y < x, by more than the rounding of the transform."""
+    slack = 1e-13 * (1 + jnp.abs(log_x))
+    return log_y - log_x > slack, log_x - log_y > slack
+
+
+def log_exponential(u: Real) -> Real:
+    """The log of a unit exponential variable, from a uniform one."""
+    return jnp.log(-jnp.log(u))

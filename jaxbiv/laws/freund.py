@@ -1,0 +1,122 @@
+"""Freund's (1961) load-sharing law, and Vasudevan and Asha's reversed-hazard form of it.
+
+The units fail at rates theta1 and theta2 until one fails; the survivor's rate is then theta1_prime
+or theta2_prime. For x < y, with g = y - x and theta = theta1 + theta2,
+S = exp(-theta y) [1 + theta1 g E((theta - theta2_prime) g)], where E(z) = (exp(z) - 1)/z is smooth
+through theta = theta2_prime.
+"""
+
+from dataclasses import dataclass
+
+from jax import numpy as jnp
+
+from jaxbiv.errors import check_names
+from jaxbiv.laws.base import Law, Sample, order
+from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.special.logscale import by_flags, exprel, log_exprel
+from jaxbiv.special.quadrature import solve
+
+
+def _log_later(first: Real, second: Real, prime: Real, gap: Real, d: Real) -> Real:
+    """log(1 + first g E(z)), or where d is 1, log(second + first prime g E(z))."""
+    z = (first + second - prime) * gap
+    lead = jnp.where(z > 0, z, 0.0)
+    failed = first * gap * exprel(jnp.where(z > 0, -z, z))
+    intact = jnp.exp(-lead)
+    return lead + jnp.log(jnp.where(d > 0, second * intact + prime * failed, intact + failed))
+
+
+@dataclass(frozen=True)
+class Freund(Law):
+    """Tied events have probability zero, unless ties="average" takes the mean of the two orders."""
+
+    ties: str = "refuse"
+
+    name = "freund"
+    formula = "rates theta1, theta2 until the first failure; then theta1_prime or theta2_prime"
+    parameters = tuple(map(Parameter, ("theta1", "theta2", "theta1_prime", "theta2_prime")))
+    independence = {"theta1_prime": "theta1", "theta2_prime": "theta2"}
+    impossible = (
+        'Tied events cannot happen under this law. If they come of rounding, use ties="average".'
+    )
+    uniforms = 3
+    one_clock = True
+
+    def __post_init__(self) -> None:
+        check_names("choice of ties", [self.ties], ["refuse", "average"])
+
+    def oriented(self, p: Params, swapped: Real) -> Params:
+        other = str.maketrans("12", "21")
+        names = [parameter.name for parameter in self.parameters]
+        return {name: jnp.where(swapped, p[name.translate(other)], p[name]) for name in names}
+
+    def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
+        x = jnp.exp(log_x)
+        later = _log_later(p["theta2"], p["theta1"], p["theta1_prime"], x, d1)
+        return later - (p["theta1"] + p["theta2"]) * x
+
+    def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        x, y = jnp.exp(log_x), jnp.exp(log_y)
+        x_first, y_first = order(log_x, log_y)
+        tie = ~(x_first | y_first)
+        swapped = y_first | (tie & (d2 > d1))
+        q = self.oriented(p, swapped)
+        first, second, prime = q["theta1"], q["theta2"], q["theta2_prime"]
+        early, gap = jnp.where(swapped, y, x), jnp.where(tie, 0.0, jnp.where(swapped, x - y, y - x))
+        d_early, d_late = jnp.where(swapped, d2, d1), jnp.where(swapped, d1, d2)
+        mean = 0.5 * (first * prime + second * q["theta1_prime"])
+        rates = by_flags(d_late, tie, first, first * prime, first, mean)
+        unseen = _log_later(first, second, prime, gap, d_late) - (first + second) * gap
+        value = jnp.where(d_early > 0, jnp.log(rates) - prime * gap, unseen)
+        value = value - (first + second) * early
+        return value if self.ties == "average" else jnp.where(tie & (d1 * d2 > 0), -jnp.inf, value)
+
+    def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        # Where y < x, P(Y <= y, X > x) = theta2 y E((theta1_prime - theta) y) exp(-theta1_prime x).
+        x, y, prime = jnp.exp(log_x), jnp.exp(log_y), p["theta1_prime"]
+        spread = log_exprel((prime - p["theta1"] - p["theta2"]) * y)
+        joint = jnp.log(p["theta2"]) + log_y + spread + d1 * jnp.log(prime) - prime * x
+        y_first = order(log_x, log_y)[1]
+        share = jnp.exp(jnp.where(y_first, joint - self.log_first(p, log_x, d1), 0.0))
+        return self._from_complement(p, log_x, log_y, d1, d2, share)
+
+    def draw(self, p: Params, u: Real) -> tuple[Real, Real]:
+        total = p["theta1"] + p["theta2"]
+        early, x_first = -jnp.log(u[0]) / total, u[1] * total < p["theta1"]
+        late = early - jnp.log(u[2]) / jnp.where(x_first, p["theta2_prime"], p["theta1_prime"])
+        return jnp.log(jnp.where(x_first, early, late)), jnp.log(jnp.where(x_first, late, early))
+
+    def first_quantile(self, p: Params, log_h: Real) -> Real:
+        # x's hazard lies between theta1 and theta1_prime.
+        low = log_h - jnp.log(jnp.maximum(p["theta1"], p["theta1_prime"]))
+        high = log_h - jnp.log(jnp.minimum(p["theta1"], p["theta1_prime"]))
+        return solve(lambda s: -self.log_first(p, s, 0.0) - jnp.exp(log_h), low, high, steps=52)
+
+    def start(self, sample: Sample) -> Params:
+        s, values = sample, {}
+        for name, own, other, d in (("theta1", s.x, s.y, s.d1), ("theta2", s.y, s.x, s.d2)):
+            both = jnp.minimum(own, other)
+            early, late, shared, alone = s.totals(
+                d * (own <= other), d * (own > other), both, own - both
+            )
+            values[name] = (early + 0.5) / shared
+            values[f"{name}_prime"] = (late + 0.5) / (alone + 0.5 / values[name])
+        return values
+
+    @property
+    def dependence(self) -> str | None:
+        return None
+
+
+@dataclass(frozen=True)
+class DPRH(Freund):
+    """Dynamic proportional reversed hazards: Freund's law on x = -log F0(t).
+
+    Its S is the joint distribution function of the times, so left censoring is its cheap case.
+    """
+
+    name = "dprh"
+    formula = (
+        "Freund's law on x = -log F0(t), with rates theta1, theta2, theta1_prime, theta2_prime"
+    )
+    falling = True

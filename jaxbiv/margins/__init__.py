@@ -1,0 +1,31 @@
+"""Margins: the transforms that take each time to a law's clock."""
+
+from jaxbiv.margins import baselines, gompertz, loglogistic, lognormal, weibull
+from jaxbiv.margins.base import Margin, Time
+from jaxbiv.margins.spline import Spline
+
+__all__ = ["Margin", "Spline", "Time"]
+
+MARGINS: dict[str, type[Margin]] = {
+    family.name: family
+    for family in (
+        weibull.Exponential,
+        weibull.Rayleigh,
+        weibull.Weibull,
+        weibull.WeibullPH,
+        weibull.WeibullSEV,
+        weibull.Weibull3,
+        weibull.ModifiedWeibull,
+        lognormal.Lognormal,
+        loglogistic.Loglogistic,
+        gompertz.Gompertz,
+        Spline,
+        baselines.ExponentiatedGumbel,
+        baselines.GeneralizedExponential,
+        baselines.GeneralizedRayleigh,
+        baselines.GeneralizedInverseRayleigh,
+        baselines.InverseExponential,
+        baselines.Burr3,
+        baselines.InverseWeibull,
+    )
+}

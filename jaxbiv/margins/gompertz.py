@@ -1,0 +1,35 @@
+"""The Gompertz margin, whose hazard rate exp(shape t) grows exponentially.
+
+A negative shape would leave some units that never fail, so shape >= 0; at 0 it is the exponential.
+"""
+
+from jax import numpy as jnp
+
+from jaxbiv.margins.base import Margin, Time
+from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.special.logscale import log1prel, log_exprel
+
+
+class Gompertz(Margin):
+    name = "gompertz"
+    formula = "H(t) = rate (exp(shape t) - 1)/shape"
+    parameters = (Parameter("rate"), Parameter("shape", closed="lower"))
+    level = ("rate", 1.0)
+
+    def log_cumulative(self, p: Params, t: Time) -> Real:
+        return jnp.log(p["rate"]) + t.log + log_exprel(p["shape"] * t.value)
+
+    def log_slope(self, p: Params, t: Time) -> Real:
+        growth = p["shape"] * t.value
+        return growth - t.log - log_exprel(growth)
+
+    def inverse(self, p: Params, log_h: Real) -> Real:
+        exponential = jnp.exp(log_h) / p["rate"]
+        return exponential * log1prel(p["shape"] * exponential)
+
+    def start(self, shape: Real, latest: Real) -> Params:
+        growth = jnp.clip(shape - 1 / shape, 0.0, 3 * shape / latest)
+        return {"rate": jnp.exp(-log_exprel(growth)), "shape": growth}
+
+    def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
+        return {"rate": log_level - log_time, "shape": -log_time}
