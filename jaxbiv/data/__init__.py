@@ -1,0 +1,1 @@
+"""Paired observations: the container, its checks, and reading from tables and files."""

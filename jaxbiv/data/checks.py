@@ -1,0 +1,118 @@
+"""Checks of times and flags, with errors that name the column, the rows and the cure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbiv.errors import InputError, listing
+
+
+class RowError(InputError):
+    """Bad values at `rows`. A reader can restate it with a file's own names and line numbers."""
+
+    def __init__(self, column: str, fault: str, rows: list[Any], cure: str) -> None:
+        self.column, self.fault, self.rows, self.cure = column, fault, rows, cure
+        noun = "(replicate, row)" if isinstance(rows[0], tuple) else "row"
+        super().__init__(f"{column} {fault} in {noun} {listing(rows)} (counting from 0). {cure}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.column, self.fault, self.rows, self.cure)
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(values))
+
+
+def refuse(bad: np.ndarray, column: str, fault: str, cure: str) -> None:
+    """Raise if any element of `bad` holds."""
+    if bad.any():
+        places = np.argwhere(np.atleast_1d(bad)).tolist()
+        raise RowError(column, fault, [at[0] if len(at) == 1 else tuple(at) for at in places], cure)
+
+
+def numbers(name: str, values: Any) -> Any:
+    """`values` as float64, copied so that later changes to the source cannot reach it."""
+    if isinstance(values, jax.core.Tracer):
+        return values.astype(float)
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    raw = np.asarray(values)
+    if raw.dtype.kind in "mMc":
+        raise InputError(
+            f"{name} holds {raw.dtype} values. Give plain numbers, such as days since the start."
+        )
+    if raw.dtype.kind in "OUS":
+        import pandas as pd
+
+        flat = pd.Series(raw.ravel(), dtype=object)
+        parsed = pd.to_numeric(flat, errors="coerce").to_numpy(float, na_value=np.nan)
+        unread = np.isnan(parsed) & flat.notna().to_numpy()
+        refuse(unread.reshape(raw.shape), name, "is not a number", "Correct those values.")
+        raw = parsed.reshape(raw.shape)
+    array = np.array(raw, dtype=float)
+    array.flags.writeable = False
+    return array
+
+
+def same_shape(columns: Mapping[str, Any]) -> tuple[int, ...]:
+    shapes = {name: np.shape(values) for name, values in columns.items()}
+    if len(set(shapes.values())) > 1:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"The columns differ in length: {found}. Give one value per pair in each.")
+    shape = next(iter(shapes.values()))
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(
+            f"Times must have the shape (pairs,) or (replicates, pairs) and not be empty, "
+            f"but their shape is {shape}."
+        )
+    return shape
+
+
+def check_times(name: str, times: np.ndarray, signed: bool) -> None:
+    refuse(np.isnan(times), name, "is missing (NaN)", "Fill in the time or remove the pair.")
+    cure = "Give the last time at which the unit was seen, and flag it as censored."
+    refuse(np.isinf(times), name, "is infinite", cure)
+    if not signed:
+        _check_sign(name, times < 0)
+
+
+def _check_sign(name: str, negative: np.ndarray) -> None:
+    cure = "Times count from 0. For a margin on the whole line, pass signed=True."
+    refuse(negative, name, "is negative", cure)
+
+
+def check_flags(name: str, flags: np.ndarray) -> None:
+    cure = "Use 1 or True for an event, and 0 or False for a censored time."
+    if np.isin(flags, (1, 2)).all():
+        cure += " This looks like R's coding, 1 censored and 2 event: subtract 1."
+    refuse(~np.isin(flags, (0, 1)), name, "is not 0 or 1", cure)
+
+
+def check_bounds(
+    names: tuple[str, str], lower: np.ndarray, upper: np.ndarray, signed: bool
+) -> None:
+    for name, values, end in zip(names, (lower, upper), ("0", "inf"), strict=True):
+        refuse(np.isnan(values), name, "is missing (NaN)", f"Use {end} for an open end.")
+    refuse(
+        lower == np.inf, names[0], "is infinite", "Give the last time the unit was seen working."
+    )
+    refuse(lower > upper, names[0], f"is above {names[1]}", "Check the order of the two columns.")
+    refuse(upper == -np.inf, names[1], "is -inf", "Give the time by which the unit had failed.")
+    if not signed:
+        _check_sign(names[0], (lower < 0) & (lower > -np.inf))
+        _check_sign(names[1], upper < 0)
+        cure = "A lifetime must be positive: give a small time, or an interval (0, t)."
+        refuse(upper == 0, names[1], "has an event at or before time 0", cure)
+
+
+def check_entry(name: str, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    cure = "A unit is only observed after it enters. An interval starts at entry or later."
+    late = ((lower < entry) & (entry != 0)) | ((upper <= entry) & (entry != 0))
+    refuse(late, name, "is not before the event or the end of follow-up", cure)
+
+
+def check_weights(weights: np.ndarray) -> None:
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    refuse(bad, "weights", "is not a finite number >= 0", "Give each pair a weight such as 1.")

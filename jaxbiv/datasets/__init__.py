@@ -1,0 +1,39 @@
+"""The data sets that ship with the package. README.md beside them gives their sources."""
+
+from importlib import resources
+
+import pandas as pd
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import check_names
+
+__all__ = ["diabetic", "dmba"]
+
+
+def _table(name: str) -> pd.DataFrame:
+    with (resources.files(__name__) / f"{name}.csv").open("rb") as stream:
+        return pd.read_csv(stream)
+
+
+def diabetic() -> Pairs:
+    """Years to blindness in the 197 patients of the Diabetic Retinopathy Study.
+
+    Side 1 is the untreated eye and side 2 the eye treated by laser. The covariates are `age` at
+    diagnosis, `adult` (age 20 or more) and `laser`, and for each eye `trt`, `eye` and `risk`.
+    From Huster, Brookmeyer and Self (1989), Biometrics 45, as in R's survival package.
+    """
+    table = _table("diabetic")
+    table = table.assign(time=table["time"] / 12, adult=(table["age"] >= 20).astype(int))
+    return Pairs.from_long(table, id="id", member="trt", time="time", event="status")
+
+
+def dmba(group: str | None = None) -> Pairs:
+    """First and second tumour times, simulated by Han (2006, Table 4.9).
+
+    `group` is "control" or "treated"; without it, both are given, with `group` as a covariate.
+    """
+    table = _table("dmba")
+    if group is not None:
+        check_names("group", [group], table["group"].unique())
+        table = table[table["group"] == group]
+    return Pairs.complete(table["first"], table["second"], covariates=table[["group"]])
