@@ -1,0 +1,1 @@
+"""Models: a law, margins, covariates and constraints, with what follows from them."""

@@ -1,0 +1,150 @@
+"""Moments and measures of association, by one double-exponential quadrature on the law's clocks.
+
+The plane is cut along x = y and along u + v = 1, where laws have their kinks, their singular mass
+and, under strong dependence, their ridges. The rules crowd their nodes at those cuts.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+
+from jaxbiv.laws import Law
+from jaxbiv.models.clocks import marginal_quantile, same_clock, to_time
+from jaxbiv.models.likelihood import log_term
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.univariate import Joint, after, at
+from jaxbiv.parameters import Params, Real
+from jaxbiv.special.logscale import log1mexp, reflect
+from jaxbiv.special.quadrature import half_line, unit_interval
+
+_STEP = 1 / 24
+
+
+def _axis(law: Law, p: Params, step: float = _STEP) -> tuple[Real, Real, Real]:
+    """Logs of the nodes and weights on one clock, and of the scale of the slower one."""
+    far = [law.first_quantile(law.oriented(p, swapped), np.log(30.0)) for swapped in (False, True)]
+    log_scale = lax.stop_gradient(jnp.maximum(*far) - np.log(30.0))
+    nodes, weights = half_line(step)
+    return nodes + log_scale, weights + log_scale, log_scale
+
+
+def _plane(law: Law, p: Params) -> tuple[Real, Real, Real]:
+    """log x, log y and the probability at each node, x running along the first axis."""
+    nodes, weights, log_scale = _axis(law, p)
+    log_x = nodes[:, None]
+    cut = jnp.full_like(log_x, log_scale) if law.one_clock else reflect(log_x)
+    low, high = jnp.minimum(log_x, cut), jnp.maximum(log_x, cut)
+    width = high + log1mexp(low - high)
+    inside, inside_weights = (a[None] for a in unit_interval(_STEP))
+    pieces = [
+        (low + inside, low + inside_weights),
+        (jnp.logaddexp(low, width + inside), width + inside_weights),
+        (jnp.logaddexp(high, nodes[None]), weights[None] + 0 * high),
+    ]
+    if law.singular:
+        pieces.append((log_x, 0 * log_x))
+    log_y, log_w = (jnp.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True))
+    log_w = log_w + weights[:, None]
+    # Nodes whose area or marginal chance is below exp(-600) add nothing, and can overflow a law.
+    used = (log_w > -600) & (log_y > -300) & (log_y - log_scale < np.log(600.0))
+    log_x, log_y = jnp.where(used, log_x, log_scale), jnp.where(used, log_y, log_scale + 1)
+    mass = jnp.exp(log_term(law, p, log_x, log_y, 1.0, 1.0) + log_w)
+    return log_x, log_y, jnp.where(used, mass, 0.0)
+
+
+def _total(mass: Real, values: Real) -> Real:
+    """The sum, or inf where the integral diverges, or NaN where it converges too slowly to tell."""
+    terms = jnp.where(mass == 0, 0.0, mass * jnp.where(mass == 0, 0.0, values))
+    sizes = jnp.abs(terms).reshape(len(terms), -1).sum(axis=1)
+    last = jnp.max(jnp.where(sizes > 0, jnp.arange(len(sizes)), 0))
+    edge, inward = sizes[0] + sizes[last], sizes[1] + sizes[last - 1]
+    unsettled = jnp.where(edge >= inward, jnp.inf, jnp.nan)
+    return jnp.where(edge < 1e-7 * sizes.sum(), terms.sum(), unsettled)
+
+
+def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
+    """Compile `function`, and map it over parameters and predictors that are arrays."""
+
+    @partial(jax.jit, static_argnums=0)
+    def mapped(model: Structure, *arguments: Real) -> Real:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
+        if not shape:
+            return function(model, *arguments)
+        flat = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).ravel(), arguments)
+        return lax.map(lambda one: function(model, *one), flat).reshape(shape)
+
+    return mapped
+
+
+@_for_each
+def kendall_tau(model: Structure, p: Params, predictor: Real) -> Real:
+    law, own = model.law, model.law_params(p, predictor)
+    if (tau := law.kendall_tau(own)) is None:
+        log_x, log_y, mass = _plane(law, own)
+        tau = 4 * jnp.sum(mass * jnp.exp(log_term(law, own, log_x, log_y, 0.0, 0.0))) - 1
+    return model.sign * jnp.asarray(tau)
+
+
+@_for_each
+def spearman_rho(model: Structure, p: Params, predictor: Real) -> Real:
+    law, own = model.law, model.law_params(p, predictor)
+    if (rho := law.spearman_rho(own)) is None:
+        log_x, log_y, mass = _plane(law, own)
+        both = law.log_first(own, log_x, 0.0) + law.log_first(law.oriented(own, True), log_y, 0.0)
+        rho = 12 * jnp.sum(mass * jnp.exp(both)) - 3
+    return model.sign * jnp.asarray(rho)
+
+
+def _side_moment(
+    k: int, model: Structure, p: Params, predictors: Triple, order: Real, centre: Real
+) -> Real:
+    own = model.law.oriented(model.law_params(p, predictors[2]), k == 1)
+    log_x, log_w, _ = _axis(model.law, own, _STEP / 4)
+    mass = jnp.exp(model.law.log_first(own, log_x, 1.0) + log_w)
+    return _total(mass, (to_time(model, k, p, log_x, predictors[k]) - centre) ** order)
+
+
+#: E[(T - centre)^order] for each side.
+side_moment = [_for_each(partial(_side_moment, k)) for k in (0, 1)]
+
+
+@_for_each
+def product_moment(
+    model: Structure, p: Params, predictors: Triple, orders: Triple, centres: Triple
+) -> Real:
+    """E[(T1 - c1)^a (T2 - c2)^b]."""
+    *logs, mass = _plane(model.law, model.law_params(p, predictors[2]))
+    first, second = (
+        (to_time(model, k, p, logs[k], predictors[k]) - centres[k]) ** orders[k] for k in (0, 1)
+    )
+    # The grid's edges show a heavy tail in x alone, so each side's own moment is checked too.
+    sides = sum(_side_moment(k, model, p, predictors, orders[k], centres[k]) for k in (0, 1))
+    return jnp.where(jnp.isfinite(sides), _total(mass, first * second), jnp.abs(sides))
+
+
+@_for_each
+def prob_first(model: Structure, p: Params, predictors: Triple) -> Real:
+    """P(T1 < T2): the mean over T1 of the chance that T2 is later."""
+    log_q, log_w = unit_interval(_STEP / 8)
+    log_q, log_w = log_q[log_w > -35], log_w[log_w > -35]
+    t = marginal_quantile(model, 0, p, predictors, np.exp(log_q))
+    joint = Joint(model, p, predictors)
+    density = joint.log(at(t), after(-np.inf))
+    # A node can round onto a threshold, where it has no density and no weight to speak of.
+    later = jnp.where(density > -jnp.inf, joint.log(at(t), after(t)) - density, -jnp.inf)
+    return jnp.sum(jnp.exp(later + log_w))
+
+
+@_for_each
+def prob_tie(model: Structure, p: Params, predictors: Triple) -> Real:
+    """P(T1 = T2)."""
+    law, own = model.law, model.law_params(p, predictors[2])
+    if not law.singular or law.line_slope != 1:
+        return jnp.zeros(())
+    log_x, log_w, _ = _axis(law, own)
+    mass = jnp.sum(jnp.exp(log_term(law, own, log_x, log_x, 1.0, 1.0) + log_w))
+    return jnp.where(same_clock(predictors), mass, 0.0)

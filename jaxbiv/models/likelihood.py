@@ -1,0 +1,255 @@
+"""One likelihood for every law, margin and kind of censoring.
+
+On the law's clock, a time is exact, or lies between a near and a far bound, either of which may be
+absent. Data with no far bound take one evaluation of the law per pair. Other data take the four
+corners of a rectangle, as differences of conditional probabilities.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import lax
+from jax import numpy as jnp
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.laws import Law
+from jaxbiv.laws.base import order
+from jaxbiv.margins import Margin, Time
+from jaxbiv.models.clocks import to_clock
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Params, Real
+from jaxbiv.special.jets import inner
+from jaxbiv.special.quadrature import legendre
+
+# log x at the start of the clock. Any law is at its limit there to float64 precision.
+_LOG_ORIGIN = -200.0
+# A rectangle that keeps less than this share of its first term is integrated instead.
+_CANCELLED = 1e-5
+
+
+class Reading(NamedTuple):
+    """One side's bounds, ready for the likelihood. `far` is None where no pair has one."""
+
+    near: Time
+    far: Time | None
+    exact: Real
+
+
+class Rows(NamedTuple):
+    sides: tuple[Reading, ...]
+    entries: tuple[Reading, ...] | None
+
+
+class _Span(NamedTuple):
+    """One side's bounds on the law's clock."""
+
+    near: Real
+    far: Real
+    has_near: Real
+    has_far: Real
+    exact: Real
+
+
+def _readings(model: Structure, bounds: tuple[Real, ...], kinds: frozenset[str]) -> Triple:
+    def cheap(k: int) -> set[str]:
+        if not model.falls(k):
+            return {"right"}
+        return {"left"} if model.margins[k].whole_line else {"left", "zero"}
+
+    general = not kinds <= cheap(0) & cheap(1)
+    readings = []
+    for k in (0, 1):
+        lower, upper = bounds[2 * k : 2 * k + 2]
+        near, far = (upper, lower) if model.falls(k) else (lower, upper)
+        exact = jnp.where(lower == upper, 1.0, 0.0)
+        readings.append(Reading(Time.of(near), Time.of(far) if general else None, exact))
+    return tuple(readings)
+
+
+def prepare(model: Structure, data: Pairs) -> Rows:
+    """The work on the data that does not depend on the parameters."""
+    entries = None
+    if data.entry1 is not None:
+        never = jnp.full_like(data.entry1, jnp.inf)
+        first, second = (jnp.where(e == 0, -jnp.inf, e) for e in (data.entry1, data.entry2))
+        entries = _readings(model, (first, never, second, never), frozenset({"right"}))
+    return Rows(_readings(model, data.bounds, data.kinds), entries)
+
+
+def _present(margin: Margin, time: Time) -> tuple[Real, Time]:
+    """Whether a bound lies inside the margin's range, and a harmless time where it does not."""
+    inside = (time.value > (-jnp.inf if margin.whole_line else 0.0)) & (time.value < jnp.inf)
+    return inside, Time(jnp.where(inside, time.value, 1.0), jnp.where(inside, time.log, 0.0))
+
+
+def _side(
+    model: Structure, k: int, p: Params, reading: Reading, predictor: Real
+) -> tuple[_Span, Real, Real]:
+    """The side's span, the log Jacobian of an exact time, and whether the span is possible."""
+    margin = model.margins[k]
+    has_near, time = _present(margin, reading.near)
+    near = to_clock(model, k, p, time, predictor)
+    has_far, far, far_time = False, near, time
+    if reading.far is not None:
+        has_far, far_time = _present(margin, reading.far)
+        far = to_clock(model, k, p, far_time, predictor)
+    possible = True
+    if margin.threshold:
+        # Before the threshold, a lower bound says nothing and an upper bound is impossible.
+        has_upper, upper = (has_near, near) if model.falls(k) else (has_far, far)
+        possible = jnp.where(
+            reading.exact > 0, near.started, upper.started | ~jnp.asarray(has_upper)
+        )
+        has_near, has_far = has_near & near.started, has_far & far.started
+    log_near = jnp.where(has_near, near.log_x, _LOG_ORIGIN if reading.far is None else 0.0)
+    span = _Span(log_near, jnp.where(has_far, far.log_x, 0.0), has_near, has_far, reading.exact)
+    return span, near.log_rate, possible
+
+
+def log_term(law: Law, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+    """The law's `log_term` with its factor."""
+    value, factor = law.log_term(p, log_x, log_y, d1, d2), law.factor(p, log_x, log_y, d1, d2)
+    return value if factor is None else value + jnp.log(factor)
+
+
+def _precise_term(law: Law, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+    value = law.log_first(p, log_x, d1) + law.log_conditional(p, log_x, log_y, d1, d2)
+    factor = law.factor(p, log_x, log_y, d1, d2)
+    return value if factor is None else value + jnp.log(factor)
+
+
+def _strips(law: Law, p: Params, log_x: Real, d1: Real, y: _Span) -> tuple[Real, Real]:
+    """For each x on a leading axis, the joint term with y in its span, as mass * exp(level)."""
+    p, d1, d2 = jax.tree.map(lambda a: a[None, None] if jnp.ndim(a) else a, (p, d1, y.exact))
+    xs, ys = log_x[:, None], jnp.stack([y.near, y.far])[None]
+    logs = inner(law.log_conditional)(p, xs, ys, d1, d2)
+    logs = jnp.broadcast_to(logs, (len(log_x), *ys.shape[1:]))
+    has_near, has_far = y.has_near[None], (y.has_far & (y.exact == 0))[None]
+    near = jnp.where(has_near, logs[:, 0], 0.0)
+    drop = jnp.expm1(jnp.where(has_far, logs[:, 1] - near, 0.0))
+    level = near + law.log_first(p, xs, d1)[:, 0]
+    if (factors := law.factor(p, xs, ys, d1, d2)) is None:
+        return level, jnp.where(has_far, -drop, 1.0)
+    factors = jnp.broadcast_to(factors, logs.shape)
+    first, second = jnp.where(has_near, factors[:, 0], 1.0), factors[:, 1]
+    return level, jnp.where(has_far, (first - second) - second * drop, first)
+
+
+def _safe_log(mass: Real) -> Real:
+    empty = mass <= 0
+    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, mass)))
+
+
+def _integrated(law: Law, p: Params, x: _Span, y: _Span, wanted: Real) -> Real:
+    """A rectangle's log probability by quadrature over x, which subtracts nothing in x."""
+    nodes, weights = (a.reshape(-1, *[1] * wanted.ndim) for a in legendre(32))
+    start = jnp.where(wanted & x.has_near, jnp.exp(x.near), 0.0)
+    width = jnp.where(wanted, jnp.exp(x.far) - start, 1.0)
+    level, mass = _strips(law, p, jnp.log(start[None] + width[None] * nodes**2), 1.0, y)
+    top = lax.stop_gradient(jnp.max(level, axis=0))
+    total = jnp.sum(2 * nodes * weights * mass * jnp.exp(level - top[None]), axis=0)
+    return top + _safe_log(total * width)
+
+
+def _rectangle(law: Law, p: Params, a: _Span, b: _Span, precise: bool) -> Real:
+    """Condition on an exact side, or else on the one further out: its difference cancels least."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((p, a, b))))
+    a, b = jax.tree.map(lambda v: jnp.broadcast_to(v, shape), (a, b))
+    p = jax.tree.map(lambda v: jnp.reshape(v, (1,) * (len(shape) - jnp.ndim(v)) + jnp.shape(v)), p)
+    nears = [jnp.where(s.has_near, s.near, -jnp.inf) for s in (a, b)]
+    fars = [jnp.where(s.has_far, s.far, jnp.inf) for s in (a, b)]
+    further = jnp.where(a.has_near | b.has_near, nears[1] > nears[0], fars[1] > fars[0])
+    swapped = jnp.where(a.exact + b.exact > 0, b.exact > a.exact, further)
+    x = jax.tree.map(lambda s, t: jnp.where(swapped, t, s), a, b)
+    y = jax.tree.map(lambda s, t: jnp.where(swapped, s, t), a, b)
+    own = law.oriented(p, swapped)
+    level, mass = _strips(law, own, jnp.stack([x.near, x.far]), x.exact, y)
+
+    # With no near bound in x, y has none either, and the first strip is y's own probability.
+    alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.far, 0.0))
+    top = jnp.where(x.has_near, level[0], 0.0)
+    first = jnp.where(x.has_near, mass[0], jnp.where(y.has_far, alone, 1.0))
+    closed = x.has_far & (x.exact == 0)
+    fall = jnp.where(closed, level[1] - top, -1.0)
+    close = (first - mass[1]) - mass[1] * jnp.expm1(fall)
+    kept = jnp.where(closed, jnp.where(fall > -0.5, close, first - mass[1] * jnp.exp(fall)), first)
+    value = top + _safe_log(kept)
+    if not precise or law.one_clock:
+        return value
+    lost = closed & (kept < _CANCELLED * first)
+    better = lax.cond(lost.any(), lambda: _integrated(law, own, x, y, lost), lambda: value)
+    return jnp.where(lost, better, value)
+
+
+def _observed(
+    model: Structure, p: Params, readings: tuple[Reading, ...], predictors: Triple, precise: bool
+) -> Real:
+    law, own = model.law, model.law_params(p, predictors[2])
+    a, rate1, possible1 = _side(model, 0, p, readings[0], predictors[0])
+    b, rate2, possible2 = _side(model, 1, p, readings[1], predictors[1])
+    if readings[0].far is None:
+        term = inner(partial(_precise_term if precise else log_term, law))
+        value = term(own, a.near, b.near, a.exact, b.exact)
+    else:
+        value = _rectangle(law, own, a, b, precise)
+    second = b.exact > 0
+    if law.singular:
+        # The density along the line takes one Jacobian, not two.
+        before, after = order(a.near, b.near)
+        second = second & (before | after | (a.exact == 0))
+    value = value + jnp.where(a.exact > 0, rate1, 0.0) + jnp.where(second, rate2, 0.0)
+    possible = possible1 & possible2
+    return value if possible is True else jnp.where(possible, value, -jnp.inf)
+
+
+def log_rows(
+    model: Structure, p: Params, rows: Rows, predictors: Triple, *, precise: bool = False
+) -> Real:
+    """Each pair's unweighted log-likelihood.
+
+    `precise` spends more to keep the digits of extremely improbable pairs, which cannot matter at
+    a maximum.
+    """
+    value = _observed(model, p, rows.sides, predictors, precise)
+    if rows.entries is None:
+        return value
+    return value - _observed(model, p, rows.entries, predictors, precise)
+
+
+def invalid_rows(model: Structure, data: Pairs) -> Real:
+    """Pairs that the checks would have refused, for data that did not pass through them."""
+    bad = jnp.zeros(data.shape, bool)
+    for k, entry in enumerate((data.entry1, data.entry2)):
+        lower, upper = data.bounds[2 * k : 2 * k + 2]
+        good = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+        if not model.margins[k].whole_line:
+            good = good & (upper > 0) & ((lower >= 0) | (lower == -jnp.inf))
+        if entry is not None:
+            good = good & ((entry <= lower) | (entry == 0))
+        bad = bad | ~good
+    return bad if data.weights is None else bad | ~((data.weights >= 0) & (data.weights < jnp.inf))
+
+
+@partial(jax.jit, static_argnums=0)
+def loglik(model: Structure, p: Params, data: Pairs, design: Triple) -> Real:
+    """Each pair's weighted log-likelihood; NaN for invalid data or parameters."""
+    value = log_rows(model, p, prepare(model, data), model.predictors(p, design), precise=True)
+    if data.weights is not None:
+        value = jnp.where(data.weights == 0, 0.0, value) * data.weights
+    return jnp.where(invalid_rows(model, data) | ~jnp.asarray(model.in_range(p)), jnp.nan, value)
+
+
+@partial(jax.jit, static_argnums=(0, 4))
+def log_probability(
+    model: Structure, p: Params, predictors: Triple, bounds: Triple, kinds: frozenset[str]
+) -> Real:
+    """The log density or probability of any bounds, also of ones outside the margins' range."""
+    bounds = tuple(jnp.broadcast_arrays(*(jnp.asarray(b, float) for b in bounds)))
+    value = _observed(model, p, _readings(model, bounds, kinds), predictors, True)
+    for k in (0, 1):
+        lower, upper = bounds[2 * k : 2 * k + 2]
+        start = -jnp.inf if model.margins[k].whole_line else 0.0
+        value = jnp.where((upper <= start) | (lower == jnp.inf), -jnp.inf, value)
+        value = jnp.where(lower <= upper, value, jnp.nan)
+    return jnp.where(model.in_range(p), value, jnp.nan)
