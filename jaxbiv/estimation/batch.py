@@ -1,0 +1,89 @@
+"""The host's side of fitting: padding to a few shapes, and handing chunks to threads and devices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.plan import Plan, in_parallel, padded_size
+from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, solve
+from jaxbiv.models.structure import Structure, Triple
+
+
+def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
+    """Repeat the first row and the first replicate: both are as safe as the data themselves."""
+    out = np.empty((replicates, n, *values.shape[2:]))
+    rows, columns = values.shape[:2]
+    out[:rows, :columns] = values
+    out[:rows, columns:] = values[:, :1]
+    out[rows:] = out[:1]
+    return out
+
+
+def as_batch(data: Pairs, design: Triple) -> tuple[Pairs, Triple]:
+    """NumPy views with a replicate axis, and with weights."""
+    shape = (*(data.shape[:-1] or (1,)), data.n)
+    weights = 1.0 if data.weights is None else data.weights
+    times = replace(data, covariates=None, weights=weights)
+    times = jax.tree.map(lambda a: np.broadcast_to(np.asarray(a), shape), times)
+    return times, jax.tree.map(lambda a: np.broadcast_to(a, (*shape, a.shape[-1])), design)
+
+
+def pad(data: Pairs, design: Triple, replicates: int, n: int) -> tuple[Pairs, Triple]:
+    """A batch at this shape. The added rows have weight zero."""
+    full, design = jax.tree.map(lambda a: padded(a, replicates, n), (data, design))
+    full.weights[:, data.n :] = 0.0
+    if not np.all(data.weights):
+        # A row of weight zero must not count even if it is impossible, so a counted one stands in.
+        first = np.argmax(full.weights > 0, axis=1)[:, None]
+        rows = np.arange(replicates)[:, None], np.where(full.weights == 0, first, np.arange(n))
+        moved, design = jax.tree.map(lambda a: a[rows], (full, design))
+        full = replace(moved, weights=full.weights)
+    return full, design
+
+
+def in_chunks(
+    work: Callable[[slice, int, Any], Any], replicates: int, chunk: int, workers: int
+) -> Any:
+    """Join the results of `work(rows, chunk, device)`, which may have extra rows, over even slices."""
+    pieces = -(-replicates // chunk)
+    if pieces > 1 or replicates >= 32 * workers:
+        pieces = min(-(-pieces // workers) * workers, replicates)
+    edges = np.linspace(0, replicates, pieces + 1).round().astype(int).tolist()
+
+    def one(rows: slice, device: Any) -> Any:
+        result = jax.device_get(work(rows, chunk, device))
+        return jax.tree.map(lambda a: a[: rows.stop - rows.start], result)
+
+    tasks = map(slice, edges[:-1], edges[1:])
+    results = list(in_parallel(one, tasks, min(workers, pieces)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+
+def solve_all(
+    model: Structure,
+    data: Pairs,
+    design: Triple,
+    extras: Extras | None = None,
+    *,
+    method: str = "newton",
+    max_iterations: int = MAX_ITERATIONS,
+    copies: int | None = None,
+) -> Arrays:
+    """Fit every replicate, or `copies` of one sample that differ in their `extras`."""
+    plan, single = Plan.choose(), len(data.shape) == 1 and copies is None
+    data, design = as_batch(data, design)
+    replicates, n = copies or data.shape[0], padded_size(data.n, not single and copies is None)
+
+    def work(rows: slice, chunk: int, device: Any) -> Arrays:
+        part = jax.tree.map(lambda a: a if copies else a[rows], (data, design))
+        own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
+        counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
+        arguments = jax.device_put((*pad(*part, chunk, n), own, *counts), device)
+        return solve(model.bare, method, plan, *arguments)
+
+    chunk = 1 if single else plan.chunk(n, replicates)
+    return in_chunks(work, replicates, min(chunk, 16) if copies else chunk, plan.workers())

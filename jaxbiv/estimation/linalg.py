@@ -1,0 +1,84 @@
+"""Small symmetric systems, solved for many replicates at once along the last axis."""
+
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+
+from jaxbiv.parameters import Real
+
+# On a unit diagonal, a pivot below this is rounding error.
+_SINGULAR = 1e-11
+# What stands in for a pivot that is not positive, at least.
+_LEAST_PIVOT = 0.05
+
+
+def diagonal(matrix: Real) -> Real:
+    size = len(matrix)
+    return matrix.reshape(size * size, -1)[:: size + 1]
+
+
+def outer(vector: Real) -> Real:
+    return vector[:, None] * vector[None]
+
+
+def invert(matrix: Real, free: Real) -> tuple[Real, Real]:
+    """The inverse of the rows and columns that are `free`, zero elsewhere, by the sweep operator;
+    and whether that block is positive definite.
+
+    Where it is not, the result inverts a positive definite matrix near it. That gives a direction
+    of ascent, and must not be reported as a covariance.
+    """
+    size = len(matrix)
+    identity = np.eye(size, dtype=bool)[..., None]
+    scale = outer(jnp.where(free, lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1e-30)), 0.0))
+    scaled = jnp.where(free[:, None] & free[None], matrix * scale, jnp.where(identity, 1.0, 0.0))
+
+    def sweep(k: Real, state: tuple[Real, Real]) -> tuple[Real, Real]:
+        a, definite = state
+        here = (jnp.arange(size) == k)[:, None]
+        row = lax.dynamic_index_in_dim(a, k, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k)
+        good = pivot > _SINGULAR
+        inverse = 1 / jnp.where(good, pivot, jnp.maximum(-pivot, _LEAST_PIVOT))
+        kept = jnp.where(here[:, None] | here[None], 0.0, a)
+        return kept - outer(jnp.where(here, -1.0, row)) * inverse[None], definite & good[0]
+
+    swept, definite = lax.fori_loop(0, size, sweep, (scaled, jnp.ones(free.shape[1:], bool)))
+    return -swept * scale, definite
+
+
+def product(matrix: Real, vector: Real) -> Real:
+    """Matrix times vector; a sum of slices fuses, where a batched dot of this size would not."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def bounded_step(inverse: Real, gradient: Real, low: Real, high: Real, bounds: int) -> Real:
+    """The Newton step within [low, high], by the primal active-set method.
+
+    It walks towards the unconstrained step, pins the first coordinate that meets a bound, and aims
+    again with the rest. Each leg improves the quadratic model.
+    """
+    target = product(inverse, gradient)
+
+    def leg(_: Real, state: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
+        inverse, here, target = state
+        end = jnp.clip(target, low, high)
+        outside = (end != target) & (diagonal(inverse) > 0)
+        share = jnp.where(outside, (end - here) / jnp.where(outside, target - here, 1.0), 2.0)
+        least = jnp.min(share, axis=0, keepdims=True)
+        first = jnp.argmin(share, axis=0)[None] == jnp.arange(len(share))[:, None]
+        pinned = first & outside
+        column = product(inverse, jnp.where(pinned, 1.0, 0.0))
+        pivot = jnp.sum(jnp.where(pinned, column, 0.0), axis=0, keepdims=True)
+        weight = jnp.where(pivot > 0, 1 / pivot, 0.0)
+        excess = jnp.sum(jnp.where(pinned, target - end, 0.0), axis=0, keepdims=True)
+        reduced = inverse - outer(column) * weight[None]
+        return (
+            jnp.where(pinned[:, None] | pinned[None], 0.0, reduced),
+            here + jnp.minimum(least, 1.0) * (target - here),
+            jnp.where(pinned, end, target - column * (excess * weight)),
+        )
+
+    if bounds:
+        target = lax.fori_loop(0, bounds, leg, (inverse, jnp.zeros_like(target), target))[2]
+    return jnp.clip(target, low, high)

@@ -1,0 +1,162 @@
+"""Bounded, safeguarded Newton-Raphson over many replicates.
+
+There is one loop, with one evaluation per turn: a rejected step is just another turn. A few lanes
+run side by side, and a lane that finishes takes the next replicate, so a slow one delays no other.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+
+from jaxbiv.estimation.linalg import bounded_step, diagonal, invert
+from jaxbiv.estimation.objective import Point
+from jaxbiv.estimation.status import Status
+from jaxbiv.parameters import Real
+
+#: The score test: gradient' inverse(information) gradient, over the parameters not on a bound.
+TOLERANCE = 1e-9
+# The longest first step in any coordinate, and the shortest that is worth trying.
+_REACH, _STALLED = 1.5, 1e-11
+# A coordinate with a variance above this, a standard error of 100, is not identified.
+_FLAT = 1e4
+RUNNING = -1
+
+
+class Box(NamedTuple):
+    """The coordinates' bounds, and the sizes past which the likelihood counts as unbounded."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    limit: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """Where each replicate stopped. The last axis runs over replicates."""
+
+    z: Real
+    point: Point
+    status: Real
+    turns: Real
+
+
+class _Lanes(NamedTuple):
+    index: Real
+    z: Real
+    point: Point
+    trial: Real
+    reach: Real
+    turns: Real
+
+
+def _accept(lanes: _Lanes, found: Point) -> tuple[Real, Point, Real]:
+    """Keep the trial if it is no worse, and let the next step be longer; else shorten it."""
+    sizes = jnp.sum(jnp.abs(found.gradient) + jnp.abs(diagonal(found.hessian)), axis=0)
+    slack = 1e-12 * (1 + jnp.abs(found.value))
+    better = jnp.isfinite(found.value + sizes) & (found.value >= lanes.point.value - slack)
+    moved = jnp.max(jnp.abs(lanes.trial - lanes.z), axis=0)
+    reach = jnp.where(better, jnp.maximum(lanes.reach, 1.5 * moved), moved / 3)
+    z, point = jax.tree.map(
+        lambda new, old: jnp.where(better[(None,) * (new.ndim - 1)], new, old),
+        (lanes.trial, found),
+        (lanes.z, lanes.point),
+    )
+    return z, point, reach
+
+
+def _turn(
+    lanes: _Lanes, found: Point, frozen: Real, box: Box, max_turns: Real
+) -> tuple[_Lanes, Outcome]:
+    lower, upper, limit = (a[:, None] for a in box)
+    z, point, reach = _accept(lanes, found)
+    gradient, turns = point.gradient, lanes.turns + 1
+    free = ~(frozen | ((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
+    inverse, definite = invert(-point.hessian, free)
+    bounds = int(np.isfinite(box.lower).sum())
+    step = bounded_step(inverse, gradient, lower - z, upper - z, bounds)
+    decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(jnp.abs(step), axis=0)
+
+    # A monotone likelihood also has a vanishing score, but its steps stay long.
+    flat = jnp.max(diagonal(inverse), axis=0) > _FLAT
+    drifting = definite & flat & (length > 1e-2) & (decrement < 1e-6)
+    far = jnp.max(jnp.where(frozen, 0.0, jnp.abs(z) / limit), axis=0)
+    spent = (turns >= max_turns) | (reach < _STALLED)
+    level = jnp.abs(decrement) < TOLERANCE
+    status = RUNNING
+    for condition, code in (
+        (spent, Status.ITERATION_LIMIT),
+        (level, Status.SINGULAR),
+        (drifting | (far > 1) | ((spent | level) & (far > 0.6)), Status.UNBOUNDED),
+        (level & definite & ~flat, Status.CONVERGED),
+        (point.value == -jnp.inf, Status.INVALID_INPUT),
+    ):
+        status = jnp.where(condition, code.value, status)
+
+    share = jnp.minimum(1.0, reach / length)[None]
+    trial = z + jnp.where(status == Status.CONVERGED.value, 1.0, share[0])[None] * step
+    trial = jnp.where(trial < lower + 1e-13, lower, jnp.where(trial > upper - 1e-13, upper, trial))
+    # The last step is too short to need checking, and doubles the number of correct digits.
+    done = status == Status.CONVERGED.value
+    reached = point._replace(value=point.value + jnp.where(done, 0.5 * decrement, 0.0))
+    outcome = Outcome(jnp.where(done[None], trial, z), reached, status, turns)
+    return _Lanes(lanes.index, z, point, trial, reach, turns), outcome
+
+
+def _pack(outcome: Outcome) -> Real:
+    width = outcome.status.shape[-1]
+    return jnp.concatenate([a.reshape(-1, width) * 1.0 for a in jax.tree.leaves(outcome)]).T
+
+
+def _unpack(records: Real, size: int) -> Outcome:
+    z, value, gradient, hessian, status, turns = jnp.split(
+        records.T, np.cumsum([size, 1, size, size * size, 1])
+    )
+    point = Point(value[0], gradient, hessian.reshape(size, size, -1))
+    return Outcome(z, point, status[0].astype(int), turns[0].astype(int))
+
+
+def ascend(
+    evaluate: Callable[[Real, Real], Point],
+    start: Real,
+    frozen: Real,
+    box: Box,
+    *,
+    width: int,
+    count: Real,
+    max_turns: Real,
+) -> Outcome:
+    """Maximise the first `count` replicates, `width` at a time.
+
+    `evaluate(index, z)` gives the points of the replicates `index`. `start` and `frozen` have the
+    shape (coordinates, replicates), and a NaN start ends at once as invalid input.
+    """
+    size, replicates = start.shape
+
+    def fresh(index: Real) -> _Lanes:
+        z = start[:, jnp.minimum(index, replicates - 1)]
+        point = Point(jnp.full(width, -jnp.inf), jnp.zeros_like(z), jnp.zeros((size, size, width)))
+        return _Lanes(index, z, point, z, jnp.full(width, _REACH), jnp.zeros(width, int))
+
+    def turn(state: tuple[_Lanes, Real, Real]) -> tuple[_Lanes, Real, Real]:
+        lanes, waiting, records = state
+        index = jnp.minimum(lanes.index, replicates - 1)
+        lanes, outcome = _turn(
+            lanes, evaluate(index, lanes.trial), frozen[:, index], box, max_turns
+        )
+        records = records.at[lanes.index].set(_pack(outcome), mode="drop", unique_indices=True)
+        done = (outcome.status != RUNNING) & (lanes.index < count)
+        ahead = jnp.sum(done[None] & np.tri(width, k=-1, dtype=bool), axis=1)
+        lanes = jax.tree.map(
+            lambda new, old: jnp.where(done[(None,) * (new.ndim - 1)], new, old),
+            fresh(waiting + ahead),
+            lanes,
+        )
+        return lanes, waiting + jnp.sum(done), records
+
+    records = jnp.zeros((replicates, size * size + 2 * size + 3))
+    state = (fresh(jnp.arange(width)), jnp.asarray(width, int), records)
+    state = lax.while_loop(lambda state: jnp.any(state[0].index < count), turn, state)
+    return _unpack(state[2], size)

@@ -1,0 +1,81 @@
+"""Each pair's score, and the observed information, in the user's own parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.batch import as_batch, in_chunks, pad, padded
+from jaxbiv.estimation.plan import Plan, compiled, padded_size
+from jaxbiv.models.likelihood import log_rows, prepare
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Real
+from jaxbiv.special import jets
+from jaxbiv.special.sums import row_sums
+
+
+@compiled(1)
+def _derivatives(model: Structure, values: Real, data: Pairs, design: Triple) -> tuple[Real, Real]:
+    size = len(model.free)
+    leaves, structure = jax.tree.flatten((prepare(model, data), design))
+
+    def rows(*flat: Real) -> Real:
+        p = model.fill(dict(zip(model.free, flat, strict=False)))
+        prepared, matrices = jax.tree.unflatten(structure, flat[size:])
+        return log_rows(model, p, prepared, model.predictors(p, matrices))
+
+    seeds = [jets.variable(values[:, i : i + 1], i) for i in range(size)]
+    (jet,) = jets.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
+    scores = jnp.stack([jets.filled(jet.first.get(i, 0.0), data.weights) for i in range(size)], -1)
+    first, second = np.triu_indices(size)
+    pairs = zip(first.tolist(), second.tolist(), strict=True)
+    sums = jnp.concatenate(row_sums(*(data.weights * jet.second.get(k, 0.0) for k in pairs)), 1)
+    places = np.zeros((size, size), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return scores, -sums[:, places]
+
+
+def derivatives(
+    model: Structure, values: np.ndarray, data: Pairs, design: Triple
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Scores (replicates, pairs, parameters), weights and information, at rows of `values`."""
+    single, plan = len(data.shape) == 1, Plan.choose()
+    data, design = as_batch(data, design)
+    n = padded_size(data.n, not single)
+
+    def work(rows: slice, chunk: int, device: Any) -> tuple[Real, Real]:
+        part = pad(*jax.tree.map(lambda a: a[rows], (data, design)), chunk, n)
+        own = padded(values[rows], chunk, values.shape[1])
+        return _derivatives(model.bare, *jax.device_put((own, *part), device))
+
+    chunk = 1 if single else plan.chunk(n, len(values))
+    scores, information = in_chunks(work, len(values), chunk, plan.workers())
+    return scores[:, : data.n], data.weights, information
+
+
+def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The inverse of each matrix's `free` block, zero elsewhere; NaN unless positive definite."""
+    both = free[:, :, None] & free[:, None]
+    identity = np.eye(free.shape[1])
+    with np.errstate(all="ignore"):
+        scale = np.where(free, np.einsum("rii->ri", matrices) ** -0.5, 1.0)
+        scales = scale[:, :, None] * scale[:, None]
+        unit = np.where(both, matrices * scales, identity)
+    usable = np.isfinite(unit).all(axis=(1, 2))
+    unit[~usable] = identity
+    usable &= np.linalg.eigvalsh(unit)[:, 0] > 1e-12
+    unit[~usable] = identity
+    with np.errstate(invalid="ignore"):
+        return np.where(
+            usable[:, None, None], np.where(both, np.linalg.inv(unit) * scales, 0), np.nan
+        )
+
+
+def sandwich(bread: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """bread (sum of w s s') bread'. A parameter whose row of bread is zero was held, and gets NaN."""
+    influence = scores @ bread.swapaxes(1, 2)
+    cov = (influence * weights[..., None]).swapaxes(1, 2) @ influence
+    held = ~bread.any(axis=2)
+    return np.where(held[:, :, None] | held[:, None], np.nan, cov)

@@ -1,0 +1,240 @@
+"""The pure solver: arrays in, arrays and a status out, with no callback and every loop capped."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+
+from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.errors import InputError, check_names
+from jaxbiv.estimation import lbfgs, linalg, newton, objective
+from jaxbiv.estimation.coordinates import Coordinates
+from jaxbiv.estimation.objective import Problem
+from jaxbiv.estimation.plan import Plan, compiled
+from jaxbiv.estimation.status import Status
+from jaxbiv.models.model import Model
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Params, Real
+from jaxbiv.special.jets import with_fast_math
+
+MAX_ITERATIONS = 100
+METHODS = ("newton", "lbfgs")
+
+
+class Arrays(NamedTuple):
+    """The solver's results. Rows are replicates, and columns follow `model.free`."""
+
+    #: Where the solver stopped, which is an estimate only if it converged.
+    last: Real
+    stderr: Real
+    cov: Real
+    on_bound: Real
+    loglik: Real
+    status: Real
+    iterations: Real
+    #: The change in each parameter per unit of its coordinate: its natural size.
+    unit: Real = None
+
+
+class Extras(NamedTuple):
+    """Optional inputs, with rows and columns as in `Arrays`. NaN means not given."""
+
+    start: Real
+    #: Values to hold parameters at, without compiling a new model for each.
+    held: Real = None
+
+
+class Solution(NamedTuple):
+    """What `maximize` returns. Unless it converged, the estimates are NaN."""
+
+    params: dict[str, Real]
+    stderr: dict[str, Real]
+    #: The covariance of the free parameters, in the order of `model.free`.
+    cov: Real
+    loglik: Real
+    status: Real
+    iterations: Real
+    on_bound: dict[str, Real]
+
+    @property
+    def converged(self) -> Real:
+        return self.status == Status.CONVERGED.value
+
+
+def named(model: Structure, arrays: Arrays, xp: Any = jnp) -> Solution:
+    """The results by parameter name, with fixed and tied parameters filled in."""
+    good = arrays.status == Status.CONVERGED.value
+
+    def by_name(values: Real, constant: Any, failed: Any) -> dict[str, Real]:
+        free = model.fill({name: values[..., i] for i, name in enumerate(model.free)})
+        free |= {} if constant is None else dict.fromkeys(model.constants, constant)
+        return {name: xp.where(good, value, failed) for name, value in free.items()}
+
+    return Solution(
+        by_name(arrays.last, None, np.nan),
+        by_name(arrays.stderr, 0.0, np.nan),
+        xp.where(good[..., None, None], arrays.cov, np.nan),
+        xp.where(good, arrays.loglik, np.nan),
+        arrays.status,
+        arrays.iterations,
+        by_name(arrays.on_bound, False, False),
+    )
+
+
+def _covariance(
+    coordinates: Coordinates, problem: Problem, outcome: newton.Outcome, frozen: Real
+) -> tuple[Real, Real, Real, Real]:
+    """Standard errors, covariance, which parameters are on a bound, and their natural sizes."""
+    z, point = outcome.z, outcome.point
+    on_bound = ((z == coordinates.lower[:, None]) | (z == coordinates.upper[:, None])) & ~frozen
+    # On a bound the score is not zero, so the coordinates' own curvature must be taken out.
+    scores = jnp.where(on_bound, point.gradient, 0.0)
+    jacobian, bend = objective.parameter_derivatives(coordinates, problem, z, scores)
+    inverse, definite = linalg.invert(bend - point.hessian, ~frozen)
+    inverse = lax.cond(
+        jnp.all(definite | ~on_bound.any(axis=0)),
+        lambda: inverse,
+        lambda: jnp.where(
+            definite[None, None], inverse, linalg.invert(-point.hessian, ~frozen & ~on_bound)[0]
+        ),
+    )
+    # Rates can be so small that their squares underflow, so each row is scaled first.
+    size = jnp.maximum(jnp.max(jnp.abs(jacobian), axis=1), 1e-300)
+    unit = jacobian / size[:, None]
+    half = jnp.sum(unit[:, :, None] * inverse[None], axis=1)
+    scaled = jnp.sum(half[:, None] * unit[None], axis=2)
+    size = jnp.where(on_bound & ~definite[None], jnp.nan, size)
+    stderr = size * jnp.sqrt(linalg.diagonal(scaled))
+    return stderr, scaled * linalg.outer(size), on_bound, jnp.abs(linalg.diagonal(jacobian))
+
+
+def _start(
+    coordinates: Coordinates, problem: Problem, z: Real, extras: Extras
+) -> tuple[Problem, Real, Real]:
+    """Apply the caller's start values, and hold what is to be held."""
+    free = coordinates.model.free
+    own = objective.to_parameters(coordinates, problem, z)
+    given = {name: extras.start[:, i : i + 1] for i, name in enumerate(free)}
+    p = {name: jnp.where(jnp.isnan(v), own[name], v) for name, v in given.items()}
+    z = objective.to_coordinates(coordinates, problem, coordinates.model.fill(p))
+    if extras.held is None:
+        return problem, z, jnp.zeros(z.shape, bool)
+    frozen = ~jnp.isnan(extras.held)
+    held = {
+        n: (frozen[:, i : i + 1], extras.held[:, i : i + 1]) for i, n in enumerate(coordinates.base)
+    }
+    coefficient = (np.arange(len(free)) >= len(coordinates.base))[:, None]
+    z = jnp.where(frozen.T & coefficient, (extras.held * problem.spread).T, z)
+    return problem._replace(frame=problem.frame._replace(held=held)), z, frozen.T
+
+
+def _rows_of(problem: Problem, index: Real) -> Problem:
+    return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), problem)
+
+
+@compiled(3)
+def solve(
+    model: Structure,
+    method: str,
+    plan: Plan,
+    data: Pairs,
+    design: Triple,
+    extras: Extras | None,
+    count: Real,
+    max_iterations: Real,
+) -> Arrays:
+    """Fit the first `count` replicates of data with the shape (replicates, pairs)."""
+    coordinates, native = Coordinates(model), plan.accelerator
+    replicates, n = data.shape
+    pose = partial(objective.pose, coordinates)
+    problem, z, refused = with_fast_math(pose, data, design, native=native)
+    frozen = jnp.zeros(z.shape, bool)
+    if extras is not None:
+        problem, z, frozen = _start(coordinates, problem, z, extras)
+    box = newton.Box(coordinates.lower, coordinates.upper, coordinates.limits())
+    evaluate = partial(objective.evaluate, coordinates, native=native)
+
+    def approach(i: Real) -> Real:
+        one = _rows_of(problem, i[None])
+        slopes = partial(evaluate, one, order=1)
+        return lbfgs.approach(slopes, z[:, i], frozen[:, i], box, one.table.weight.sum())
+
+    if method == "lbfgs":
+        z = lax.fori_loop(0, count, lambda i, found: found.at[:, i].set(approach(i)), z)
+    width = plan.lanes(n, replicates)
+    outcome = newton.ascend(
+        # With a lane for every replicate, none is ever refilled.
+        lambda index, at: evaluate(
+            problem if width == replicates else _rows_of(problem, index), at
+        ),
+        jnp.where(refused[None] < 0, z, jnp.nan),
+        frozen,
+        box,
+        width=width,
+        count=count,
+        max_turns=max_iterations,
+    )
+    stderr, cov, on_bound, unit = _covariance(coordinates, problem, outcome, frozen)
+    p = objective.to_parameters(coordinates, problem, outcome.z)
+    last = jnp.concatenate([jnp.broadcast_to(p[name], (replicates, 1)) for name in model.free], 1)
+    status = jnp.where(refused < 0, outcome.status, refused)
+    value, cov = outcome.point.value, cov.transpose(2, 0, 1)
+    return Arrays(last, stderr.T, cov, on_bound.T, value, status, outcome.turns, unit.T)
+
+
+def check_fittable(model: Structure, design: Triple, method: str = "newton") -> None:
+    check_names("method", [method], METHODS)
+    if not model.free:
+        raise InputError("Every parameter is fixed, so there is nothing to fit: use model.loglik.")
+    moves = any(model.coefficients[:2]) and not (model.shared and design[0] is design[1])
+    if model.law.one_clock and moves:
+        raise InputError(
+            f"Under {model.law.name} the likelihood jumps where the two clocks cross, and that line "
+            "moves with coefficients or covariates that differ between the sides. Such a model can "
+            "be evaluated and sampled but not fitted: use shared=True and covariates of the pair."
+        )
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model from jb.model(...) first, not {type(model).__name__}.")
+
+
+def start_values(model: Structure, start: Params | None, replicates: int, xp: Any = np) -> Any:
+    """A dict of some or all start values as `Extras`, or None without it."""
+    if start is None:
+        return None
+    check_names("parameter", start, model.parameters)
+    model.check_ranges(start)
+    columns = [
+        xp.broadcast_to(xp.asarray(start.get(n, np.nan), float), (replicates,)) for n in model.free
+    ]
+    return Extras(xp.stack(columns, axis=1))
+
+
+def maximize(
+    model: Model,
+    data: Pairs,
+    *,
+    start: Params | None = None,
+    method: str = "newton",
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """The pure solver, for use under your own `jit` and `vmap`.
+
+    It raises nothing about the data's values: read `status`. Its result has no derivative.
+    """
+    check_model(model)
+    check_pairs(data)
+    plan = Plan.choose()
+    model, design = model.with_data(data)
+    check_fittable(model, design, method)
+    batch = data.shape[:-1] or (1,)
+    times = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n)), data.times_only)
+    matrices = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n, a.shape[-1])), design)
+    extras = start_values(model, start, batch[0], jnp)
+    arrays = solve(model.bare, method, plan, times, matrices, extras, batch[0], max_iterations)
+    return named(model, arrays if data.shape[:-1] else jax.tree.map(lambda a: a[0], arrays))

@@ -1,0 +1,140 @@
+"""Starting values, from a rough Weibull fit to each side."""
+
+from typing import NamedTuple
+
+from jax import numpy as jnp
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.coordinates import Coordinates, Frame
+from jaxbiv.laws.base import Sample
+from jaxbiv.margins import Time
+from jaxbiv.models.clocks import to_clock
+from jaxbiv.models.likelihood import Reading, Rows
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Real
+from jaxbiv.special.sums import row_sums
+
+# pi/sqrt(6): a Weibull's shape times the standard deviation of its log.
+_SPREAD = 1.2825
+
+
+class _Rough(NamedTuple):
+    """One side, reduced to a single time per unit and a Weibull through those."""
+
+    time: Time
+    #: 1.0 unless the law's clock is only known to exceed the time.
+    seen: Real
+    shape: Real
+    log_scale: Real
+    typical: Real
+    threshold: Real
+    #: The Weibull's cumulative hazard at each time.
+    clock: Real
+
+
+def _single_times(model: Structure, k: int, data: Pairs, reading: Reading) -> tuple[Time, Real]:
+    """One time for each unit, and whether it stands for a failure."""
+    lower, upper = data.bounds[2 * k : 2 * k + 2]
+    failed = upper < jnp.inf
+    if reading.far is None and not model.falls(k):
+        return reading.near, failed
+    start = -jnp.inf if model.margins[k].whole_line else 0.0
+    early = upper if model.margins[k].falling else 0.5 * upper
+    return Time.of(
+        jnp.where(failed, jnp.where(lower > start, (lower + upper) / 2, early), lower)
+    ), failed
+
+
+def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
+    """The shape from the spread of the logs, improved by one Newton step on its profile."""
+    total, events, first, event_first, second = row_sums(
+        weight, event, weight * log_t, event * log_t, weight * log_t * log_t
+    )
+    mean = first / total
+    shape = _SPREAD / jnp.sqrt(jnp.maximum(second / total - mean * mean, 1e-8))
+    shape = shape * (0.6 + 0.4 * events / total)
+    centred = log_t - mean
+    power = jnp.exp(jnp.minimum(shape * centred, 30.0))
+    mass, tilted, square = row_sums(
+        weight * power, weight * power * centred, weight * power * centred * centred
+    )
+    tilted = tilted / mass
+    spread = square / mass - tilted * tilted
+    slope = 1 / shape + event_first / events - mean - tilted
+    step = jnp.clip(slope / (1 / shape**2 + spread), -0.5 * shape, 0.5 * shape)
+    log_level = jnp.log(mass / events) + step * (tilted + 0.5 * step * spread)
+    return shape + step, mean + log_level / (shape + step), power * (events / mass)
+
+
+def _rough(
+    model: Structure, k: int, data: Pairs, rows: Rows, weight: Real, earliest: Real
+) -> _Rough:
+    margin = model.margins[k]
+    time, failed = _single_times(model, k, data, rows.sides[k])
+    weight = jnp.where(time.value > (-jnp.inf if margin.whole_line else 0.0), weight, 0.0)
+    seen = jnp.where(data.bounds[2 * k] > 0 if margin.falling else failed, 1.0, 0.0)
+    event, threshold, log_t = jnp.where(failed, weight, 0.0), 0.0, time.log
+    if margin.whole_line or margin.threshold:
+        t = jnp.where(weight > 0, time.value, 0.0)
+        total, first, events, event_first = row_sums(weight, weight * t, event, event * t)
+    if margin.whole_line:
+        (square,) = row_sums(weight * (t - first / total) ** 2)
+        log_spread = 0.5 * jnp.log(square / total)
+        return _Rough(
+            time, jnp.ones_like(t), _SPREAD + 0 * total, log_spread, first / total, 0.0, t
+        )
+    if margin.threshold:
+        gap = jnp.maximum(0.25 * (event_first / events - earliest), 1e-3 * earliest)
+        threshold = jnp.maximum(earliest - gap, 0.0)
+        past = time.value > threshold
+        weight, event = jnp.where(past, weight, 0.0), jnp.where(past, event, 0.0)
+        log_t = jnp.log(jnp.where(past, time.value - threshold, 1.0))
+    shape, log_scale, clock = _weibull(log_t, event, weight)
+    typical = threshold + jnp.exp(log_scale)
+    if margin.threshold:
+        typical = jnp.maximum(typical, 2 * earliest - threshold)
+    return _Rough(time, seen, shape, log_scale, typical, threshold, clock)
+
+
+def _earliest(model: Structure, data: Pairs) -> tuple[Real, Real]:
+    first, second = (jnp.min(u, axis=-1, keepdims=True) for u in (data.upper1, data.upper2))
+    names = [model.side_names(k).get(model.margins[k].threshold or "") for k in (0, 1)]
+    if None not in names and len({model.leaders[name] for name in names if name}) == 1:
+        first = second = jnp.minimum(first * model.law.line_slope, second)
+    return first, second
+
+
+def starting_point(
+    coordinates: Coordinates, data: Pairs, rows: Rows, weight: Real, shifts: Triple
+) -> tuple[Frame, list[Real]]:
+    """The sample's frame, and the starting coordinates of all but the coefficients."""
+    model, law = coordinates.model, coordinates.model.law
+    earliest = _earliest(model, data)
+    a, b = (_rough(model, k, data, rows, weight, earliest[k]) for k in (0, 1))
+    if law.one_clock:
+        pooled = {
+            "shape": jnp.sqrt(a.shape * b.shape),
+            "log_scale": (a.log_scale + b.log_scale) / 2,
+        }
+        a, b = a._replace(**pooled), b._replace(**pooled)
+    frame = Frame((a.log_scale, b.log_scale), b.typical, earliest, {})
+    own = {}
+    for k in coordinates.sides:
+        side, margin = (a, b)[k], model.margins[k]
+        latest = jnp.max(side.time.value, axis=-1, keepdims=True) * jnp.exp(-side.log_scale)
+        values = dict(margin.start(side.shape, latest))
+        if margin.threshold:
+            values[margin.threshold] = side.threshold / earliest[k]
+        own |= {name: values[local] for local, name in model.side_names(k).items()}
+    clocks = [a.clock, b.clock]
+    if law.one_clock:
+        ones = {p.name: 1.0 for p in law.parameters}
+        p = coordinates.natural(coordinates.from_unit_free(own | ones), shifts, frame)
+        level = coordinates.log_typical(p, shifts, frame)
+        for k, side in enumerate((a, b)):
+            inside = side.time.value > (-jnp.inf if model.margins[k].whole_line else 0.0)
+            time = Time(jnp.where(inside, side.time.value, 1.0), side.time.log)
+            log_x = to_clock(model, k, p, time, shifts[k]).log_x - level
+            clocks[k] = jnp.where(inside, jnp.exp(jnp.minimum(log_x, 30.0)), 0.0)
+    own |= law.start(Sample(clocks[0], clocks[1], a.seen, b.seen, weight, model.sign))
+    return frame, coordinates.from_unit_free(own)

@@ -1,0 +1,214 @@
+"""Censoring schemes for simulation.
+
+Each takes its own parameter, or a target `fraction` of censored times from which that parameter is
+solved. Either may be a pair, one for each side. With `common=True` both sides share one censoring
+time, and `fraction` is the mean over the two.
+"""
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.errors import InputError, check_count, check_names, look_up
+from jaxbiv.parameters import Real
+
+__all__ = [
+    *("DetectionLimit", "Exponential", "Fixed", "LeftUniform", "Periodic", "Staggered", "Uniform"),
+]
+
+Sides = float | tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A scheme's censoring time is a scale, which is solved for, times a random factor."""
+
+    _: KW_ONLY
+    fraction: Sides = None
+    common: bool = False
+
+    name: ClassVar[str]
+    #: The field that gives the scale.
+    setting: ClassVar[str]
+    kinds: ClassVar[frozenset[str]] = frozenset({"right"})
+
+    def __post_init__(self) -> None:
+        if (self.fraction is None) == (getattr(self, self.setting) is None):
+            raise InputError(f"{type(self).__name__} takes {self.setting} or fraction: give one.")
+        key = self.setting if self.fraction is None else "fraction"
+        given = getattr(self, key)
+        try:
+            values = np.asarray(given, float)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if values.shape not in ((), (2,)) or (self.common and values.shape):
+            raise InputError(
+                f"{key} must be a number, or without common=True a pair: not {given!r}."
+            )
+        if key == "fraction" and not np.all((values >= 0) & (values < 1)):
+            raise InputError(
+                f"fraction must be at least 0 and below 1, such as 0.3, not {given!r}."
+            )
+        if key != "fraction" and not np.all(values >= 0 if key == "rate" else values > 0):
+            raise InputError(f"{key} must be positive, not {given!r}.")
+        object.__setattr__(self, key, tuple(values.tolist()) if values.shape else float(values))
+
+    def scales(self) -> np.ndarray:
+        """Each side's scale, where it is given and not solved for."""
+        return np.broadcast_to(getattr(self, self.setting), 2)
+
+    def factor(self, u: Real) -> Real:
+        """The censoring time over its scale, from a uniform number."""
+        return 1.0
+
+    def below(self, ratio: Real) -> Real:
+        """The chance that the factor is below `ratio`."""
+        return jnp.where(ratio > 1, 1.0, 0.0)
+
+    def censored(self, t: Real, scale: Real) -> Real:
+        """The chance that a unit with lifetime t is censored."""
+        below = self.below(jnp.maximum(t, 0.0) / scale)
+        return 1 - below if self.is_left else below
+
+    @property
+    def is_left(self) -> bool:
+        return self.kinds == {"left"}
+
+    def observe(self, t: Real, scale: Real, u: Real) -> tuple[Real, Real]:
+        """The bounds that are seen of a lifetime."""
+        c = scale * self.factor(u)
+        if self.is_left:
+            return jnp.where((t < c) & (c > 0), -jnp.inf, t), jnp.where((t < c) & (c > 0), c, t)
+        return jnp.where(t > c, c, t), jnp.where(t > c, jnp.inf, t)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The scheme as a study file states it."""
+        own = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)
+            if getattr(self, f.name) != f.default
+        }
+        return {"scheme": self.name} | own
+
+
+@dataclass(frozen=True)
+class Exponential(Scheme):
+    """Right censoring at an exponential time with this rate."""
+
+    rate: Sides = None
+    name, setting = "exponential", "rate"
+
+    def scales(self) -> np.ndarray:
+        return np.array([1 / rate if rate else math.inf for rate in super().scales()])
+
+    def factor(self, u: Real) -> Real:
+        return -jnp.log(u)
+
+    def below(self, ratio: Real) -> Real:
+        return 1 - jnp.exp(-ratio)
+
+
+@dataclass(frozen=True)
+class Uniform(Scheme):
+    """Right censoring at a time that is uniform on (0, limit)."""
+
+    limit: Sides = None
+    name, setting = "uniform", "limit"
+
+    def factor(self, u: Real) -> Real:
+        return u
+
+    def below(self, ratio: Real) -> Real:
+        return jnp.minimum(ratio, 1.0)
+
+
+@dataclass(frozen=True)
+class LeftUniform(Uniform):
+    """Left censoring at a time that is uniform on (0, limit)."""
+
+    name, kinds = "left_uniform", frozenset({"left"})
+
+
+@dataclass(frozen=True)
+class Fixed(Scheme):
+    """Right censoring at a fixed time (Type I). Two times give a warranty's rectangle."""
+
+    time: Sides = None
+    name, setting = "fixed", "time"
+
+
+@dataclass(frozen=True)
+class DetectionLimit(Scheme):
+    """Left censoring of the values below a limit."""
+
+    limit: Sides = None
+    name, setting, kinds = "detection_limit", "limit", frozenset({"left"})
+
+
+@dataclass(frozen=True)
+class Staggered(Scheme):
+    """Pairs enter evenly over the first `accrual_share` of a study that closes at `end`."""
+
+    end: Sides = None
+    _: KW_ONLY
+    accrual_share: float = 0.5
+    common: bool = True
+    name, setting = "staggered", "end"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.accrual_share, int | float) or not 0 < self.accrual_share <= 1:
+            raise InputError(
+                f"accrual_share must be above 0 and at most 1, not {self.accrual_share!r}."
+            )
+
+    def factor(self, u: Real) -> Real:
+        return 1 - self.accrual_share * u
+
+    def below(self, ratio: Real) -> Real:
+        return jnp.clip(1 + (ratio - 1) / self.accrual_share, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Periodic(Scheme):
+    """Inspections at `spacing`, twice that, and so on, `visits` times.
+
+    A failure is known to lie between two visits. `fraction` is the share that outlive the last.
+    """
+
+    spacing: Sides = None
+    _: KW_ONLY
+    visits: int = 10
+    name, setting, kinds = "periodic", "spacing", frozenset({"right", "left", "interval"})
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("visits", self.visits)
+        if self.fraction is not None and np.min(self.fraction) == 0:
+            raise InputError("Some units outlive any last visit: give a fraction above 0.")
+
+    def below(self, ratio: Real) -> Real:
+        return super().below(ratio / self.visits)
+
+    def observe(self, t: Real, scale: Real, u: Real) -> tuple[Real, Real]:
+        passed = jnp.clip(jnp.ceil(t / scale) - 1, 0, self.visits)
+        lower = jnp.where(passed == 0, -jnp.inf, passed * scale)
+        return lower, jnp.where(passed == self.visits, jnp.inf, (passed + 1) * scale)
+
+
+SCHEMES = {
+    scheme.name: scheme
+    for scheme in (Exponential, Uniform, Fixed, Staggered, LeftUniform, DetectionLimit, Periodic)
+}
+
+
+def from_settings(settings: dict[str, Any]) -> Scheme | None:
+    """The scheme that a study file or a command states."""
+    own = dict(settings)
+    scheme = look_up("censoring scheme", own.pop("scheme", "exponential"), SCHEMES | {"none": None})
+    check_names("censoring key", own, [f.name for f in fields(scheme)] if scheme else [])
+    return scheme(**own) if scheme else None

@@ -1,0 +1,210 @@
+"""Simulated, censored samples. A replicate depends only on the key and on its own index."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.data.checks import is_traced
+from jaxbiv.data.covariates import Covariates
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import InputError, check_count
+from jaxbiv.estimation.batch import in_chunks
+from jaxbiv.estimation.plan import Plan, compiled, padded_size
+from jaxbiv.estimation.solver import check_model
+from jaxbiv.models.clocks import draw_times, marginal_quantile
+from jaxbiv.models.model import Model
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Params, Real
+from jaxbiv.simulation.censoring import Scheme
+from jaxbiv.special.jets import with_fast_math
+from jaxbiv.special.quadrature import bisect
+from jaxbiv.special.uniforms import as_key, uniforms
+
+#: Covariates drawn afresh for each replicate: `sampler(key, n)` gives a dict of numeric columns.
+Sampler = Callable[[Any, int], dict[str, Any]]
+# Streams of a replicate's key. The law's come first.
+_CENSORING_STREAM, _COVARIATE_STREAM = 16, 32
+# Target fractions are met on this many evenly spaced quantiles of each side.
+_QUANTILES = 8192
+#: The most pairs that `simulate` returns at once: about 16 GB.
+MAX_PAIRS = 500_000_000
+
+
+class Truth(NamedTuple):
+    """What varies between a study's cells without a new compilation."""
+
+    p: Params
+    scales: Real
+
+
+def _shape_only(scheme: Scheme | None) -> Scheme | None:
+    """The scheme without the numbers that are passed as arguments."""
+    return scheme and replace(scheme, **{"fraction": 0.5, scheme.setting: None})
+
+
+@compiled(2)
+def _solve_scales(
+    model: Structure, scheme: Scheme, p: Params, design: Triple, targets: Real
+) -> Real:
+    q = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    # The golden ratio pairs quantiles with rows evenly.
+    spots = (np.arange(_QUANTILES) * 0.6180339887498949) % 1
+    rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], design)
+    predictors = model.predictors(p, rows)
+    times = jnp.stack([marginal_quantile(model, k, p, predictors, q) for k in (0, 1)])
+
+    def miss(log_scale: Real) -> Real:
+        share = jnp.mean(scheme.censored(times, jnp.exp(log_scale)[:, None]), axis=1)
+        excess = (jnp.full(2, share.mean()) if scheme.common else share) - targets
+        return excess if scheme.is_left else -excess
+
+    scales = jnp.exp(bisect(miss, jnp.full(2, -400.0), jnp.full(2, 400.0), steps=44))
+    return jnp.where(targets == 0, 0.0 if scheme.is_left else jnp.inf, scales)
+
+
+@lru_cache(maxsize=256)
+def _remembered_scales(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> np.ndarray:
+    p = dict(zip(model.parameters, map(np.float64, values), strict=True))
+    return jax.device_get(_scales(model, scheme, p, (None,) * 3))
+
+
+def _scales(model: Structure, scheme: Scheme, p: Params, design: Triple) -> Real:
+    targets = np.broadcast_to(scheme.fraction or 0.0, 2)
+    arguments = (p, design, targets)
+    arguments = arguments if is_traced(arguments) else jax.device_put(arguments)
+    return _solve_scales(model, _shape_only(scheme), *arguments)
+
+
+@compiled(4)
+def draw(
+    model: Structure,
+    scheme: Scheme | None,
+    n: int,
+    plan: Plan,
+    key: Any,
+    indices: Real,
+    truth: Truth,
+    design: Triple,
+) -> Pairs:
+    """The replicates `indices`, with n pairs each. A larger n only appends pairs."""
+    keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
+    own = jax.vmap(lambda k: uniforms(k, model.law.uniforms, n))(keys)
+    streams = 0 if scheme is None else 1 if scheme.common else 2
+    extra = jax.vmap(lambda k: uniforms(k, streams, n, _CENSORING_STREAM))(keys)
+
+    def observed(own: Real, extra: Real, truth: Truth, design: Triple) -> list[Real]:
+        bounds = []
+        for k, t in enumerate(draw_times(model, truth.p, model.predictors(truth.p, design), own)):
+            bounds += scheme.observe(t, truth.scales[k], extra[k % streams]) if scheme else (t, t)
+        return bounds
+
+    bounds = with_fast_math(observed, own, extra, truth, design, native=plan.accelerator)
+    return Pairs(*bounds, kinds=scheme.kinds if scheme else frozenset())
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _sampled(sampler: Sampler, n: int, key: Any, indices: Real) -> dict[str, Any]:
+    def one(index: Real) -> dict[str, Any]:
+        return sampler(jax.random.fold_in(jax.random.fold_in(key, index), _COVARIATE_STREAM), n)
+
+    return jax.vmap(one)(indices)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One setting to draw samples from, checked and calibrated once."""
+
+    model: Model
+    truth: Truth
+    n: int
+    scheme: Scheme | None
+    covariates: Covariates | Sampler | None
+
+    @classmethod
+    def of(cls, model: Model, params: Params, n: int, scheme: Any, covariates: Any) -> "Source":
+        check_model(model)
+        n = check_count("n", n)
+        if scheme is not None and not isinstance(scheme, Scheme):
+            raise InputError(
+                f"censoring must be a scheme, such as jb.censoring.Exponential(fraction=0.3), "
+                f"not {scheme!r}."
+            )
+        if callable(covariates):
+            typical = Covariates.of(covariates(jax.random.key(0), _QUANTILES), (_QUANTILES,))
+        else:
+            typical = covariates = None if covariates is None else Covariates.of(covariates, (n,))
+        model, design = model.with_covariates(typical)
+        p = model.complete(model.at_tau(params))
+        if any(np.ndim(value) for value in p.values()):
+            raise InputError("Each true value must be one number. For a grid of them, use study.")
+        if scheme is None or scheme.fraction is None:
+            scales = np.zeros(2) if scheme is None else scheme.scales()
+        elif is_traced(p) or any(model.coefficients):
+            scales = _scales(model.bare, scheme, p, design)
+        else:
+            scales = _remembered_scales(model.bare, scheme, tuple(map(float, p.values())))
+        return cls(model, Truth(p, scales), n, scheme, covariates)
+
+    def covariates_of(self, key: Any, indices: Real) -> Covariates | None:
+        if not callable(self.covariates):
+            return self.covariates
+        columns = _sampled(self.covariates, self.n, key, indices)
+        columns = columns if is_traced(columns) else jax.device_get(columns)
+        return Covariates.of(columns, (len(indices), self.n))
+
+    def padded(self, key: Any, indices: Real, size: int, design: Triple, device: Any) -> Pairs:
+        """Replicates on the device, with `size` pairs of which the first n are the sample's."""
+        rows = np.minimum(np.arange(size), self.n - 1)
+        design = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), design)
+        arguments = (key, indices, self.truth, design)
+        arguments = arguments if device is None else jax.device_put(arguments, device)
+        return draw(self.model.bare, _shape_only(self.scheme), size, Plan.choose(), *arguments)
+
+    def pairs(self, key: Any, first: int, count: int) -> Pairs:
+        """The replicates from `first` on, as a batch."""
+        indices = np.arange(first, first + count)
+        covariates = self.covariates_of(key, indices)
+        design = self.model.with_covariates(covariates)[1]
+        if is_traced(key, self.truth, design):
+            return replace(self.padded(key, indices, self.n, design, None), covariates=covariates)
+        plan, size = Plan.choose(), padded_size(self.n, batch=True)
+
+        def work(rows: slice, chunk: int, device: Any) -> Pairs:
+            own = np.minimum(np.arange(rows.start, rows.start + chunk), count - 1)
+            part = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, design)
+            drawn = jax.device_get(self.padded(key, indices[own], size, part, device))
+            return jax.tree.map(lambda a: a[:, : self.n], drawn)
+
+        batch = in_chunks(work, count, plan.chunk(size, count), plan.workers())
+        return replace(batch, covariates=covariates)
+
+
+def simulate(
+    key: Any,
+    model: Model,
+    truth: Params,
+    n: int,
+    replicates: int | None = None,
+    censoring: Scheme | None = None,
+    covariates: Any = None,
+) -> Pairs:
+    """Draw censored samples of n pairs: one, or a batch with a leading axis of `replicates`.
+
+    Args:
+        key: A JAX key, or a whole-number seed.
+        truth: The parameters. "tau" may stand in for the dependence parameter.
+        censoring: A scheme from `jaxbiv.censoring`, or None for complete data.
+        covariates: A fixed design of n rows, or a JAX function `(key, n)` that gives a dict of
+            numeric columns for each replicate.
+    """
+    count = 1 if replicates is None else check_count("replicates", replicates)
+    check_count(
+        "n times replicates (study has no such limit)", check_count("n", n) * count, 1, MAX_PAIRS
+    )
+    batch = Source.of(model, truth, n, censoring, covariates).pairs(as_key(key), 0, count)
+    return batch if replicates is not None else batch.replicate(0)
