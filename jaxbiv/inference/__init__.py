@@ -1,0 +1,1 @@
+"""Classical inference: fits, intervals, tests, selection, prediction and model checks."""

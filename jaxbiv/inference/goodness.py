@@ -1,0 +1,97 @@
+"""Residuals, and a goodness-of-fit test built on them.
+
+Under the model, a side's cumulative hazard at its observed time is a censored unit exponential.
+So is its cumulative hazard given all that was seen of its partner, whatever that was. The first
+checks the margins, and the second the dependence. Under left censoring, reversed hazards serve.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import FitWarning, InputError
+from jaxbiv.estimation.batch import solve_all
+from jaxbiv.inference.bootstrap import by_model, unweighted
+from jaxbiv.inference.estimates import Estimates
+from jaxbiv.inference.hypotheses import TestResult
+from jaxbiv.inference.nonparametric import direction
+from jaxbiv.models.univariate import Joint, after, by
+
+# Cells on the residual's scale, at these failure probabilities.
+_FINE = -np.log1p(-np.array([0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9]))
+_COARSE = -np.log1p(-np.array([0.0, 0.1, 0.35, 0.7]))
+
+
+def _direction(data: Pairs) -> int:
+    sign = direction(data, 1, 2)
+    if sign is None or data.entry1 is not None:
+        raise InputError(
+            "Residuals need times that are exact or censored on one side, with no entry times. "
+            "For other data, compare the fit with the nonparametric curves: jb.plots.survival(fit)."
+        )
+    return sign
+
+
+def residuals(fitted: Estimates, given_partner: bool, sign: int | None = None) -> list[np.ndarray]:
+    """Each side's residuals, with the shape (replicates, pairs)."""
+    model, data = fitted.model, fitted.data
+    sign = sign or _direction(data)
+    p = {name: value[:, None] for name, value in fitted._solution.params.items()}
+    joint = Joint(model.bare, p, model.predictors(p, fitted._design))
+    kinds = frozenset({"right"} if sign > 0 else {"left"})
+    seen = [tuple(np.atleast_2d(bound) for bound in data.side(side)) for side in (1, 2)]
+    beyond = [after(lower) if sign > 0 else by(upper) for lower, upper in seen]
+    anything = after(np.full_like(seen[0][0], -np.inf))
+    partners = seen if given_partner else [anything, anything]
+    first = joint.log(anything, partners[1], kinds) - joint.log(beyond[0], partners[1], kinds)
+    second = joint.log(partners[0], anything, kinds) - joint.log(partners[0], beyond[1], kinds)
+    return [np.asarray(first), np.asarray(second)]
+
+
+def _pearson(
+    residual: np.ndarray, event: np.ndarray, edges: np.ndarray, member: Any = True
+) -> np.ndarray:
+    """The sum over cells of (events - exposure)^2/(exposure + 1)."""
+    total = np.zeros(len(residual))
+    for low, high in zip(edges, [*edges[1:], np.inf], strict=True):
+        events = np.sum(member & event & (residual >= low) & (residual < high), axis=1)
+        exposure = np.sum(member * (np.clip(residual, low, high) - low), axis=1)
+        total += (events - exposure) ** 2 / (exposure + 1)
+    return total
+
+
+def _statistic(fitted: Estimates, sign: int) -> np.ndarray:
+    own, given = residuals(fitted, False, sign), residuals(fitted, True, sign)
+    events = [np.atleast_2d(np.equal(*fitted.data.side(side))) for side in (1, 2)]
+    total = np.zeros(len(own[0]))
+    for k in (0, 1):
+        total += _pearson(own[k], events[k], _FINE)
+        # Pairs are grouped by when the partner failed, or else by its being censored.
+        group = np.where(events[1 - k], np.searchsorted(_COARSE[1:], own[1 - k]), len(_COARSE))
+        for g in range(len(_COARSE) + 1):
+            total += _pearson(given[k], events[k], _COARSE, group == g)
+    return total
+
+
+def goodness_of_fit(fitted: Estimates, replicates: int, seed: int) -> TestResult:
+    model, data = fitted.model, unweighted(fitted.data)
+    sign = _direction(data)
+    whole = Estimates(model, data, model.with_data(data)[1], fitted._arrays)
+    statistic = _statistic(whole, sign)[0]
+    drawn = np.concatenate(
+        [
+            _statistic(Estimates(model, sample, design, solve_all(model, sample, design)), sign)
+            for sample, design in by_model(whole, replicates, seed)
+        ]
+    )
+    used = drawn[~np.isnan(drawn)]
+    if len(used) < len(drawn):
+        message = (
+            f"{len(drawn) - len(used)} of {len(drawn)} bootstrap fits failed, and are left out."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+    pvalue = (1 + np.sum(used >= statistic)) / (1 + len(used)) if statistic >= 0 else np.nan
+    reference = f"{len(used):,} parametric bootstrap samples"
+    return TestResult("Goodness-of-fit test", float(statistic), None, float(pvalue), reference)
