@@ -17,12 +17,15 @@ class Parameter:
     """A named parameter: positive, unless `lower` and `upper` say otherwise.
 
     `closed` names the ends that belong to the range. A maximum can lie on such an end.
+    `linear` marks a margin's parameter in which log H is about linear. The solver steps on its
+    natural scale, where the likelihood is nearest to quadratic.
     """
 
     name: str
     lower: float = 0.0
     upper: float = math.inf
     closed: Literal["neither", "lower", "upper", "both"] = "neither"
+    linear: bool = False
 
     @classmethod
     def real(cls, name: str) -> "Parameter":
@@ -75,8 +78,8 @@ class Parameter:
 
     @property
     def working_bounds(self) -> tuple[float, float]:
-        if self.closed == "both":
-            return self.lower, self.upper
+        if self.closed == "both" or self.linear:
+            return self.lower + (0.0 if self.closed_ends else 1e-7), self.upper
         return (-math.inf if self.closed == "neither" else 0.0), math.inf
 
     def _ends(self) -> tuple[float, float]:
@@ -84,16 +87,20 @@ class Parameter:
         return (self.lower, self.upper) if self.closed == "lower" else (self.upper, self.lower)
 
     def from_working(self, z: Real) -> Real:
-        if self.closed in ("neither", "both"):
-            return self.unlink(z) if self.closed == "neither" else z
+        if self.closed == "both" or self.linear:
+            return z
+        if self.closed == "neither":
+            return self.unlink(z)
         near, far = self._ends()
         if math.isinf(far):
             return near + math.copysign(1, far) * jnp.expm1(z)
         return near + (near - far) * jnp.expm1(-z)
 
     def to_working(self, value: Real) -> Real:
-        if self.closed in ("neither", "both"):
-            return self.link(value) if self.closed == "neither" else value
+        if self.closed == "both" or self.linear:
+            return value
+        if self.closed == "neither":
+            return self.link(value)
         near, far = self._ends()
         if math.isinf(far):
             return jnp.log1p(math.copysign(1, far) * (value - near))

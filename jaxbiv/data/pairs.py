@@ -155,6 +155,9 @@ class Pairs:
         changed = jax.tree.map(change, self.times_only)
         return replace(changed, covariates=self.covariates and self.covariates.map(change))
 
+    def with_weights(self, weights: Any) -> "Pairs":
+        return replace(self, weights=weights)
+
     def same_times(self, other: "Pairs") -> bool:
         mine, theirs = (jax.tree.leaves(pairs.times_only) for pairs in (self, other))
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))

@@ -17,7 +17,7 @@ from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Parameter, Params, Real
 
-#: For each parameter that a stage changes: what it is multiplied by, and what is then added.
+#: For each parameter that a stage changes: the log of its factor, or else what is added.
 Changes = dict[str, tuple[Real, Real]]
 
 
@@ -25,6 +25,8 @@ class Frame(NamedTuple):
     """What the coordinates take from each sample. Arrays have the shape (replicates, 1)."""
 
     log_time: tuple[Real, Real]
+    #: The log of each side's rough Weibull shape, which is the unit of its linear parameters.
+    log_shape: tuple[Real, Real]
     #: A typical time, at which a one-clock law's rates are of order 1.
     typical: Real
     #: The earliest time by which each side had failed, which bounds a threshold.
@@ -34,10 +36,15 @@ class Frame(NamedTuple):
 
 
 class Coordinates:
-    """The map for one model. Coordinates are ordered as `model.free`: coefficients come last."""
+    """The map for one model. Coordinates are ordered as `model.free`: coefficients come last.
 
-    def __init__(self, model: Structure) -> None:
-        self.model = model
+    A sampler passes `narrowed`, the ranges that its priors cut. All coordinates are then on link
+    scales, and those parameters, whose bounds are in the user's units, keep those units.
+    """
+
+    def __init__(self, model: Structure, narrowed: tuple[Parameter, ...] | None = None) -> None:
+        self.model, self.interior = model, narrowed is not None
+        self.direct = {parameter.name: parameter for parameter in narrowed or ()}
         coefficients = {name for group in model.coefficients for name in group}
         self.base = [name for name in model.free if name not in coefficients]
         self.coefficients = [name for name in model.free if name in coefficients]
@@ -50,8 +57,10 @@ class Coordinates:
         self.lower, self.upper = np.array([p.working_bounds for p in self.working]).reshape(-1, 2).T
 
     def _working(self, parameter: Parameter) -> Parameter:
-        if parameter.name == self.linked:
-            return replace(parameter, closed="neither")
+        if parameter.name in self.direct:
+            return self.direct[parameter.name]
+        if self.interior or parameter.name == self.linked:
+            parameter = replace(parameter, closed="neither", linear=False)
         if parameter.name in self.thresholds and not self._accelerated(
             self.thresholds[parameter.name]
         ):
@@ -69,9 +78,13 @@ class Coordinates:
             scaled |= {model.side_names(k).get(n) for n in model.margins[k].units(ones, 0.0, 0.0)}
         if model.law.one_clock:
             scaled |= {p.name for p in model.law.parameters}
-        ordinary = [25.0 if p.name in self.thresholds else 13.0 for p in self.working]
-        wide = [p.is_real or p.name in scaled or p.closed == "both" for p in self.working]
-        return np.where(wide, [1e5 if p.is_real else 300.0 for p in self.working], ordinary)
+
+        def limit(p: Parameter) -> float:
+            if p.is_real or p.linear or p.closed == "both":
+                return 1e4
+            return 25.0 if p.name in self.thresholds else 300.0 if p.name in scaled else 13.0
+
+        return np.array([limit(p) for p in self.working])
 
     def _constrained(self, own: Params, frame: Frame) -> dict[str, Real]:
         own = {
@@ -79,6 +92,14 @@ class Coordinates:
             for name, value in own.items()
         }
         return self.model.fill(own | dict.fromkeys(self.coefficients))
+
+    def _shape_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
+        return {
+            name: (frame.log_shape[k], None)
+            for k in self.sides
+            for name in self.model.side_names(k).values()
+            if self.model.parameters[name].linear
+        }
 
     def _margin_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
         changes: Changes = {}
@@ -89,9 +110,9 @@ class Coordinates:
             units = self.model.margins[k].units(own, frame.log_time[k] - time_shift, level)
             for name, amount in ((names[n], amount) for n, amount in units.items() if n in names):
                 real = self.model.parameters[name].is_real
-                changes[name] = (None, amount) if real else (jnp.exp(amount), None)
+                changes[name] = (None, amount) if real else (amount, None)
             if threshold := self.model.margins[k].threshold:
-                changes[names[threshold]] = (frame.earliest[k] * jnp.exp(-time_shift), None)
+                changes[names[threshold]] = (jnp.log(frame.earliest[k]) - time_shift, None)
         return changes
 
     def log_typical(self, p: Params, shifts: Triple, frame: Frame) -> Real:
@@ -101,8 +122,8 @@ class Coordinates:
     def _rate_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
         if not self.model.law.one_clock:
             return {}
-        factor = jnp.exp(-self.log_typical(p, shifts, frame))
-        return {rate.name: (factor, None) for rate in self.model.law.parameters}
+        log_factor = -self.log_typical(p, shifts, frame)
+        return {rate.name: (log_factor, None) for rate in self.model.law.parameters}
 
     def _floor_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
         return {name: (None, floor) for name, floor in self.model.floors(p).items()}
@@ -110,7 +131,7 @@ class Coordinates:
     @property
     def _stages(self) -> tuple[Callable[[Params, Triple, Frame], Changes], ...]:
         """Each depends only on parameters that it and the later ones leave alone."""
-        return self._margin_stage, self._rate_stage, self._floor_stage
+        return self._shape_stage, self._margin_stage, self._rate_stage, self._floor_stage
 
     def natural(self, z: list[Real], shifts: Triple, frame: Frame) -> dict[str, Real]:
         """Every parameter but the coefficients. `shifts` are the predictors at the mean row."""
@@ -119,19 +140,26 @@ class Coordinates:
             for p, value in zip(self.working, z, strict=False)
         }
         for stage in self._stages:
-            for name, (factor, offset) in stage(
-                self._constrained(own, frame), shifts, frame
-            ).items():
-                if name in own:
-                    own[name] = own[name] + offset if factor is None else own[name] * factor
+            own = self._changed(own, stage(self._constrained(own, frame), shifts, frame), 1.0)
         return self._constrained(own, frame)
+
+    def _changed(self, own: Params, changes: Changes, sign: float) -> dict[str, Real]:
+        own = dict(own)
+        for name in (name for name in changes if name in own and name not in self.direct):
+            log_factor, offset = changes[name]
+            if log_factor is None:
+                own[name] = own[name] + sign * offset
+            elif self.model.parameters[name].closed_ends or self.model.parameters[name].linear:
+                own[name] = own[name] * jnp.exp(sign * log_factor)
+            else:
+                # In this form, a margin that takes the log gets the sum back at no cost.
+                own[name] = jnp.exp(jnp.log(own[name]) + sign * log_factor)
+        return own
 
     def from_natural(self, p: Params, shifts: Triple, frame: Frame) -> list[Real]:
         own = {name: p[name] for name in self.base}
         for stage in reversed(self._stages):
-            for name, (factor, offset) in stage(p, shifts, frame).items():
-                if name in own:
-                    own[name] = own[name] - offset if factor is None else own[name] / factor
+            own = self._changed(own, stage(p, shifts, frame), -1.0)
         z = self.from_unit_free(own)
         return [v + shifts[2] if n == self.linked else v for n, v in zip(self.base, z, strict=True)]
 

@@ -60,8 +60,8 @@ def bounded_step(inverse: Real, gradient: Real, low: Real, high: Real, bounds: i
     """
     target = product(inverse, gradient)
 
-    def leg(_: Real, state: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
-        inverse, here, target = state
+    def leg(state: tuple[Real, ...]) -> tuple[Real, ...]:
+        legs, inverse, here, target = state
         end = jnp.clip(target, low, high)
         outside = (end != target) & (diagonal(inverse) > 0)
         share = jnp.where(outside, (end - here) / jnp.where(outside, target - here, 1.0), 2.0)
@@ -74,11 +74,15 @@ def bounded_step(inverse: Real, gradient: Real, low: Real, high: Real, bounds: i
         excess = jnp.sum(jnp.where(pinned, target - end, 0.0), axis=0, keepdims=True)
         reduced = inverse - outer(column) * weight[None]
         return (
+            legs + 1,
             jnp.where(pinned[:, None] | pinned[None], 0.0, reduced),
             here + jnp.minimum(least, 1.0) * (target - here),
             jnp.where(pinned, end, target - column * (excess * weight)),
         )
 
+    def unfinished(state: tuple[Real, ...]) -> Real:
+        return (state[0] < bounds) & ((state[3] < low) | (state[3] > high)).any(axis=0).any()
+
     if bounds:
-        target = lax.fori_loop(0, bounds, leg, (inverse, jnp.zeros_like(target), target))[2]
+        target = lax.while_loop(unfinished, leg, (0, inverse, jnp.zeros_like(target), target))[3]
     return jnp.clip(target, low, high)

@@ -5,6 +5,7 @@ run side by side, and a lane that finishes takes the next replicate, so a slow o
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from jaxbiv.estimation.linalg import bounded_step, diagonal, invert
 from jaxbiv.estimation.objective import Point
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Real
+from jaxbiv.special.kernels import as_one_kernel, stored
 
 #: The score test: gradient' inverse(information) gradient, over the parameters not on a bound.
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 # The longest first step in any coordinate, and the shortest that is worth trying.
 _REACH, _STALLED = 1.5, 1e-11
 # A coordinate with a variance above this, a standard error of 100, is not identified.
@@ -68,7 +70,7 @@ def _accept(lanes: _Lanes, found: Point) -> tuple[Real, Point, Real]:
 
 
 def _turn(
-    lanes: _Lanes, found: Point, frozen: Real, box: Box, max_turns: Real
+    lanes: _Lanes, found: Point, frozen: Real, max_turns: Real, box: Box
 ) -> tuple[_Lanes, Outcome]:
     lower, upper, limit = (a[:, None] for a in box)
     z, point, reach = _accept(lanes, found)
@@ -95,6 +97,7 @@ def _turn(
     ):
         status = jnp.where(condition, code.value, status)
 
+    status = stored(status)
     share = jnp.minimum(1.0, reach / length)[None]
     trial = z + jnp.where(status == Status.CONVERGED.value, 1.0, share[0])[None] * step
     trial = jnp.where(trial < lower + 1e-13, lower, jnp.where(trial > upper - 1e-13, upper, trial))
@@ -105,15 +108,15 @@ def _turn(
     return _Lanes(lanes.index, z, point, trial, reach, turns), outcome
 
 
-def _pack(outcome: Outcome) -> Real:
-    width = outcome.status.shape[-1]
-    return jnp.concatenate([a.reshape(-1, width) * 1.0 for a in jax.tree.leaves(outcome)]).T
+def _pack(index: Real, outcome: Outcome) -> Real:
+    """One row for each lane."""
+    leaves = [index, *jax.tree.leaves(outcome)]
+    return jnp.concatenate([a.reshape(-1, len(index)) * 1.0 for a in leaves]).T
 
 
 def _unpack(records: Real, size: int) -> Outcome:
-    z, value, gradient, hessian, status, turns = jnp.split(
-        records.T, np.cumsum([size, 1, size, size * size, 1])
-    )
+    ends = np.cumsum([1, size, 1, size, size * size, 1])
+    _, z, value, gradient, hessian, status, turns = jnp.split(records.T, ends)
     point = Point(value[0], gradient, hessian.reshape(size, size, -1))
     return Outcome(z, point, status[0].astype(int), turns[0].astype(int))
 
@@ -141,22 +144,40 @@ def ascend(
         return _Lanes(index, z, point, z, jnp.full(width, _REACH), jnp.zeros(width, int))
 
     def turn(state: tuple[_Lanes, Real, Real]) -> tuple[_Lanes, Real, Real]:
-        lanes, waiting, records = state
+        lanes, finished, records = state
         index = jnp.minimum(lanes.index, replicates - 1)
-        lanes, outcome = _turn(
-            lanes, evaluate(index, lanes.trial), frozen[:, index], box, max_turns
-        )
-        records = records.at[lanes.index].set(_pack(outcome), mode="drop", unique_indices=True)
+        found = evaluate(index, lanes.trial)
+        step = partial(_turn, box=box)
+        moved, outcome = as_one_kernel(step, lanes, found, frozen[:, index], max_turns)
         done = (outcome.status != RUNNING) & (lanes.index < count)
-        ahead = jnp.sum(done[None] & np.tri(width, k=-1, dtype=bool), axis=1)
-        lanes = jax.tree.map(
-            lambda new, old: jnp.where(done[(None,) * (new.ndim - 1)], new, old),
-            fresh(waiting + ahead),
-            lanes,
+        if width == replicates:
+            # No replicate is waiting, so a finished lane just keeps its record.
+            records = jnp.where(done[:, None], _pack(lanes.index, outcome), records)
+            return (
+                moved._replace(index=jnp.where(done, count, lanes.index)),
+                finished + done.sum(),
+                records,
+            )
+        # The finished lanes' records are appended. XLA would run a scatter lane by lane.
+        place = stored(jnp.sum(done[None] & np.tri(width, k=-1, dtype=bool), axis=1))
+        lane = np.arange(width)
+        order = jnp.sum(jnp.where(done[None] & (place[None] == lane[:, None]), lane[None], 0), 1)
+        records = lax.dynamic_update_slice_in_dim(
+            records, _pack(lanes.index, outcome)[order], finished, 0
         )
-        return lanes, waiting + jnp.sum(done), records
+        moved = jax.tree.map(
+            lambda new, old: jnp.where(done[(None,) * (new.ndim - 1)], new, old),
+            fresh(width + finished + place),
+            moved,
+        )
+        return moved, finished + done.sum(), records
 
-    records = jnp.zeros((replicates, size * size + 2 * size + 3))
-    state = (fresh(jnp.arange(width)), jnp.asarray(width, int), records)
-    state = lax.while_loop(lambda state: jnp.any(state[0].index < count), turn, state)
-    return _unpack(state[2], size)
+    spare = 0 if width == replicates else width
+    records = jnp.zeros((replicates + spare, size * size + 2 * size + 4))
+    state = (fresh(jnp.arange(width)), jnp.zeros((), int), records)
+    records = lax.while_loop(lambda state: state[1] < count, turn, state)[2][:replicates]
+    if spare:
+        records = records[
+            jnp.argsort(jnp.where(jnp.arange(replicates) < count, records[:, 0], count))
+        ]
+    return _unpack(records, size)

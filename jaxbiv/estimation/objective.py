@@ -20,7 +20,7 @@ from jaxbiv.estimation.status import Status
 from jaxbiv.models.likelihood import Rows, invalid_rows, log_rows, prepare
 from jaxbiv.models.structure import Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special import jets
+from jaxbiv.special import forward, jets
 from jaxbiv.special.sums import row_sums
 
 
@@ -172,7 +172,7 @@ def _propagate(
         return function(coordinates.natural(base, _triple(shifts), frame), moving, data)
 
     seeds = [jets.variable(v, i) if i < count else jets.constant(v) for i, v in enumerate(leaves)]
-    return jets.propagate(flat, seeds, **options)
+    return forward.propagate(flat, seeds, **options)
 
 
 def _embedding(coordinates: Coordinates, k: int) -> np.ndarray:

@@ -4,6 +4,8 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, wraps
 from pathlib import Path
@@ -11,11 +13,17 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxbiv.data.checks import is_traced
 from jaxbiv.errors import InputError, check_names
+from jaxbiv.special.kernels import hints
 
 T = TypeVar("T")
+_PINNED: ContextVar[tuple[Any, tuple[int, ...]]] = ContextVar("pinned", default=(None, ()))
+_SETUP = threading.Lock()
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
 #: Rows beyond this many are summed tile by tile, so that temporaries stay in cache.
 TILE = 4096
 # Pairs in flight on a CPU: in the solver's lanes, and in one compiled call.
@@ -26,16 +34,24 @@ _CALL_PAIRS = 56_000
 _BYTES_PER_PAIR = 4096
 _DEFAULT_MEMORY = 2**30
 
-# Sets of XLA options that let it vectorise a sum with many outputs, the best first. The first
-# exists up to JAX 0.10. The second allows sums to be reordered, and nothing else.
-_CPU_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
-    {
+# XLA's options on a CPU. The passes that are left out would undo or break `special.kernels`.
+_ALWAYS = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,dot-library-rewriter",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # Every operation rounds as written.
+    "exact": {},
+    # Sums may be reordered, without which a sum over rows is not vectorised. Nothing else changes.
+    "throughput": {
         "xla_cpu_enable_fast_math": True,
-        "xla_cpu_prefer_vector_width": 512,
         **{f"xla_cpu_fast_math_honor_{x}": True for x in ("nans", "infs", "division", "functions")},
     },
-)
+    # The older code generator, where JAX still has it, compiles in little over half the time.
+    "latency": {"xla_cpu_use_fusion_emitters": False},
+}
+# A call with fewer numbers than this in its largest argument is compiled for latency.
+_SMALL_CALL = 20_000
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,8 @@ class Plan:
         return cls(name == "accelerator" if name else jax.default_backend() != "cpu")
 
     def workers(self) -> int:
+        if _PINNED.get()[0] is not None:
+            return 1
         devices = jax.local_device_count()
         if self.accelerator:
             return devices
@@ -85,6 +103,8 @@ def power_below(number: int) -> int:
 
 def padded_size(n: int, batch: bool) -> int:
     """The size that n pairs are padded to, so that nearby sizes share compiled code."""
+    if chosen := [size for size in _PINNED.get()[1] if size >= n]:
+        return min(chosen)
     if n > TILE:
         step = max(TILE, power_below(n) // 4)
     elif batch:
@@ -103,20 +123,19 @@ def require_float64() -> None:
 
 
 @cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options(goal: str) -> dict[str, Any] | None:
+    """The options for a goal, less any that this release of JAX does not know."""
     if jax.default_backend() != "cpu":
         return None
-    probe = jax.jit(lambda x: x + 1).lower(np.float64(0))
-    for options in _CPU_OPTIONS:
-        try:
+    probe = jax.jit(lambda: ()).lower()
+    for options in (_ALWAYS | _OPTIONS[goal], _ALWAYS):
+        with suppress(jax.errors.JaxRuntimeError):
             probe.compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
+            return options
     return None
 
 
-def compiled(statics: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def compiled(statics: int, exact: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with the first `statics` arguments static, and XLA's options tuned.
 
     Options are only allowed at the top level, so under a caller's own transform they are left out.
@@ -124,28 +143,34 @@ def compiled(statics: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        plain = jax.jit(function, static_argnums=range(statics))
         locks: dict[Any, threading.Lock] = {}
         ready: set[Any] = set()
 
         @cache
-        def tuned() -> Any:
-            options = _compiler_options()
-            return jax.jit(function, static_argnums=range(statics), compiler_options=options)
+        def jitted(goal: str | None) -> Callable[..., T]:
+            options = _compiler_options(goal) if goal else None
+
+            @wraps(function)
+            def hinted(*args: Any) -> T:
+                with hints(options is not None):
+                    return function(*args)
+
+            return jax.jit(hinted, static_argnums=range(statics), compiler_options=options)
 
         @wraps(function)
         def call(*args: Any) -> T:
-            # Inside a trace, even an operation on constants returns a tracer.
-            if is_traced(args[statics:]) or not _at_top_level():
-                return plain(*args)
             leaves, structure = jax.tree.flatten(args[statics:])
+            if is_traced(leaves) or get_opaque_trace_state() != _TOP_LEVEL:
+                return jitted(None)(*args)
+            small = max(map(np.size, leaves)) < _SMALL_CALL
+            goal = "exact" if exact else "latency" if small else "throughput"
             signature = (args[:statics], structure, *map(np.shape, leaves))
             if signature in ready:
-                return tuned()(*args)
+                return jitted(goal)(*args)
             with _SETUP:
-                jitted, lock = tuned(), locks.setdefault(signature, threading.Lock())
+                program, lock = jitted(goal), locks.setdefault(signature, threading.Lock())
             with lock:
-                result = jitted(*args)
+                result = program(*args)
             ready.add(signature)
             return result
 
@@ -154,18 +179,21 @@ def compiled(statics: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     return decorate
 
 
-_SETUP = threading.Lock()
-
-
-def _at_top_level() -> bool:
-    return not is_traced(jax.device_put(np.float64(0)))
+@contextmanager
+def pinned(device: Any, sizes: tuple[int, ...]) -> Iterator[None]:
+    """Keep all work in this thread and on this device, with samples padded to these sizes."""
+    token = _PINNED.set((device, sizes))
+    try:
+        yield
+    finally:
+        _PINNED.reset(token)
 
 
 def in_parallel(work: Callable[[Any, Any], T], tasks: Iterable[Any], workers: int) -> Iterator[T]:
     """`work(task, device)` for each task in order, with a bounded number in flight."""
-    devices = jax.local_devices()
-    if workers == 1:
-        yield from (work(task, devices[0]) for task in tasks)
+    devices, own = jax.local_devices(), _PINNED.get()[0]
+    if workers == 1 or own is not None:
+        yield from (work(task, own or devices[0]) for task in tasks)
         return
     pool = ThreadPoolExecutor(workers)
     pending: list[Future[T]] = []

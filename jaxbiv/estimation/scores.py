@@ -12,7 +12,7 @@ from jaxbiv.estimation.plan import Plan, compiled, padded_size
 from jaxbiv.models.likelihood import log_rows, prepare
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Real
-from jaxbiv.special import jets
+from jaxbiv.special import forward, jets
 from jaxbiv.special.sums import row_sums
 
 
@@ -27,7 +27,7 @@ def _derivatives(model: Structure, values: Real, data: Pairs, design: Triple) ->
         return log_rows(model, p, prepared, model.predictors(p, matrices))
 
     seeds = [jets.variable(values[:, i : i + 1], i) for i in range(size)]
-    (jet,) = jets.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
+    (jet,) = forward.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
     scores = jnp.stack([jets.filled(jet.first.get(i, 0.0), data.weights) for i in range(size)], -1)
     first, second = np.triu_indices(size)
     pairs = zip(first.tolist(), second.tolist(), strict=True)

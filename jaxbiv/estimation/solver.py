@@ -18,7 +18,7 @@ from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.jets import with_fast_math
+from jaxbiv.special.forward import with_fast_math
 
 MAX_ITERATIONS = 100
 METHODS = ("newton", "lbfgs")
@@ -37,6 +37,8 @@ class Arrays(NamedTuple):
     iterations: Real
     #: The change in each parameter per unit of its coordinate: its natural size.
     unit: Real = None
+    #: How many standard errors each coordinate is from its nearest bound.
+    clearance: Real = None
 
 
 class Extras(NamedTuple):
@@ -86,8 +88,8 @@ def named(model: Structure, arrays: Arrays, xp: Any = jnp) -> Solution:
 
 def _covariance(
     coordinates: Coordinates, problem: Problem, outcome: newton.Outcome, frozen: Real
-) -> tuple[Real, Real, Real, Real]:
-    """Standard errors, covariance, which parameters are on a bound, and their natural sizes."""
+) -> dict[str, Real]:
+    """The fields of `Arrays` that come from the curvature, with replicates on the last axis."""
     z, point = outcome.z, outcome.point
     on_bound = ((z == coordinates.lower[:, None]) | (z == coordinates.upper[:, None])) & ~frozen
     # On a bound the score is not zero, so the coordinates' own curvature must be taken out.
@@ -107,8 +109,14 @@ def _covariance(
     half = jnp.sum(unit[:, :, None] * inverse[None], axis=1)
     scaled = jnp.sum(half[:, None] * unit[None], axis=2)
     size = jnp.where(on_bound & ~definite[None], jnp.nan, size)
-    stderr = size * jnp.sqrt(linalg.diagonal(scaled))
-    return stderr, scaled * linalg.outer(size), on_bound, jnp.abs(linalg.diagonal(jacobian))
+    room = jnp.minimum(z - coordinates.lower[:, None], coordinates.upper[:, None] - z)
+    return {
+        "stderr": size * jnp.sqrt(linalg.diagonal(scaled)),
+        "cov": scaled * linalg.outer(size),
+        "on_bound": on_bound,
+        "unit": jnp.abs(linalg.diagonal(jacobian)),
+        "clearance": jnp.where(on_bound, 0.0, room * lax.rsqrt(linalg.diagonal(inverse))),
+    }
 
 
 def _start(
@@ -177,12 +185,21 @@ def solve(
         count=count,
         max_turns=max_iterations,
     )
-    stderr, cov, on_bound, unit = _covariance(coordinates, problem, outcome, frozen)
+    curvature = _covariance(coordinates, problem, outcome, frozen)
     p = objective.to_parameters(coordinates, problem, outcome.z)
     last = jnp.concatenate([jnp.broadcast_to(p[name], (replicates, 1)) for name in model.free], 1)
-    status = jnp.where(refused < 0, outcome.status, refused)
-    value, cov = outcome.point.value, cov.transpose(2, 0, 1)
-    return Arrays(last, stderr.T, cov, on_bound.T, value, status, outcome.turns, unit.T)
+    # In extreme units a rate can leave the range of float64, though its log is fine.
+    lost = (outcome.status == 0) & ~jnp.broadcast_to(model.in_range(p), (replicates, 1))[:, 0]
+    status = jnp.where(lost, Status.INVALID_INPUT.value, outcome.status)
+    excluded = np.array([[not parameter.closed_ends] for parameter in coordinates.working])
+    status = jnp.where(
+        (curvature["on_bound"] & excluded).any(axis=0), Status.UNBOUNDED.value, status
+    )
+    status = jnp.where(refused < 0, status, refused)
+    fields = {name: jnp.moveaxis(values, -1, 0) for name, values in curvature.items()}
+    return Arrays(
+        last, loglik=outcome.point.value, status=status, iterations=outcome.turns, **fields
+    )
 
 
 def check_fittable(model: Structure, design: Triple, method: str = "newton") -> None:

@@ -51,6 +51,11 @@ def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
         weight, event, weight * log_t, event * log_t, weight * log_t * log_t
     )
     mean = first / total
+    # With no events there is no maximum, but a posterior still needs somewhere to start.
+    event_first, events = (
+        jnp.where(events > 0, event_first, 0.5 * mean),
+        jnp.where(events > 0, events, 0.5),
+    )
     shape = _SPREAD / jnp.sqrt(jnp.maximum(second / total - mean * mean, 1e-8))
     shape = shape * (0.6 + 0.4 * events / total)
     centred = log_t - mean
@@ -117,7 +122,9 @@ def starting_point(
             "log_scale": (a.log_scale + b.log_scale) / 2,
         }
         a, b = a._replace(**pooled), b._replace(**pooled)
-    frame = Frame((a.log_scale, b.log_scale), b.typical, earliest, {})
+    frame = Frame(
+        (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, earliest, {}
+    )
     own = {}
     for k in coordinates.sides:
         side, margin = (a, b)[k], model.margins[k]
@@ -125,7 +132,8 @@ def starting_point(
         values = dict(margin.start(side.shape, latest))
         if margin.threshold:
             values[margin.threshold] = side.threshold / earliest[k]
-        own |= {name: values[local] for local, name in model.side_names(k).items()}
+        for local, name in model.side_names(k).items():
+            own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]
     if law.one_clock:
         ones = {p.name: 1.0 for p in law.parameters}

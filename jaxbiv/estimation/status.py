@@ -41,7 +41,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The data are invalid, or have probability zero under the model at its start values. "
-        "jaxbiv.fit on this one sample names the rows."
+        "jaxbiv.fit on this one sample names the rows. If it names none, a rate is too small or "
+        "too large for float64: change the unit of time, or centre the covariates."
     ),
     Status.NOT_MIXED: (
         "A chain never moved, or the chains disagree or diverge too often to describe the "

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
+from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.solver import Arrays
 from jaxbiv.inference.estimates import Estimates
 from jaxbiv.inference.nonparametric import direction, observed, product_limit, shares_censoring
-from jaxbiv.models.structure import Triple
+from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.simulation.simulate import Source
 
 _BLOCK_PAIRS = 2_000_000
@@ -24,7 +26,7 @@ def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
         yield first, min(size, replicates - first)
 
 
-def by_pairs(data: Pairs, design: Triple, replicates: int, seed: int) -> Resamples:
+def by_pairs(data: Pairs, design: Triple, replicates: int, seed: Any) -> Resamples:
     """Draw whole pairs with replacement. A pair of weight w stands for w pairs."""
     random, data = np.random.default_rng(seed), data.times_only
     for _, count in _blocks(replicates, data.n):
@@ -36,6 +38,11 @@ def by_pairs(data: Pairs, design: Triple, replicates: int, seed: int) -> Resampl
             counts = random.multinomial(max(round(total), 1), data.weights / total, size=count)
             copies = data.take(np.broadcast_to(np.arange(data.n), counts.shape))
             yield replace(copies, weights=counts * 1.0), design
+
+
+def refitted(model: Structure, samples: Resamples) -> Arrays:
+    fits = [solve_all(model, *sample) for sample in samples]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 
 def unweighted(data: Pairs) -> Pairs:

@@ -36,7 +36,12 @@ def normal_cutoff(tail: float) -> float:
 
 
 def wald_limits(
-    parameter: Parameter, estimate: np.ndarray, stderr: np.ndarray, cutoff: float, method: str
+    parameter: Parameter,
+    estimate: np.ndarray,
+    stderr: np.ndarray,
+    cutoff: float,
+    method: str,
+    clearance: Any = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Limits on the natural scale ("wald"), on the link scale ("transformed"), or as suits."""
     plain = [estimate + sign * cutoff * stderr for sign in (-1, 1)]
@@ -46,9 +51,9 @@ def wald_limits(
         centre, spread = parameter.link(estimate, np), stderr * parameter.link_slope(estimate)
         linked = [parameter.unlink(centre + sign * cutoff * spread, np) for sign in (-1, 1)]
     # The link scale has no interval on a closed bound, and a needlessly wide one near it.
-    cut = stderr == 0
-    for end in parameter.closed_ends:
-        cut = cut | (np.abs(estimate - end) <= (_CLEAR * stderr if method == "auto" else 0))
+    cut = (stderr == 0) | np.isinf(centre)
+    if method == "auto" and parameter.closed_ends:
+        cut = cut | parameter.linear | ~(clearance > np.float64(_CLEAR))
     lower, upper = np.where(cut, np.clip(plain, parameter.lower, parameter.upper), linked)
     return lower, upper
 
@@ -120,8 +125,13 @@ class Estimates:
 
     def _wald(self, method: str, tail: float, names: list[str], stderr: Any) -> np.ndarray:
         p, cutoff = self._solution.params, normal_cutoff(tail)
+        room = self._arrays.clearance
+        clear = {} if room is None else dict(zip(self.model.free, room.T, strict=True))
         each = [
-            wald_limits(self.model.parameters[n], p[n], stderr[n], cutoff, method) for n in names
+            wald_limits(
+                self.model.parameters[n], p[n], stderr[n], cutoff, method, clear.get(n, 0.0)
+            )
+            for n in names
         ]
         return np.reshape(each, (len(names), 2, len(self._values))).transpose(1, 2, 0)
 
@@ -139,7 +149,8 @@ class Estimates:
 
         Args:
             method: "wald" (natural scale), "transformed" (log or logit scale), or "auto", which is
-                "transformed" except near a closed bound, where it is "wald" cut at the bound. A
+                "transformed" except near a closed bound and for an acceleration, where it is "wald"
+                cut at the bound. A
                 maximum likelihood fit also takes "profile" and "sandwich", and a single one
                 "bootstrap" and "parametric_bootstrap", with the options of `Fit.bootstrap`.
             side: "lower" or "upper" gives that one limit; the other is the end of the range.

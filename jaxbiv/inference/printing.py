@@ -32,13 +32,13 @@ def explanation(fit: "Fit") -> str:
     return f"{status.message} It stopped at {', '.join(f'{n} = {v:.4g}' for n, v in stops)}."
 
 
-def report(fit: "Fit", method: str = "auto", level: float = 0.95) -> str:
+def report(fit: "Fit", method: str = "auto", level: float = 0.95, **options: int) -> str:
     model = fit.model
     patterns = ", ".join(f"{a}/{b} {count:,}" for (a, b), count in fit.data.patterns().items())
     lines = [*model.describe(), f"{fit.data.n:,} pairs (side 1/side 2): {patterns}", ""]
     if not fit.converged:
         return "\n".join([*lines, textwrap.fill(f"Failed, {fit.status.name}. {fit.message}", 90)])
-    table = fit.summary(level, method)
+    table = fit.summary(level, method, **options)
     shown = table.rename(columns={end: f"{end} {100 * level:g}%" for end in ("lower", "upper")})
     lines += [table_text(shown.rename(columns={"note": ""})), ""]
     lines.append(f"log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.3f}   BIC {fit.bic:.3f}")

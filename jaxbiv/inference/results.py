@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxbiv.errors import FitWarning, InputError, check_names, look_up
 from jaxbiv.estimation import scores
-from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.solver import named
 from jaxbiv.inference import bootstrap, goodness, hypotheses, prediction, printing, profile, storage
 from jaxbiv.inference.estimates import WALD_METHODS, Estimates, normal_cutoff
@@ -174,9 +173,8 @@ class Fit(BatchFit):
         samples = bootstrap.by_pairs(self.data, self._design, replicates, seed)
         if kind == "parametric":
             samples = bootstrap.by_model(self, replicates, seed, censoring)
-        found = [named(self.model, solve_all(self.model, *sample), np) for sample in samples]
-        params = {n: np.concatenate([s.params[n] for s in found]) for n in self.model.parameters}
-        result = Bootstrap(params, np.concatenate([s.status for s in found]))
+        found = named(self.model, bootstrap.refitted(self.model, samples), np)
+        result = Bootstrap(found.params, found.status)
         if result.failed:
             message = f"{result.failed} of {replicates} bootstrap fits failed, and are left out."
             warnings.warn(message, FitWarning, stacklevel=2)

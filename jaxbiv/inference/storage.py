@@ -35,15 +35,30 @@ def _plain(values: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def _column(values: Any) -> dict[str, Any]:
-    levels = getattr(values, "categories", None)
-    stored = {"values": [getattr(v, "item", lambda v=v: v)() for v in values]}
-    return stored if levels is None else stored | {"levels": levels.tolist()}
+def stored_covariates(covariates: Covariates) -> dict[str, Any]:
+    def stored(values: Any) -> dict[str, Any]:
+        levels = getattr(values, "categories", None)
+        return {"values": list(values.tolist())} | (
+            {} if levels is None else {"levels": levels.tolist()}
+        )
+
+    return {name: [stored(side) for side in own] for name, own in covariates.columns.items()}
+
+
+def restored_covariates(columns: dict[str, Any]) -> Covariates:
+    import pandas as pd
+
+    def restored(side: dict[str, Any]) -> Any:
+        return (
+            pd.Categorical(side["values"], side["levels"]) if "levels" in side else side["values"]
+        )
+
+    sides = {name: tuple(map(restored, own)) for name, own in columns.items()}
+    return Covariates.of({name: own if len(own) == 2 else own[0] for name, own in sides.items()})
 
 
 def save(fitted: Estimates, path: str | PathLike[str]) -> None:
     model, data = fitted.model, fitted.data
-    columns = model.covariates_used(data.covariates).columns
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -52,7 +67,7 @@ def save(fitted: Estimates, path: str | PathLike[str]) -> None:
         "free": list(model.free),
         "results": {name: _plain(values[0]) for name, values in fitted._arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
-        "covariates": {name: [_column(side) for side in own] for name, own in columns.items()},
+        "covariates": stored_covariates(model.covariates_used(data.covariates)),
     }
     write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
 
@@ -67,21 +82,12 @@ def check_format(document: Any, name: str, version: int, path: Any) -> None:
         )
 
 
-def _restored(stored: dict[str, Any]) -> Any:
-    import pandas as pd
-
-    if "levels" in stored:
-        return pd.Categorical(stored["values"], stored["levels"])
-    return stored["values"]
-
-
 def load(path: str | PathLike[str], model: Model | None) -> tuple[Model, Pairs, Any, Arrays]:
     try:
         document = json.loads(Path(path).read_text(encoding="utf-8"))
         check_format(document, FORMAT, VERSION, path)
         columns = {name: np.array(values, float) for name, values in document["data"].items()}
-        sides = {name: tuple(map(_restored, c)) for name, c in document["covariates"].items()}
-        table = Covariates.of({name: c if len(c) == 2 else c[0] for name, c in sides.items()})
+        table = restored_covariates(document["covariates"])
         data = Pairs.intervals(**columns, covariates=table or None, check=False)
         if model is None:
             model = _model(document["model"], path)

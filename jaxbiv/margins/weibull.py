@@ -6,11 +6,13 @@ from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.special.lambert import lambert_w_exp
 
+_SHAPE = Parameter("shape", linear=True)
+
 
 class WeibullPH(Margin):
     name = "weibull_ph"
     formula = "H(t) = rate t^shape"
-    parameters = (Parameter("rate"), Parameter("shape"))
+    parameters = (Parameter("rate"), _SHAPE)
     level = ("rate", 1.0)
 
     def power(self, p: Params) -> Real:
@@ -53,7 +55,7 @@ class Rayleigh(WeibullPH):
 class Weibull(Margin):
     name = "weibull"
     formula = "H(t) = (t/scale)^shape"
-    parameters = (Parameter("scale"), Parameter("shape"))
+    parameters = (Parameter("scale"), _SHAPE)
     level = ("scale", 1.0)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
@@ -110,7 +112,7 @@ class ModifiedWeibull(Margin):
 
     name = "modified_weibull"
     formula = "H(t) = rate t^shape exp(accel t)"
-    parameters = (Parameter("rate"), Parameter("shape"), Parameter("accel", closed="lower"))
+    parameters = (Parameter("rate"), _SHAPE, Parameter("accel", closed="lower", linear=True))
     level = ("rate", 1.0)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
@@ -129,8 +131,8 @@ class ModifiedWeibull(Margin):
         return jnp.exp(log_s - jnp.where(positive, w, at_zero))
 
     def start(self, shape: Real, latest: Real) -> Params:
-        accel = jnp.minimum(0.2 * shape, 1 / latest)
-        return {"rate": jnp.exp(-accel), "shape": shape - 0.7 * accel, "accel": accel}
+        accel = jnp.minimum(0.35 * shape, 1.7 / latest)
+        return {"rate": jnp.exp(-accel), "shape": shape - 0.55 * accel, "accel": accel}
 
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
         return {"rate": log_level - p["shape"] * log_time, "accel": -log_time}

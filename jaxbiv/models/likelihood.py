@@ -19,7 +19,7 @@ from jaxbiv.margins import Margin, Time
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.jets import inner
+from jaxbiv.special.forward import inner
 from jaxbiv.special.quadrature import legendre
 
 # log x at the start of the clock. Any law is at its limit there to float64 precision.

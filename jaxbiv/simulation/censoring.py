@@ -206,6 +206,14 @@ SCHEMES = {
 }
 
 
+def check_scheme(scheme: Any) -> None:
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise InputError(
+            "censoring must be None or a scheme, such as jb.censoring.Exponential(fraction=0.3), "
+            f"not {scheme!r}."
+        )
+
+
 def from_settings(settings: dict[str, Any]) -> Scheme | None:
     """The scheme that a study file or a command states."""
     own = dict(settings)

@@ -20,8 +20,8 @@ from jaxbiv.models.clocks import draw_times, marginal_quantile
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.simulation.censoring import Scheme
-from jaxbiv.special.jets import with_fast_math
+from jaxbiv.simulation.censoring import Scheme, check_scheme
+from jaxbiv.special.forward import with_fast_math
 from jaxbiv.special.quadrature import bisect
 from jaxbiv.special.uniforms import as_key, uniforms
 
@@ -47,7 +47,7 @@ def _shape_only(scheme: Scheme | None) -> Scheme | None:
     return scheme and replace(scheme, **{"fraction": 0.5, scheme.setting: None})
 
 
-@compiled(2)
+@compiled(2, exact=True)
 def _solve_scales(
     model: Structure, scheme: Scheme, p: Params, design: Triple, targets: Real
 ) -> Real:
@@ -80,7 +80,7 @@ def _scales(model: Structure, scheme: Scheme, p: Params, design: Triple) -> Real
     return _solve_scales(model, _shape_only(scheme), *arguments)
 
 
-@compiled(4)
+@compiled(4, exact=True)
 def draw(
     model: Structure,
     scheme: Scheme | None,
@@ -129,11 +129,7 @@ class Source:
     def of(cls, model: Model, params: Params, n: int, scheme: Any, covariates: Any) -> "Source":
         check_model(model)
         n = check_count("n", n)
-        if scheme is not None and not isinstance(scheme, Scheme):
-            raise InputError(
-                f"censoring must be a scheme, such as jb.censoring.Exponential(fraction=0.3), "
-                f"not {scheme!r}."
-            )
+        check_scheme(scheme)
         if callable(covariates):
             typical = Covariates.of(covariates(jax.random.key(0), _QUANTILES), (_QUANTILES,))
         else:
@@ -153,7 +149,7 @@ class Source:
     def covariates_of(self, key: Any, indices: Real) -> Covariates | None:
         if not callable(self.covariates):
             return self.covariates
-        columns = _sampled(self.covariates, self.n, key, indices)
+        columns = _sampled(self.covariates, self.n, key, jax.device_put(indices))
         columns = columns if is_traced(columns) else jax.device_get(columns)
         return Covariates.of(columns, (len(indices), self.n))
 

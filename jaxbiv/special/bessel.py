@@ -36,6 +36,7 @@ def _series(order: int, w: Real) -> Real:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def log_bessel(order: int, w: Real) -> Real:
     """log(I_order(2 sqrt w)/w^(order/2)), for w >= 0. Its slope is the next order's ratio to it."""
     small = w < _SWITCH
@@ -83,6 +84,7 @@ def _smaller_tail(a: Real, b: Real) -> tuple[Real, Real, Real]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _log_tail(upper: bool, a: Real, b: Real) -> Real:
     lower, factor, power = _smaller_tail(a, b)
     other = jnp.log1p(-factor * jnp.exp(power))

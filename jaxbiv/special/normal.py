@@ -41,6 +41,7 @@ def log_density(z: Real) -> Real:
 
 
 @jax.custom_jvp
+@jax.jit
 def log_ndtr(z: Real) -> Real:
     """log Phi(z)."""
     half, power = 0.5 * erfcx(jnp.abs(z) * math.sqrt(0.5)), -0.5 * z * z
@@ -61,6 +62,7 @@ def log_cumulative_hazard(z: Real) -> Real:
 
 
 @jax.custom_jvp
+@jax.jit
 def quantile(log_h: Real) -> Real:
     """The z at which the normal law's cumulative hazard is exp(log_h)."""
     h = jnp.exp(log_h)
@@ -85,6 +87,7 @@ def _quantile_slope(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Real, 
 
 
 @jax.custom_jvp
+@jax.jit
 def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
     """log P(Z1 <= h, Z2 <= k) for standard normals with correlation rho.
 

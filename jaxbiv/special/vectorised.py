@@ -1,8 +1,8 @@
-"""Logarithms and `expm1` in plain arithmetic, which XLA vectorises on a CPU.
+"""Logarithms and exponentials in plain arithmetic, which XLA vectorises on a CPU.
 
-XLA's own float64 `log` and `log1p` call the C library once per element. These agree with it within
-a few units in the last place, also if the compiler reorders sums. They carry no derivative rules:
-`jaxbiv.special.jets` substitutes them for JAX's primitives, and differentiates those.
+XLA's own float64 versions are several times slower. These agree with them to the rounding of the
+argument, also if the compiler reorders sums. They carry no derivative rules:
+`jaxbiv.special.forward` substitutes them for JAX's primitives, and differentiates those.
 """
 
 import math
@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jax import numpy as jnp
 
-_SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
-_MANTISSA_BITS = np.int64(52)
+_ONE, _SQRT_HALF, _SHIFTER = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+_MANTISSA_BITS, _MANTISSA = np.uint64(52), np.uint64(2**52 - 1)
+# The series of (exp(r) - 1)/r, to float64 precision for |r| < 0.347.
+_EXPREL = [1 / math.factorial(j) for j in range(1, 14)]
 # The series of 2 atanh(s)/s in s^2, to float64 precision for |s| < 0.172.
 _ATANH = [2 / (2 * j + 1) for j in range(10)]
 
@@ -34,12 +36,13 @@ def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
 
 def _log(x: Array, excess: Array | None) -> Array:
     """Write x = 2^k m with m near 1; then log m = 2 atanh((m - 1)/(m + 1))."""
-    bits = lax.bitcast_convert_type(x, np.int64)
-    k = lax.shift_right_arithmetic(lax.sub(bits, _SQRT_HALF_BITS), _MANTISSA_BITS)
-    m = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(k, _MANTISSA_BITS)), np.float64)
-    exponent = lax.convert_element_type(lax.convert_element_type(k, np.int32), np.float64)
-    s = (m - 1.0 if excess is None else lax.select(exponent == 0, excess, m - 1.0)) / (m + 1.0)
-    value = exponent * math.log(2) + s * polynomial(_ATANH, s * s)
+    bits = lax.bitcast_convert_type(x, np.uint64) + (_ONE - _SQRT_HALF)
+    biased = lax.bitcast_convert_type((bits >> _MANTISSA_BITS) | _SHIFTER, np.float64)
+    m = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF, np.float64)
+    # The maximum changes nothing, but keeps a reordering compiler from splitting the difference.
+    k = lax.max(biased - (2.0**52 + 1023), np.float64(-1023))
+    s = (m - 1.0 if excess is None else lax.select(k == 0, excess, m - 1.0)) / (m + 1.0)
+    value = k * math.log(2) + s * polynomial(_ATANH, s * s)
     edge = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
     return lax.select((x > 0) & (x < np.inf), value, edge)
 
@@ -52,6 +55,21 @@ def log1p(x: Array) -> Array:
     return _log(1.0 + x, x)
 
 
+def _reduced(x: Array) -> tuple[Array, Array]:
+    """Write x = k log 2 + r; return 2^(k - 1) and exp(r) - 1."""
+    x = lax.clamp(np.float64(-709), x, np.float64(710))
+    k = lax.floor(x * (1 / math.log(2)) + 0.5)
+    biased = lax.bitcast_convert_type(k + (2.0**52 + 1022), np.uint64)
+    half_power = lax.bitcast_convert_type(biased << _MANTISSA_BITS, np.float64)
+    r = x - k * math.log(2)
+    return lax.select(k < -1021, lax.full_like(x, 0), half_power), r * polynomial(_EXPREL, r)
+
+
+def exp(x: Array) -> Array:
+    half_power, rest = _reduced(x)
+    return (2.0 * rest + 2.0) * half_power
+
+
 def expm1(x: Array) -> Array:
-    series = x * polynomial([1 / math.factorial(j) for j in range(1, 13)], x)
-    return lax.select(lax.abs(x) < 0.25, series, lax.exp(x) - 1.0)
+    half_power, rest = _reduced(x)
+    return lax.select(half_power == 0.5, rest, (2.0 * rest + 2.0) * half_power - 1.0)
