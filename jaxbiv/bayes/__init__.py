@@ -1,0 +1,6 @@
+"""Bayesian inference: priors in the papers' forms, and the models as parts of your own."""
+
+from jaxbiv.bayes.distribution import PairDistribution, observe
+from jaxbiv.bayes.priors import Centred, scaled_beta
+
+__all__ = ["Centred", "PairDistribution", "observe", "scaled_beta"]

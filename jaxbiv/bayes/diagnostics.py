@@ -1,0 +1,115 @@
+"""Summaries of draws, whose last two axes are chains and draws, and information criteria."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpyro import diagnostics
+from scipy import ndimage, special, stats
+
+
+def _flat(draws: np.ndarray) -> np.ndarray:
+    return draws.reshape(*draws.shape[:-2], -1)
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(_flat(draws), axis=-1)
+    return special.ndtri((ranks - 0.375) / (ranks.shape[-1] + 0.25)).reshape(draws.shape)
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    """Half chains, with their two axes first as NumPyro wants them."""
+    half = draws.shape[-1] // 2
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+    return np.moveaxis(halves, (-2, -1), (0, 1))
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat of Vehtari and others (2021), for location and spread."""
+    folded = np.abs(draws - np.median(draws, axis=(-2, -1), keepdims=True))
+    with np.errstate(all="ignore"):
+        return np.maximum(
+            *(diagnostics.gelman_rubin(_split(_normal_scores(d))) for d in (draws, folded))
+        )
+
+
+def effective_size(draws: np.ndarray) -> np.ndarray:
+    """The bulk effective sample size."""
+    count = _flat(draws).shape[-1]
+    with np.errstate(all="ignore"):
+        size = diagnostics.effective_sample_size(_split(_normal_scores(draws)))
+    # Chains that alternate can drive the estimate without bound, so it is capped as in Stan.
+    return np.where(size < 0, count * np.log10(count), np.minimum(size, count * np.log10(count)))
+
+
+def highest_density(draws: np.ndarray, level: float) -> np.ndarray:
+    return diagnostics.hpdi(_flat(draws), level, axis=-1)
+
+
+def smoothed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel density estimate on a grid, reflected at its ends so that it can peak on a bound."""
+    low, first, middle, third, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    if not third > first:
+        return np.array([middle]), np.array([np.inf])
+    ends = max(low, middle - 5 * (third - first)), min(high, middle + 5 * (third - first))
+    counts, edges = np.histogram(values, 256, ends)
+    step = edges[1] - edges[0]
+    width = 0.6 * (third - first) * len(values) ** (-1 / 7) / step
+    return edges[1:] - step / 2, ndimage.gaussian_filter1d(counts / (len(values) * step), width)
+
+
+def mode(draws: np.ndarray) -> np.ndarray:
+    def peak(values: np.ndarray) -> float:
+        grid, density = smoothed(values)
+        return grid[np.argmax(density)]
+
+    return np.apply_along_axis(peak, -1, _flat(draws))
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """An estimate of the expected log predictive density of new pairs. Higher is better."""
+
+    elpd: float
+    stderr: float
+    effective_parameters: float
+    pointwise: np.ndarray
+    #: For leave-one-out: above 0.7, a pair's value is not reliable.
+    pareto_k: np.ndarray | None = None
+
+    @property
+    def deviance(self) -> float:
+        """On the scale of AIC and DIC, where lower is better."""
+        return -2 * self.elpd
+
+    def __repr__(self) -> str:
+        return f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), {self.effective_parameters:.2f} effective parameters"
+
+
+def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
+    """Zhang and Stephens's (2009) estimate of a generalised Pareto's shape and scale."""
+    n = len(excess)
+    m = 30 + int(np.sqrt(n))
+    b = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
+        3 * excess[int(n / 4 + 0.5) - 1]
+    )
+    k = np.log1p(-b[:, None] * excess).mean(axis=1)
+    best = special.softmax(n * (np.log(-b / k) - k - 1)) @ b
+    shape = np.log1p(-best * excess).mean()
+    # The shape is drawn towards 0.5 by a prior worth ten draws.
+    return (n * shape + 5) / (n + 10), -shape / best
+
+
+def leave_one_out(loglik: np.ndarray) -> tuple[float, float]:
+    """One pair's elpd by Pareto-smoothed importance sampling (Vehtari and others 2024), and k."""
+    loglik = np.sort(loglik)[::-1]
+    log_weights, k = loglik[-1] - loglik, 0.0
+    tail = int(np.ceil(min(len(loglik) / 5, 3 * np.sqrt(len(loglik)))))
+    cutoff = np.exp(log_weights[-tail - 1])
+    excess = np.exp(log_weights[-tail:]) - cutoff
+    if tail < 5 or excess[int(tail / 4 + 0.5) - 1] <= 0:
+        k = np.inf if excess[-1] > 0 else 0.0
+    else:
+        k, scale = _pareto_fit(excess)
+        smooth = stats.genpareto.ppf((np.arange(tail) + 0.5) / tail, k, scale=scale)
+        log_weights[-tail:] = np.minimum(np.log(cutoff + smooth), 0.0)
+    return special.logsumexp(log_weights + loglik) - special.logsumexp(log_weights), k

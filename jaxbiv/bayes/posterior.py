@@ -1,0 +1,185 @@
+"""`posterior` and `posterior_batch`: the host's checks and scheduling around the sampler."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbiv.bayes import priors as prior_checks
+from jaxbiv.bayes.priors import Centred
+from jaxbiv.bayes.results import BatchPosterior, Posterior
+from jaxbiv.bayes.sampler import SEGMENT, Recipe, advance, begin, prepare
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import FitWarning, InputError, check_count, check_names
+from jaxbiv.estimation.batch import as_batch, in_chunks, pad, padded, solve_all
+from jaxbiv.estimation.plan import Plan, padded_size
+from jaxbiv.estimation.status import Status
+from jaxbiv.inference.fitting import name_impossible_rows, posed
+from jaxbiv.models.model import Model
+from jaxbiv.models.structure import Triple
+from jaxbiv.parameters import Parameter
+from jaxbiv.progress import progress_bar
+from jaxbiv.special.uniforms import as_key
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int = 1000
+    chains: int = 4
+    warmup: int = 500
+    sampler: str = "nuts"
+    target_accept: float = 0.8
+    thin: int | None = None
+
+    def __post_init__(self) -> None:
+        check_names("sampler", [self.sampler], ["nuts", "metropolis"])
+        for name, least in (("draws", 8), ("chains", 1), ("warmup", 1)):
+            check_count(name, getattr(self, name), least, 10_000_000)
+        check_count("thin", self.steps)
+        if not isinstance(self.target_accept, float) or not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+    @property
+    def steps(self) -> int:
+        """Steps for each draw that is kept."""
+        return self.thin if self.thin is not None else 1 if self.sampler == "nuts" else 20
+
+    @property
+    def segments(self) -> int:
+        return -(-(self.warmup + self.draws) // SEGMENT)
+
+
+def sample(
+    model: Model,
+    checked: tuple[dict[str, Any], tuple[Parameter, ...]],
+    settings: Settings,
+    data: Pairs,
+    design: Triple,
+    key: Any,
+    first: int = 0,
+    tick: Callable[[int], None] = lambda _: None,
+) -> BatchPosterior:
+    """Sample every replicate. Its random numbers depend on the key and on `first` plus its index."""
+    plan, single = Plan.choose(), len(data.shape) == 1
+    centred = {name: prior for name, prior in checked[0].items() if isinstance(prior, Centred)}
+    priors = {name: prior for name, prior in checked[0].items() if name not in centred}
+    recipe = Recipe(
+        model.bare,
+        checked[1],
+        tuple(centred.items()),
+        settings.sampler,
+        settings.warmup,
+        settings.steps,
+        plan.accelerator,
+    )
+    batch = as_batch(data, design)
+    count, n = batch[0].shape[0], padded_size(data.n, batch=True)
+    fits = solve_all(model, data, design) if centred else None
+    centres = np.zeros((count, len(model.free))) if fits is None else fits.last
+
+    def prepared(rows: slice, chunk: int, device: Any) -> Any:
+        part = pad(*jax.tree.map(lambda a: a[rows], batch), chunk, n)
+        means = padded(centres[rows], chunk, centres.shape[1])
+        return prepare(recipe, *jax.device_put((priors, *part, means), device))
+
+    def run(rows: slice, chunk: int, device: Any) -> Any:
+        lanes = np.minimum(np.arange(rows.start, rows.start + chunk), rows.stop - 1)
+        which, chain = np.divmod(lanes, settings.chains)
+        own = jax.tree.map(lambda a: a[which], (targets, white))
+        given = jax.device_put((priors, *own, np.float64(settings.target_accept)), device)
+        states, kept = (
+            begin(recipe, *jax.device_put((key, first + which, chain), device), given[-1]),
+            [],
+        )
+        for _ in range(settings.segments):
+            states, *segment = advance(recipe, *given, states)
+            kept.append(jax.device_get(segment))
+            tick(SEGMENT * (rows.stop - rows.start))
+        wanted = slice(settings.warmup, settings.warmup + settings.draws)
+        return [np.concatenate(parts, axis=1)[:, wanted] for parts in zip(*kept, strict=True)]
+
+    def width(lanes: int) -> int:
+        return plan.chunk(n, lanes) if plan.accelerator else 1
+
+    targets, white, finite, refused, start = in_chunks(
+        prepared, count, width(count), plan.workers()
+    )
+    found = in_chunks(run, count * settings.chains, width(count * settings.chains), plan.workers())
+    draws, diverged = (a.reshape(count, settings.chains, *a.shape[1:]) for a in found)
+    # Priors of the user's own can stand in for events, but the defaults take their unit from them.
+    refused = np.where(
+        (refused == Status.NO_EVENTS) & (len(priors) == len(model.free)), -1, refused
+    )
+    moved = (np.ptp(draws, axis=2) > 0).all(axis=(1, 2)) & np.isfinite(draws).all(axis=(1, 2, 3))
+    status = np.select(
+        [refused >= 0, ~finite, ~moved], [refused, Status.INVALID_INPUT, Status.NOT_MIXED], 0
+    )
+    status = status if fits is None else np.where(fits.status == 0, status, fits.status)
+    if single and status[0] == Status.INVALID_INPUT:
+        name_impossible_rows(model, data, design, start[0])
+    draws = np.where(status[:, None, None, None] == 0, np.moveaxis(draws, 3, 1), np.nan)
+    again = partial(sample, model, checked, settings)
+    return (Posterior if single else BatchPosterior)(
+        model, data, design, draws, diverged, status, again
+    )
+
+
+def _run(
+    model: Model,
+    data: Pairs,
+    priors: Any,
+    seed: Any,
+    progress: bool | None,
+    options: Any,
+    batch: bool,
+) -> Any:
+    check_names("option", options, vars(Settings()))
+    settings = replace(Settings(), **options)
+    model, design = posed(model, data, batch)
+    checked = prior_checks.checked(model, priors or {})
+    total = settings.chains * settings.segments * SEGMENT * (data.shape[0] if batch else 1)
+    with progress_bar("Sampling", total, progress) as tick:
+        return sample(model, checked, settings, data, design, as_key(seed), tick=tick)
+
+
+def posterior(
+    model: Model,
+    data: Pairs,
+    priors: Any = None,
+    *,
+    seed: Any = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Posterior:
+    """Sample the posterior of one data set. Poor mixing and divergences warn.
+
+    Args:
+        priors: NumPyro distributions by parameter name. The others get weak defaults that no unit
+            of time or of a covariate changes.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        **options: `draws` (1000) and `warmup` (500) for each of `chains` (4); `sampler`, "nuts" or
+            "metropolis"; `target_accept` (0.8) for NUTS; and `thin`, the steps for each draw
+            (1 for NUTS, 20 for Metropolis).
+    """
+    result: Posterior = _run(model, data, priors, seed, progress, options, batch=False)
+    for concern in result.concerns():
+        warnings.warn(concern, FitWarning, stacklevel=2)
+    return result
+
+
+def posterior_batch(
+    model: Model,
+    data: Pairs,
+    priors: Any = None,
+    *,
+    seed: Any = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> BatchPosterior:
+    """`posterior` for every replicate of a batch, each with its diagnostics and `status`."""
+    result: BatchPosterior = _run(model, data, priors, seed, progress, options, batch=True)
+    return result

@@ -1,0 +1,129 @@
+"""Priors: the defaults, the papers' forms, and checks of the user's own."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import numpy as jnp
+from numpyro import distributions
+
+from jaxbiv.errors import FitWarning, InputError, check_names, look_up
+from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Parameter, Real
+
+
+def scaled_beta(a: float, b: float, low: float = -1.0, high: float = 1.0) -> Any:
+    """A Beta(a, b) stretched over (low, high), as Peres, Achcar and Martinez use for phi."""
+    unit = distributions.constraints.unit_interval
+    stretch = distributions.transforms.AffineTransform(low, high - low, domain=unit)
+    return distributions.TransformedDistribution(distributions.Beta(a, b), stretch)
+
+
+@dataclass(frozen=True)
+class Centred:
+    """Priors with this variance whose means are each sample's own maximum likelihood estimates.
+
+    Vasudevan and Asha use them. They use the data twice, so their intervals are too narrow. Pass
+    one as `priors`, or as the prior of some parameters. A normal one is cut to the range.
+    """
+
+    variance: float
+    family: str = "gamma"
+
+    def __post_init__(self) -> None:
+        check_names("family", [self.family], ["gamma", "normal"])
+        if not isinstance(self.variance, int | float) or not self.variance > 0:
+            raise InputError(f"variance must be a positive number, not {self.variance!r}.")
+
+    def at(self, mean: Real) -> Any:
+        if self.family == "normal":
+            return distributions.Normal(mean, math.sqrt(self.variance))
+        return distributions.Gamma(mean * mean / self.variance, mean / self.variance)
+
+
+_FAMILIES = {
+    "gamma": distributions.Gamma,
+    "normal": distributions.Normal,
+    "truncated_normal": lambda loc, scale, low=0.0, high=None: distributions.TruncatedNormal(
+        loc, scale, low=low, high=high
+    ),
+    "lognormal": distributions.LogNormal,
+    "exponential": distributions.Exponential,
+    "uniform": distributions.Uniform,
+    "beta": distributions.Beta,
+    "scaled_beta": scaled_beta,
+    "centred_gamma": lambda variance: Centred(variance, "gamma"),
+    "centred_normal": lambda variance: Centred(variance, "normal"),
+}
+
+
+def from_text(text: str) -> Any:
+    """A prior as a study file or a command states it, such as "gamma(1, 1)"."""
+    name, _, rest = str(text).partition("(")
+    family: Any = look_up("prior", name.strip().lower(), _FAMILIES)
+    try:
+        return family(*map(float, rest.strip().removesuffix(")").split(",")))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The prior {text!r} cannot be read ({error}). Write it like 'gamma(1, 1)'."
+        ) from None
+
+
+def log_default(parameter: Parameter, z: Real, coefficient: bool) -> Real:
+    """The default prior of a coordinate, which is free of the units of time and of covariates.
+
+    A logistic law on the link scale is uniform on a bounded range, and on a range closed at one end
+    has the density 1/(1 + x)^2.
+    """
+    if parameter.closed_ends or math.isfinite(parameter.upper):
+        return -jnp.logaddexp(0.5 * z, -0.5 * z) * 2
+    return -0.5 * (z / (2.5 if coefficient else 10.0 if parameter.is_real else 3.0)) ** 2
+
+
+def _support(name: str, prior: Any) -> tuple[float, float]:
+    if isinstance(prior, Centred):
+        return (0.0 if prior.family == "gamma" else -math.inf), math.inf
+    if not isinstance(prior, distributions.Distribution) or prior.shape() or prior.is_discrete:
+        raise InputError(
+            f"The prior of {name} must be a continuous NumPyro distribution of one number, such as "
+            f"numpyro.distributions.Gamma(1, 1), not {prior!r}."
+        )
+    ends = (
+        getattr(prior.support, f"{end}_bound", sign * math.inf)
+        for end, sign in (("lower", -1), ("upper", 1))
+    )
+    low, high = map(float, ends)
+    return low, high
+
+
+def checked(model: Structure, priors: Any) -> tuple[dict[str, Any], tuple[Parameter, ...]]:
+    """The priors by free parameter, and the ranges of those that their priors narrow."""
+    if isinstance(priors, Centred):
+        priors = dict.fromkeys(model.free, priors)
+    if not isinstance(priors, Mapping):
+        raise InputError("Give priors as a dict from parameter names to NumPyro distributions.")
+    check_names("parameter", priors, model.parameters)
+    own, narrowed = {}, []
+    for name, prior in priors.items():
+        prior = from_text(prior) if isinstance(prior, str) else prior
+        parameter, (low, high) = model.parameters[name], _support(name, prior)
+        if name not in model.free:
+            raise InputError(
+                f"{name} is fixed, or follows another parameter, so it takes no prior."
+            )
+        both = Parameter(name, max(low, parameter.lower), min(high, parameter.upper))
+        if not both.lower < both.upper:
+            raise InputError(f"The prior of {name} has no mass in its range {parameter.range}.")
+        if not isinstance(prior, Centred):
+            if np.isnan(prior.log_prob(both.unlink(0.0, np))):
+                raise InputError(f"The prior of {name} has invalid parameters: check them.")
+            if low < parameter.lower or high > parameter.upper:
+                message = f"The prior of {name} has mass outside {parameter.range}, and is truncated to it."
+                warnings.warn(message, FitWarning, stacklevel=4)
+        if (both.lower, both.upper) != (parameter.lower, parameter.upper):
+            narrowed.append(both)
+        own[name] = prior
+    return own, tuple(narrowed)

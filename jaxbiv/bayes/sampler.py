@@ -1,0 +1,257 @@
+"""The pure sampler: NumPyro's NUTS, or random-walk Metropolis, on the shared likelihood.
+
+Chains move in the solver's unit-free coordinates, on their link scales. Newton's method first finds
+the posterior's mode there, and its curvature whitens the space, so the warm-up has little to learn.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax import numpy as jnp
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from jaxbiv.bayes.priors import Centred, log_default
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation import linalg, newton, objective
+from jaxbiv.estimation.coordinates import Coordinates
+from jaxbiv.estimation.objective import Point, Problem
+from jaxbiv.estimation.plan import compiled
+from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.parameters import Parameter, Real
+from jaxbiv.special.kernels import as_one_kernel
+
+#: Iterations in one compiled call, between which the host shows progress.
+SEGMENT = 50
+# A first state has this energy, so that any first move is taken and the true one need not be
+# compiled a second time.
+_UNSET = 1e9
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that the compiled sampler depends on."""
+
+    model: Structure
+    narrowed: tuple[Parameter, ...]
+    centred: tuple[tuple[str, Centred], ...]
+    sampler: str
+    warmup: int
+    thin: int
+    native: bool
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.model, self.narrowed)
+
+
+class Target(NamedTuple):
+    """One posterior, in arrays with a leading axis of length 1."""
+
+    problem: Problem
+    centres: Real
+
+
+class Whitening(NamedTuple):
+    mode: Real
+    root: Real
+
+
+def _to_solver(coordinates: Coordinates, problem: Problem, s: Real) -> Real:
+    """The solver's coordinates. They differ only for a coefficient whose prior is bounded."""
+    for i, parameter in enumerate(coordinates.working):
+        if parameter.name in coordinates.coefficients and not parameter.is_real:
+            s = s.at[i].set(parameter.unlink(s[i]) * problem.spread[0, i])
+    return s[:, None]
+
+
+def _parameters(coordinates: Coordinates, problem: Problem, s: Real) -> dict[str, Real]:
+    p = objective.to_parameters(coordinates, problem, _to_solver(coordinates, problem, s))
+    return {name: jnp.reshape(value, ()) for name, value in p.items()}
+
+
+def _log_prior(recipe: Recipe, priors: dict[str, Any], target: Target, s: Real) -> Real:
+    """The log prior density of `s`. The map to the parameters has a triangular Jacobian."""
+    model, coordinates = recipe.model, recipe.coordinates
+    p, total = _parameters(coordinates, target.problem, s), 0.0
+    priors = priors | {n: c.at(target.centres[0, model.free.index(n)]) for n, c in recipe.centred}
+    floors = model.floors(p)
+    for i, working in enumerate(coordinates.working):
+        name = working.name
+        if name not in priors:
+            bounded = name in coordinates.thresholds
+            total += log_default(
+                working if bounded else model.parameters[name],
+                s[i],
+                name in coordinates.coefficients,
+            )
+            continue
+        scaled = name not in coordinates.direct
+        value = p[name] - (floors.get(name, 0.0) if scaled else 0.0)
+        if name in coordinates.thresholds and scaled and working.upper == 1:
+            value = working.unlink(s[i])
+        total += priors[name].log_prob(p[name]) - jnp.log(working.link_slope(value))
+    return total
+
+
+def _likelihood(recipe: Recipe, problem: Problem, z: Real, order: int) -> Point:
+    return objective.evaluate(recipe.coordinates, problem, z, order=order, native=recipe.native)
+
+
+def _potential(
+    recipe: Recipe, priors: dict[str, Any], target: Target, white: Whitening, w: Real
+) -> Real:
+    s = white.mode + jnp.sum(white.root * w[None], axis=1)
+    z = _to_solver(recipe.coordinates, target.problem, s)
+    # The likelihood brings its own gradient, from one pass over the rows.
+    point = _likelihood(recipe, target.problem, lax.stop_gradient(z), 1)
+    loglik = point.value[0] + jnp.sum(point.gradient * (z - lax.stop_gradient(z)))
+    value = -loglik - _log_prior(recipe, priors, target, s)
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def _first_guess(coordinates: Coordinates, problem: Problem, z: Real) -> Real:
+    """The solver's start, moved inside the ranges."""
+    plain = Coordinates(coordinates.model, ())
+    p = objective.to_parameters(plain, problem, jnp.nan_to_num(z, neginf=-3.0))
+    s = jnp.nan_to_num(z[:, 0], neginf=-3.0)
+    for i, parameter in enumerate(coordinates.working):
+        if parameter.name in coordinates.direct:
+            own = parameter.link(jnp.reshape(p[parameter.name], ()))
+            s = s.at[i].set(jnp.where(jnp.isfinite(own), own, 0.0))
+    return s
+
+
+def _laplace(
+    recipe: Recipe, priors: dict[str, Any], target: Target, start: Real
+) -> tuple[Whitening, Real]:
+    coordinates, size = recipe.coordinates, len(start)
+
+    def evaluate(_: Real, at: Real) -> Point:
+        z = _to_solver(coordinates, target.problem, at[:, 0])
+        point = _likelihood(recipe, target.problem, z, 2)
+
+        def local(s: Real) -> Real:
+            step = _to_solver(coordinates, target.problem, s) - z
+            change = point.gradient + 0.5 * linalg.product(point.hessian, step)
+            return point.value[0] + jnp.sum(step * change) + _log_prior(recipe, priors, target, s)
+
+        (value, gradient), slopes = jax.linearize(jax.value_and_grad(local), at[:, 0])
+        return Point(value[None], gradient[:, None], jax.vmap(slopes)(np.eye(size))[1][..., None])
+
+    box = newton.Box(np.full(size, -np.inf), np.full(size, np.inf), np.full(size, 1e4))
+    free = jnp.ones((size, 1), bool)
+    found = newton.ascend(evaluate, start[:, None], ~free, box, width=1, count=1, max_turns=60)
+    # Any positive definite matrix leaves the sampler exact, so a repaired one serves here.
+    cov = linalg.invert(0.01 * np.eye(size)[..., None] - found.point.hessian, free)[0][..., 0]
+    return Whitening(found.z[:, 0], jnp.linalg.cholesky(cov)), jnp.isfinite(found.point.value[0])
+
+
+@compiled(1)
+def prepare(
+    recipe: Recipe, priors: dict[str, Any], data: Pairs, design: Triple, centres: Real
+) -> tuple[Target, Whitening, Real, Real, Real]:
+    """For each replicate: its target, whitening, whether it has a finite density, the status of
+    its data, and its starting parameters.
+    """
+    coordinates = recipe.coordinates
+    problem, z, refused = objective.pose(Coordinates(recipe.model, ()), data, design)
+    targets = jax.tree.map(lambda a: a[:, None], Target(problem, centres))
+
+    def one(target: Target, z: Real) -> tuple[Whitening, Real, Real]:
+        start = _first_guess(coordinates, target.problem, z[:, None])
+        p = _parameters(coordinates, target.problem, start)
+        return *_laplace(recipe, priors, target, start), jnp.stack(
+            [p[n] for n in recipe.model.free]
+        )
+
+    white, finite, start = lax.map(lambda each: one(*each), (targets, z.T))
+    return targets, white, finite, refused, start
+
+
+class _Walk(NamedTuple):
+    z: Real
+    potential_energy: Real
+    log_step: Real
+    i: Real
+    rng_key: Any
+    diverging: Real
+
+
+def _metropolis(potential: Any, warmup: int, state: _Walk) -> _Walk:
+    """A normal random walk, whose step is tuned during the warm-up to accept about 27%."""
+    key, move, accept = jax.random.split(state.rng_key, 3)
+    trial = state.z + jnp.exp(state.log_step) * jax.random.normal(move, state.z.shape)
+    energy = potential(trial)
+    chance = jnp.exp(jnp.minimum(state.potential_energy - energy, 0.0))
+    taken = jax.random.uniform(accept) < chance
+    tuning = jnp.where(state.i < warmup, (chance - 0.27) / jnp.sqrt(state.i + 10.0), 0.0)
+    z, energy = jnp.where(taken, trial, state.z), jnp.where(taken, energy, state.potential_energy)
+    return _Walk(z, energy, state.log_step + tuning, state.i + 1, key, state.diverging)
+
+
+def _kernel(recipe: Recipe, potential: Any, key: Any, accept: Real) -> tuple[Any, Any]:
+    """A chain's first state, and the function that takes one step."""
+    size, warmup = len(recipe.model.free), recipe.warmup * recipe.thin
+    key, spread = jax.random.split(key)
+    w = jax.random.normal(spread, (size,))
+    if recipe.sampler == "metropolis":
+        step_size, zero = jnp.log(2.38 / np.sqrt(size)), jnp.zeros((), int)
+        return _Walk(w, zero + _UNSET, step_size, zero, key, zero > 0), partial(
+            _metropolis, potential, warmup
+        )
+    begin, step = hmc(potential, algo="NUTS")
+    first = ParamInfo(w, jnp.asarray(_UNSET, float), w)
+    options = {"step_size": 0.6, "max_tree_depth": 9, "trajectory_length": None}
+    return begin(first, warmup, rng_key=key, target_accept_prob=accept, **options), step
+
+
+@compiled(1)
+def begin(recipe: Recipe, key: Any, indices: Real, chains: Real, accept: Real) -> Any:
+    """The first states of the chains `chains` of the replicates `indices`."""
+
+    def first(index: Real, chain: Real) -> Any:
+        own = jax.random.fold_in(jax.random.fold_in(key, index), chain)
+        state = _kernel(recipe, jnp.sum, own, accept)[0]
+        return jax.tree.map(lambda a: a.astype(a.dtype) if a.weak_type else a, state)
+
+    return jax.vmap(first)(indices, chains)
+
+
+@compiled(1)
+def advance(
+    recipe: Recipe,
+    priors: dict[str, Any],
+    targets: Target,
+    white: Whitening,
+    accept: Real,
+    states: Any,
+) -> tuple[Any, Real, Real]:
+    """`SEGMENT` more draws of each chain, as (chains, draws, parameters), and which diverged."""
+
+    def chain(target: Target, white: Whitening, state: Any) -> tuple[Any, Real, Real]:
+        potential = jax.jit(partial(_potential, recipe, priors, target, white))
+        step = _kernel(recipe, potential, state.rng_key, accept)[1]
+
+        def draw(state: Any, _: None) -> tuple[Any, Any]:
+            def once(_: Real, carry: tuple[Any, Real]) -> tuple[Any, Real]:
+                moved = step(carry[0])
+                return moved, carry[1] | moved.diverging
+
+            state, diverged = lax.fori_loop(0, recipe.thin, once, (state, jnp.zeros((), bool)))
+            return state, (state.z, diverged)
+
+        state, (w, diverged) = lax.scan(draw, state, length=SEGMENT)
+        natural = partial(_parameters, recipe.coordinates, target.problem)
+        p = jax.vmap(natural)(white.mode[None] + w @ white.root.T)
+        return state, jnp.stack([p[name] for name in recipe.model.free], axis=-1), diverged
+
+    if len(states.z) > 1:
+        return jax.vmap(chain)(targets, white, states)
+    # On a CPU each thread runs one chain, which then waits for no other's deeper tree.
+    one = as_one_kernel(chain, *jax.tree.map(lambda a: a[0], (targets, white, states)))
+    return jax.tree.map(lambda a: a[None], one)
