@@ -1,0 +1,84 @@
+"""Performance measures with their Monte Carlo standard errors (Morris, White and Crowther 2019).
+
+They are built from sums that add up over blocks, so no more than one block is in memory.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Sums = dict[str, np.ndarray]
+
+
+def _moments(values: np.ndarray) -> np.ndarray:
+    """The count, sum and sum of squares of the values that are not NaN, over replicates."""
+    known = ~np.isnan(values)
+    values = np.where(known, values, 0.0)
+    return np.stack([known.sum(axis=-2), values.sum(axis=-2), (values * values).sum(axis=-2)])
+
+
+def _mean(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, its standard error, and the standard deviation."""
+    count, total, squares = moments
+    deviation = np.sqrt(np.maximum(squares - total * total / count, 0) / (count - 1))
+    return total / count, deviation / np.sqrt(count), deviation
+
+
+def block_sums(own: Sums, reference: Sums) -> Sums:
+    """One estimator's sums on a block. Its efficiency is measured against `reference`."""
+    truth, (lower, upper) = own["truth"], own["limits"].swapaxes(0, 1)
+    error = own["estimate"] - np.nan_to_num(truth)
+    squared = (own["estimate"] - truth) ** 2
+    places = {name: i for i, name in enumerate(reference["names"])}
+    errors = np.c_[reference["estimate"] - reference["truth"], np.full(len(error), np.nan)]
+    rival = errors[:, [places.get(name, -1) for name in own["names"]]] ** 2
+    missing = np.isnan(lower + truth) | np.isnan(upper)
+    return {
+        "error": _moments(error),
+        "squared": _moments(squared),
+        "variance": _moments(own["stderr"] ** 2),
+        "covered": _moments(np.where(missing, np.nan, (lower <= truth) & (truth <= upper))),
+        "width": _moments(upper - lower),
+        "paired": _moments(np.stack([rival + 0 * squared, squared + 0 * rival, rival + squared])),
+        "on_bound": np.sum(own["on_bound"] & (own["status"] == 0)[:, None], axis=0),
+        "replicates": np.array(len(error)),
+    }
+
+
+def _efficiency(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of two mean squared errors on the same samples, by the delta method."""
+    (rival, own, _), (a, b, both), _ = _mean(paired)
+    ratio, covariance = rival / own, (both**2 - a**2 - b**2) / 2
+    return ratio, np.sqrt(np.maximum(a**2 - 2 * ratio * covariance + ratio**2 * b**2, 0)) / own
+
+
+def measures(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool) -> dict[str, Any]:
+    """The summary's columns, each with one value for each parameter."""
+    used = sums["error"][0]
+    error, error_mcse, spread = _mean(sums["error"])
+    variance, variance_mcse, _ = _mean(sums["variance"])
+    found = {
+        "mean": (error + np.nan_to_num(truth), error_mcse),
+        "bias": (error + 0 * truth, error_mcse + 0 * truth),
+        "mse": _mean(sums["squared"])[:2],
+        "empirical_se": (spread, spread / np.sqrt(2 * (used - 1))),
+        "model_se": (np.sqrt(variance), variance_mcse / (2 * np.sqrt(variance))),
+    }
+    counts = {"used": used, "failed": sums["replicates"] - used, "on_bound": sums["on_bound"]}
+    for i, method in enumerate(intervals):
+        suffix = f"_{method}" if i else ""
+        count, covered, _ = sums["covered"][:, i]
+        found[f"coverage{suffix}"] = proportion(covered, count)
+        found[f"width{suffix}"] = _mean(sums["width"][:, i])[:2]
+        counts[f"no_interval{suffix}"] = used - sums["width"][0, i]
+    if compared:
+        found["relative_efficiency"] = _efficiency(sums["paired"])
+    columns = {"truth": truth}
+    for name, (value, mcse) in found.items():
+        columns |= {name: value, f"{name}_mcse": mcse}
+    return columns | {name: values.astype(int) for name, values in counts.items()}
+
+
+def proportion(hits: Any, count: Any) -> tuple[Any, Any]:
+    share = np.divide(hits, count)
+    return share, np.sqrt(share * (1 - share) / count)

@@ -1,0 +1,268 @@
+"""A study's results, read from its folder block by block."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbiv import export
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import FitWarning, InputError, check_count, check_names
+from jaxbiv.estimation.status import Status
+from jaxbiv.inference.printing import table_text
+from jaxbiv.inference.storage import restored_covariates
+from jaxbiv.models import build
+from jaxbiv.simulation import censoring
+from jaxbiv.simulation.simulate import Source
+from jaxbiv.studies import measures, store
+from jaxbiv.studies.grid import RandomCovariates, cell_key
+from jaxbiv.studies.measures import Sums
+
+_PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """The results of `study`. Tables have a column for each axis of the grid."""
+
+    folder: Path
+    _manifest: dict[str, Any]
+    #: How many replicates this run computed, and how many damaged blocks it replaced.
+    computed: int = 0
+    repaired: int = 0
+    _sources: list[Source] | None = None
+    #: The temporary folder of a study that was given none. It lasts as long as this object.
+    _scratch: Any = field(default=None)
+
+    @property
+    def level(self) -> float:
+        return self._manifest["design"]["level"]
+
+    @property
+    def design(self) -> dict[str, Any]:
+        """The seed, the methods, and the versions of the libraries that ran them."""
+        return self._manifest["design"] | {"versions": self._manifest["versions"]}
+
+    def models(self) -> list[str]:
+        """The true models, in words."""
+        settings = (cell["values"]["model"] for cell in self._manifest["cells"])
+        parts = ([own["dependence"], *own["margin"]] for own in settings)
+        names = ([p["name"] if isinstance(p, dict) else p for p in own] for own in parts)
+        return list(dict.fromkeys(" / ".join(dict.fromkeys(own)) for own in names))
+
+    def cells(self) -> pd.DataFrame:
+        """The grid, indexed by the cell numbers that `sample` and `replicates` take."""
+        return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
+
+    def _blocks(self, cell: int) -> Iterator[tuple[int, list[Sums], list[np.ndarray]]]:
+        """Each whole block's first replicate, its estimators' fields and its tests' p-values."""
+        name, design = self._manifest["cells"][cell]["name"], self._manifest["design"]
+        for span in store.spans(self.folder, name):
+            wanted = slice(self._manifest["replicates"] - span[0])
+            if wanted.stop <= 0 or (block := store.read_block(self.folder, name, span)) is None:
+                continue
+            estimators = []
+            for i in range(len(design["estimators"])):
+                own = {
+                    key.split(".")[1]: v
+                    for key, v in block.items()
+                    if key.startswith(f"estimator{i}.")
+                }
+                cut = {
+                    k: own[k][:, :, wanted] if k == "limits" else own[k][wanted]
+                    for k in _PER_REPLICATE
+                }
+                estimators.append(own | cut)
+            yield (
+                span[0],
+                estimators,
+                [block[f"test{j}"][wanted] for j in range(len(design["tests"]))],
+            )
+
+    def _cell_tables(self, cell: int) -> tuple[list[Any], list[Any], list[Any], int]:
+        design, totals = self._manifest["design"], list[Sums]()
+        statuses = np.zeros((len(design["estimators"]), len(Status)), int)
+        rejections = np.zeros((len(design["tests"]), 2), int)
+        for _, estimators, pvalues in self._blocks(cell):
+            sums = [measures.block_sums(own, estimators[0]) for own in estimators]
+            totals = [
+                {k: t[k] + s[k] for k in s} for t, s in zip(totals, sums, strict=False)
+            ] or sums
+            statuses += [np.bincount(own["status"], minlength=len(Status)) for own in estimators]
+            for counts, p in zip(rejections, pvalues, strict=True):
+                counts += np.sum(p <= 1 - self.level), np.sum(~np.isnan(p))
+        count, rows, tests = int(statuses[0].sum()), [], []
+        for i, (label, total) in enumerate(zip(design["estimators"], totals, strict=False)):
+            columns = measures.measures(
+                total, estimators[i]["truth"], design["intervals"], len(totals) > 1
+            )
+            for j, name in enumerate(estimators[i]["names"].tolist()):
+                rows.append(
+                    {"estimator": label, "parameter": name} | {k: v[j] for k, v in columns.items()}
+                )
+        for label, (hits, used) in zip(design["tests"], rejections, strict=True):
+            rate, mcse = measures.proportion(hits, used)
+            tests.append(
+                {
+                    "test": label,
+                    "rejection": rate,
+                    "rejection_mcse": mcse,
+                    "used": used,
+                    "failed": count - used,
+                }
+            )
+        failures = [
+            {"estimator": label, "status": status.name.lower(), "count": counts[status]}
+            for label, counts in zip(design["estimators"], statuses, strict=True)
+            for status in Status
+            if status and counts[status]
+        ]
+        return rows, tests, failures, count
+
+    @cached_property
+    def _tables(self) -> list[pd.DataFrame]:
+        tables: list[list[dict[str, Any]]] = [[], [], []]
+        absent, grid = 0, self.cells()
+        for number, axes in enumerate(grid.to_dict("records")):
+            with np.errstate(all="ignore"):
+                *parts, count = self._cell_tables(number)
+            absent += self._manifest["replicates"] - count
+            for table, part in zip(tables, parts, strict=True):
+                table += [axes | row for row in part]
+        if absent:
+            message = f"{absent:,} replicates are missing or damaged, and are left out. Run the study again to complete it."
+            warnings.warn(message, FitWarning, stacklevel=4)
+        empty = (
+            ["estimator", "parameter"],
+            ["test", "rejection"],
+            ["estimator", "status", "count"],
+        )
+        return [
+            pd.DataFrame(t, columns=None if t else [*grid, *names])
+            for t, names in zip(tables, empty, strict=True)
+        ]
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each cell, estimator and parameter, with an `_mcse` beside each measure.
+
+        Measures are over the `used` replicates; the `failed` ones are counted, never redrawn.
+        """
+        return self._tables[0].copy()
+
+    def tests(self) -> pd.DataFrame:
+        """How often each test rejects at 1 - level: its size, or its power."""
+        return self._tables[1].copy()
+
+    def failures(self) -> pd.DataFrame:
+        """How many replicates failed, by cell, estimator and status."""
+        return self._tables[2].copy()
+
+    def replicates(self, cell: int | None = None) -> pd.DataFrame:
+        """One row for each replicate, estimator and parameter, of one cell or of all."""
+        design, grid, frames = self._manifest["design"], self.cells(), []
+        for number in grid.index if cell is None else [self._number(cell)]:
+            for first, estimators, _ in self._blocks(number):
+                for label, own in zip(design["estimators"], estimators, strict=True):
+                    shape = own["estimate"].shape
+                    columns = {"cell": number, "replicate": first + np.arange(shape[0])[:, None]}
+                    columns |= {"estimator": label, "parameter": own["names"]}
+                    columns |= {name: own[name] for name in ("truth", "estimate", "stderr")}
+                    for i, method in enumerate(design["intervals"]):
+                        ends = [f"{end}_{method}" if i else end for end in ("lower", "upper")]
+                        columns |= dict(zip(ends, own["limits"][i], strict=True))
+                    columns |= {
+                        "on_bound": own["on_bound"],
+                        "status": own["status"][:, None],
+                        "loglik": own["loglik"][:, None],
+                    }
+                    frames.append(
+                        pd.DataFrame(
+                            {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
+                        )
+                    )
+        if not frames:
+            raise InputError("No replicates are stored yet. Run the study again to complete it.")
+        table = pd.concat(frames, ignore_index=True)
+        return grid.loc[table["cell"]].reset_index(drop=True).join(table)
+
+    def _number(self, cell: int) -> int:
+        return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
+
+    def _source(self, cell: int) -> Source:
+        if self._sources is not None:
+            return self._sources[cell]
+        values, stored = (
+            self._manifest["cells"][cell]["values"],
+            self._manifest["design"]["covariates"],
+        )
+        if stored and not {"random", "fixed"} & set(stored):
+            raise InputError(
+                "The covariates came from your own function: call study again, and use its result."
+            )
+        covariates = stored and (
+            restored_covariates(stored["fixed"])
+            if "fixed" in stored
+            else RandomCovariates(tuple(map(tuple, stored["random"])))
+        )
+        scheme = values["censoring"] and censoring.from_settings(values["censoring"])
+        return Source.of(
+            build.from_settings(values["model"]), values["truth"], values["n"], scheme, covariates
+        )
+
+    def sample(self, cell: int, replicate: int) -> Pairs:
+        """One replicate's data, rebuilt from the seed."""
+        key = cell_key(
+            self._manifest["design"]["seed"], self._manifest["cells"][self._number(cell)]["name"]
+        )
+        index = check_count("replicate", replicate, 0, self._manifest["replicates"] - 1)
+        return self._source(cell).pairs(key, index, 1).replicate(0)
+
+    def to_latex(self, measures: Any = ("bias", "mse", "coverage")) -> str:
+        """The summary as a LaTeX table, each measure with its Monte Carlo error in brackets."""
+        return export.latex(self.brief(measures))
+
+    def brief(self, measures: Any = ("bias", "mse", "coverage")) -> pd.DataFrame:
+        """The summary as text for a reader: the axes that vary, and these measures."""
+        summary = self.summary()
+        check_names(
+            "measure", measures, [c.removesuffix("_mcse") for c in summary if c.endswith("_mcse")]
+        )
+        table = summary[
+            [
+                *self.varied(),
+                *["estimator"] * (summary["estimator"].nunique() > 1),
+                "parameter",
+                "truth",
+            ]
+        ].copy()
+        for name in measures:
+            table[name] = list(map(export.with_error, summary[name], summary[f"{name}_mcse"]))
+        return table.join(summary[["failed"]])
+
+    def varied(self) -> list[str]:
+        """The axes that tell the cells apart."""
+        grid = self.cells()
+        names = [name for name in grid if grid[name].nunique(dropna=False) > 1]
+        if "fraction" in names:
+            simple = grid["fraction"].nunique(dropna=False) == grid["censoring"].nunique()
+            names.remove("censoring" if simple else "fraction")
+        return names
+
+    def __repr__(self) -> str:
+        head = f"Study of {len(self._manifest['cells']):,} cells, {self._manifest['replicates']:,} replicates each"
+        if self.summary().empty:
+            return f"{head}; none is stored yet"
+        table = self.brief()
+        more = f"\n... and {len(table) - 60:,} more rows: see summary()" if len(table) > 60 else ""
+        return f"{head} (Monte Carlo errors in brackets)\n{table_text(table.head(60), index=False)}{more}"
+
+
+def load_study(out: str | PathLike[str]) -> StudyResult:
+    """Open a study's folder, finished or not."""
+    return StudyResult(Path(out), store.read_manifest(Path(out)))
