@@ -18,8 +18,9 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from jaxbiv import bayes, datasets, laws, margins, plots
-    from jaxbiv.bayes.posterior import Posterior, posterior, posterior_batch
+    from jaxbiv import bayes, datasets, laws, margins, plots, studies
+    from jaxbiv.bayes.posterior import posterior, posterior_batch
+    from jaxbiv.bayes.results import Posterior
     from jaxbiv.data.pairs import Pairs
     from jaxbiv.data.reading import read_pairs
     from jaxbiv.errors import FitWarning, InputError
@@ -45,12 +46,13 @@ __all__ = [
     "Posterior", "Status", "StudyResult", "bayes", "censoring", "compare", "datasets",
     "enable_cache", "estimators", "fit", "fit_batch", "forward_selection", "laws", "load_fit",
     "load_study", "margins", "maximize", "model", "nonparametric", "plots", "posterior",
-    "posterior_batch", "read_pairs", "simulate", "study",
+    "posterior_batch", "read_pairs", "simulate", "studies", "study",
 ]  # fmt: skip
 
 _HOMES = {
-    "": "bayes datasets laws margins plots",
-    "bayes.posterior": "Posterior posterior posterior_batch",
+    "": "bayes datasets laws margins plots studies",
+    "bayes.posterior": "posterior posterior_batch",
+    "bayes.results": "Posterior",
     "data.pairs": "Pairs",
     "data.reading": "read_pairs",
     "errors": "FitWarning InputError",

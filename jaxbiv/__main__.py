@@ -1,0 +1,5 @@
+"""`python -m jaxbiv`."""
+
+from jaxbiv.cli import main
+
+main()

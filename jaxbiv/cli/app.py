@@ -1,0 +1,236 @@
+"""The commands' options and help. Nothing here imports JAX: `commands` does the work."""
+
+import inspect
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxbiv import __version__
+from jaxbiv.errors import InputError
+
+FAILED, BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 1, 2, 3, 130
+
+app = typer.Typer(
+    help="Fit and simulate pairs of dependent, censored lifetimes.",
+    epilog="Exit codes: 0 done, 1 the fit failed, 2 bad input, 3 a system error, 130 interrupted.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, **more)
+
+
+Text = str | None
+Texts = list[str] | None
+File = Annotated[Path, typer.Argument(help="A CSV, TSV or Excel file, wide or long.")]
+Json = Annotated[bool, _option("Print JSON.", "--json")]
+Dependence = Annotated[str, _option("The law. `jaxbiv models` lists them.")]
+Margin = Annotated[str, _option("The margin, or two with a comma between.")]
+Formula = Annotated[Text, _option('Covariates, such as "age + C(laser)".')]
+Effect = Annotated[str, _option("How covariates act: aft, ph or po.")]
+Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--shared")]
+Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
+Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
+WideColumn = Annotated[Text, _option("A wide table's column for this.", metavar="COLUMN")]
+LongColumn = Annotated[Text, _option("A long table's column for this.", metavar="COLUMN")]
+
+
+def reading(
+    t1: WideColumn = None,
+    event1: WideColumn = None,
+    t2: WideColumn = None,
+    event2: WideColumn = None,
+    lower1: WideColumn = None,
+    upper1: WideColumn = None,
+    lower2: WideColumn = None,
+    upper2: WideColumn = None,
+    entry1: WideColumn = None,
+    entry2: WideColumn = None,
+    id: LongColumn = None,
+    member: LongColumn = None,
+    time: LongColumn = None,
+    event: LongColumn = None,
+    lower: LongColumn = None,
+    upper: LongColumn = None,
+    entry: LongColumn = None,
+    weights: Annotated[Text, _option("The column of case weights.", metavar="COLUMN")] = None,
+    event_value: Annotated[Texts, _option("The flag that means an event. Repeatable.")] = None,
+    censored_value: Annotated[Texts, _option("The flag that means censored. Repeatable.")] = None,
+    censored: Annotated[str, _option("Which way the flags censor: right or left.")] = "right",
+    complete: Annotated[bool, _option("No time is censored.", "--complete")] = False,
+    signed: Annotated[bool, _option("Allow times <= 0.", "--signed")] = False,
+    sheet: Annotated[Text, _option("The Excel sheet.")] = None,
+    delimiter: Annotated[Text, _option("The delimiter, if it is not detected.")] = None,
+    decimal: Annotated[Text, _option("The decimal mark, if it is ambiguous.")] = None,
+    encoding: Annotated[Text, _option("The text encoding, such as cp1250.")] = None,
+) -> None:
+    """The options of every command that reads a data file."""
+
+
+def _reads_a_file(command: Any) -> Any:
+    """Put the options of `reading` in the place of the command's `**columns`."""
+    own, extra = inspect.signature(command), inspect.signature(reading).parameters
+    kept = [p for p in own.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    command.__signature__ = own.replace(parameters=[*kept, *extra.values()])
+    command.__annotations__ |= {name: p.annotation for name, p in extra.items()}
+    return command
+
+
+def _run(name: str, arguments: dict[str, Any]) -> None:
+    from jaxbiv.cli import commands
+
+    commands.use_cache()
+    if getattr(commands, name)(**arguments) is False:
+        raise typer.Exit(FAILED)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxbiv {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, _option("Print the version.", "--version", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@_reads_a_file
+def fit(
+    file: File,
+    dependence: Dependence = "clayton",
+    margin: Margin = "weibull",
+    formula: Formula = None,
+    effect: Effect = "aft",
+    shared: Shared = False,
+    dependence_formula: Annotated[Text, _option("Covariates of the dependence.")] = None,
+    fixed: Annotated[Texts, _option("A known value, as NAME=VALUE. Repeatable.")] = None,
+    equal: Annotated[Texts, _option("Equal parameters, as NAME,NAME. Repeatable.")] = None,
+    ratio: Ratio = None,
+    ties: Annotated[Text, _option("For freund and dprh: refuse or average.")] = None,
+    interval: Annotated[
+        str, _option("auto, wald, transformed, profile, sandwich or bootstrap.")
+    ] = "auto",
+    level: Annotated[float, _option("The intervals' level.")] = 0.95,
+    bayes: Annotated[bool, _option("Sample the posterior with NUTS.", "--bayes")] = False,
+    prior: Annotated[Texts, _option('With --bayes: "NAME=gamma(1,1)". Repeatable.')] = None,
+    draws: Annotated[int, _option("With --bayes: draws for each chain.")] = 1000,
+    chains: Annotated[int, _option("With --bayes: the number of chains.")] = 4,
+    seed: Seed = 0,
+    save: Annotated[Path | None, _option("Save the fit as JSON here.")] = None,
+    plot: Annotated[Path | None, _option("Draw the fitted survival curves in this image.")] = None,
+    as_json: Json = False,
+    **columns: Any,
+) -> None:
+    """Fit one model to a data file.
+
+    The columns are t1, event1, t2, event2, or id, time, event, unless options name others.
+    """
+    _run("fit", locals())
+
+
+@app.command()
+@_reads_a_file
+def compare(
+    file: File,
+    dependence: Annotated[Texts, _option("Laws, with commas between; by default six.")] = None,
+    margin: Annotated[Texts, _option("Margins, with commas between; by default three.")] = None,
+    formula: Formula = None,
+    effect: Effect = "aft",
+    shared: Shared = False,
+    latex: Annotated[bool, _option("Print a LaTeX table.", "--latex")] = False,
+    as_json: Json = False,
+    **columns: Any,
+) -> None:
+    """Fit every law with every margin, and rank them by AIC."""
+    _run("compare", locals())
+
+
+@app.command()
+def simulate(
+    truth: Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")],
+    n: Annotated[int, _option("The number of pairs.", "--n", "-n")],
+    dependence: Dependence = "clayton",
+    margin: Margin = "weibull",
+    ratio: Ratio = None,
+    censoring: Annotated[str, _option("The scheme. `jaxbiv models` lists them.")] = "exponential",
+    fraction: Annotated[float, _option("The share of times to censor.")] = 0.0,
+    replicates: Annotated[int | None, _option("Draw many samples, in one table.")] = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, _option("Write here, and not to standard output.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Draw a censored sample, as CSV."""
+    _run("simulate", locals())
+
+
+@app.command()
+def study(
+    file: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
+    out: Annotated[Path | None, _option("The folder for the results and summary.csv.")] = None,
+    scheduler: Annotated[Text, _option("A Dask scheduler's address.", metavar="ADDRESS")] = None,
+    dry_run: Annotated[
+        bool, _option("Check the file and print the study's size.", "--dry-run")
+    ] = False,
+    quiet: Annotated[bool, _option("Show no progress.", "--quiet")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a Monte Carlo study. The same command resumes one that was interrupted."""
+    _run("study", locals())
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="A study's folder.")],
+    out: Annotated[
+        Path | None, _option("The page to write; by default FOLDER/report.html.")
+    ] = None,
+    latex: Annotated[Path | None, _option("Also write the summary as a LaTeX table here.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Write one HTML page of a study's tables and plots."""
+    _run("report", locals())
+
+
+@app.command()
+def models(as_json: Json = False) -> None:
+    """List the laws, margins and censoring schemes, with their parameters."""
+    _run("models", locals())
+
+
+def say(kind: str, message: Any) -> None:
+    """Write to standard error, with no control character that a terminal would act on."""
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: say("warning", message)
+    try:
+        app(prog_name="jaxbiv")
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("JAXBIV_TRACEBACK"):
+            raise
+        unusable = FileNotFoundError | IsADirectoryError | NotADirectoryError | FileExistsError
+        expected = isinstance(error, InputError | ImportError | OSError)
+        say("error", error if expected else f"{error!r}. Set JAXBIV_TRACEBACK=1 to see where.")
+        sys.exit(BAD_INPUT if isinstance(error, InputError | unusable) else SYSTEM_ERROR)

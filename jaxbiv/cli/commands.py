@@ -1,0 +1,248 @@
+"""What the commands do. One that returns False has run, but found no estimates."""
+
+import json
+import math
+import re
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import jaxbiv as jb
+from jaxbiv import export
+from jaxbiv.cli.app import printable, say
+from jaxbiv.errors import InputError, optional
+from jaxbiv.files import write_atomically
+from jaxbiv.inference import printing
+
+
+def use_cache() -> None:
+    try:
+        jb.enable_cache()
+    except (OSError, InputError, RuntimeError) as error:
+        say("warning", f"Compiled code will not be kept: {error}")
+
+
+def _finite(value: Any) -> Any:
+    """`value` with null for NaN and infinity, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str) else None
+
+
+def _show(as_json: bool, document: Any, text: Any) -> None:
+    """Print one of the two; each is a function, so that only that one is worked out."""
+    print(json.dumps(_finite(document()), indent=1) if as_json else printable(text()))
+
+
+def _listed(values: list[str] | None) -> list[str]:
+    """Repeated or comma-separated values. A comma inside brackets does not separate."""
+    return [part.strip() for value in values or () for part in re.split(r",(?![^(]*\))", value)]
+
+
+def _assignments(option: str, values: list[str] | None, convert: Any = float) -> dict[str, Any]:
+    try:
+        pairs = (item.rsplit("=", 1) for item in _listed(values))
+        return {name.strip(): convert(value) for name, value in pairs}
+    except ValueError:
+        raise InputError(f"--{option} takes NAME=VALUE, not {' '.join(values or ())!r}.") from None
+
+
+def _model(dependence: str, margin: str, **options: Any) -> Any:
+    margins = _listed([margin])
+    given = {key: value for key, value in options.items() if value is not None}
+    return jb.model(dependence, margins if len(margins) > 1 else margins[0], **given)
+
+
+def fit(
+    file: Path,
+    columns: dict[str, Any],
+    fixed: Any,
+    equal: Any,
+    interval: str,
+    level: float,
+    bayes: bool,
+    prior: Any,
+    draws: int,
+    chains: int,
+    seed: int,
+    save: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    **settings: Any,
+) -> bool:
+    if (prior and not bayes) or (save and bayes):
+        raise InputError("--prior needs --bayes, and --save is for fits without it.")
+    groups = [_listed([group]) for group in equal or ()]
+    model = _model(**settings, fixed=_assignments("fixed", fixed), equal=groups)
+    data = jb.read_pairs(file, **columns)
+    found: Any
+    if bayes:
+        priors = _assignments("prior", prior, str)
+        found = jb.posterior(model, data, priors, draws=draws, chains=chains, seed=seed)
+        _show(as_json, lambda: _posterior_document(found, level), lambda: found.report(level))
+    else:
+        found = jb.fit(model, data)
+        extra = {"seed": seed} if "bootstrap" in interval else {}
+        text = lambda: printing.report(found, interval, level, **extra)  # noqa: E731
+        _show(as_json, lambda: _fit_document(found, found.confint(level, interval, **extra)), text)
+    if save:
+        found.save(save)
+    if plot and found.converged:
+        try:
+            drawn = jb.plots.figure()
+            jb.plots.survival(found, level=level, ax=drawn.subplots())
+            drawn.savefig(plot, dpi=200)
+        except ValueError as error:
+            raise InputError(f"{plot}: {error}") from None
+    return found.converged
+
+
+def _outcome(found: Any) -> dict[str, Any]:
+    status = {"status": int(found.status), "status_name": found.status.name.lower()}
+    return status | {"converged": found.converged, "model": found.model.name, "pairs": found.data.n}
+
+
+def _fit_document(found: Any, limits: Any) -> dict[str, Any]:
+    names = ("params", "stderr", "loglik", "aic", "bic", "on_bound", "message")
+    return {name: getattr(found, name) for name in names} | limits.to_dict() | _outcome(found)
+
+
+def _posterior_document(found: Any, level: float) -> dict[str, Any]:
+    table = found.summary(level).to_dict()
+    scores = {"dic": found.dic, "waic": found.waic.deviance} if found.converged else {}
+    head = {"params": table["mean"], "stderr": table["sd"], "loglik": None, "aic": None}
+    return head | table | scores | {"divergences": found.divergences} | _outcome(found)
+
+
+def compare(
+    file: Path,
+    columns: dict[str, Any],
+    dependence: Any,
+    margin: Any,
+    latex: bool,
+    as_json: bool,
+    **options: Any,
+) -> bool:
+    chosen = {
+        key: _listed(given) for key, given in (("laws", dependence), ("margins", margin)) if given
+    }
+    data = jb.read_pairs(file, **columns)
+    table = jb.compare(data, **chosen, **options).drop(columns="fit")
+    good = table["status"] == "converged"
+    numbers = ("loglik", "aic", "delta_aic", "bic", "tau")
+    shown = (
+        table[good]
+        .drop(columns="status")
+        .assign(**{n: table[n][good].map("{:.3f}".format) for n in numbers})
+    )
+
+    def text() -> str:
+        if latex:
+            return export.latex(shown)
+        failed = [f"{row.model}: {row.status}. {row.note}" for row in table[~good].itertuples()]
+        return "\n".join([printing.table_text(shown, index=False)] * bool(good.any()) + failed)
+
+    _show(as_json, lambda: table.to_dict("records"), text)
+    return bool(good.any())
+
+
+def simulate(
+    truth: list[str],
+    n: int,
+    censoring: str,
+    fraction: float,
+    replicates: int | None,
+    seed: int,
+    out: Path | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    stated = {"scheme": censoring} | ({"fraction": fraction} if censoring != "none" else {})
+    scheme = jb.censoring.from_settings(stated)
+    data = jb.simulate(
+        seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
+    )
+    table = data.to_frame()
+    content = json.dumps(_finite(table.to_dict("list"))).encode() if as_json else export.csv(table)
+    if out:
+        write_atomically(out, content)
+    else:
+        sys.stdout.write(content.decode())
+
+
+def study(
+    file: Path, out: Path | None, scheduler: str | None, dry_run: bool, quiet: bool, as_json: bool
+) -> None:
+    from jaxbiv.cli import study_file
+
+    design = study_file.read(file)
+    if dry_run:
+        size = design.describe()
+        text = (
+            "{cells:,} cells x {replicates:,} replicates x {estimators} estimator(s) = {fits:,} fits\n"
+            "About {memory_mb:,} MB of memory, and {disk_mb:,} MB of disk"
+        )
+        return _show(as_json, lambda: size, lambda: text.format(**size))
+    if out is None:
+        raise InputError("Give a folder for the results, with --out DIR.")
+    with ExitStack() as stack:
+        client = scheduler and stack.enter_context(
+            optional("distributed", "dask").Client(scheduler)
+        )
+        result = design.run(out, client or None, progress=not quiet)
+    tables = {name: getattr(result, name)() for name in ("summary", "tests", "failures")}
+    others = [
+        f"\n{printing.table_text(t.head(60), index=False)}"
+        for t in list(tables.values())[1:]
+        if len(t)
+    ]
+    _show(
+        as_json,
+        lambda: (
+            {name: table.to_dict("records") for name, table in tables.items()}
+            | {"computed": result.computed}
+        ),
+        lambda: "\n".join([repr(result), *others, f"\nWrote {out / 'summary.csv'}"]),
+    )
+
+
+def report(folder: Path, out: Path | None, latex: Path | None, as_json: bool) -> None:
+    from jaxbiv.plots.report import page
+
+    result, target = jb.load_study(folder), out or folder / "report.html"
+    write_atomically(target, page(result).encode())
+    if latex:
+        write_atomically(latex, result.to_latex().encode())
+    written = [str(path) for path in (target, latex) if path]
+    _show(as_json, lambda: {"written": written}, lambda: f"Wrote {' and '.join(written)}")
+
+
+def models(as_json: bool) -> None:
+    listing = {
+        kind: {
+            name: {
+                "formula": family.formula,
+                "parameters": {p.name: p.range for p in family().parameters},
+            }
+            for name, family in table.items()
+        }
+        for kind, table in (("laws", jb.laws.LAWS), ("margins", jb.margins.MARGINS))
+    }
+    lines = []
+    for kind, families in listing.items():
+        lines.append(f"{kind.capitalize()}:")
+        for name, about in families.items():
+            ranges = ", ".join(f"{key} in {span}" for key, span in about["parameters"].items())
+            lines += [f"  {name}: {about['formula']}", f"      {ranges or 'no parameters'}"]
+    schemes = list(jb.censoring.SCHEMES)
+    lines += [
+        "Margins that give F0 are for dprh alone. Add 90, 180 or 270 to a copula's name to rotate it."
+    ]
+    lines += [f"Censoring schemes: {', '.join(schemes)}"]
+    _show(as_json, lambda: listing | {"censoring": schemes}, lambda: "\n".join(lines))

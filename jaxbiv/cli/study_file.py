@@ -1,0 +1,101 @@
+"""Study files: TOML that states a study's design."""
+
+import tomllib
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from jaxbiv.errors import InputError, check_count, check_names
+from jaxbiv.models import build
+from jaxbiv.simulation import censoring
+from jaxbiv.studies.grid import MAX_CELLS
+from jaxbiv.studies.methods import Estimator
+from jaxbiv.studies.runner import Study
+
+VERSION = 1
+_MAX_BYTES = 10_000_000
+_STUDY_KEYS = (
+    *("version", "truth", "n", "censoring", "replicates", "seed", "estimators", "quantities"),
+    *("intervals", "tests", "level", "covariates", "block_size"),
+)
+
+
+def _crossed(table: Mapping[str, Any], axes: Any) -> list[dict[str, Any]]:
+    """One table for each combination of the values that are lists, among the keys `axes`."""
+    lists = {key: value for key, value in table.items() if key in axes and isinstance(value, list)}
+    return [
+        dict(table) | dict(zip(lists, values, strict=True)) for values in product(*lists.values())
+    ]
+
+
+def _sizes(n: Any) -> Any:
+    if not isinstance(n, Mapping):
+        return n
+    check_names("key of n", n, ["from", "to", "by"])
+    first, last, step = (
+        check_count(f"n.{key}", n.get(key, 1 if key == "by" else None))
+        for key in ("from", "to", "by")
+    )
+    check_count("The number of sample sizes", (last - first) // step + 1, 1, MAX_CELLS)
+    return range(first, last + 1, step)
+
+
+def _schemes(given: Any) -> list[Any]:
+    tables = given if isinstance(given, list) else [given]
+    if not all(isinstance(table, Mapping) for table in tables):
+        raise InputError(
+            'censoring must be a table, such as { scheme = "exponential", fraction = 0.3 }.'
+        )
+    return [censoring.from_settings(each) for table in tables for each in _crossed(table, table)]
+
+
+def _estimator(given: Any, model: dict[str, Any]) -> Any:
+    """A table names its method and options, and what its model changes in the true one."""
+    if not isinstance(given, Mapping):
+        return given
+    changes = {key: value for key, value in given.items() if key in build.MODEL_KEYS}
+    options = {key: value for key, value in given.items() if key not in (*changes, "method")}
+    kept = {key: model[key] for key in ("margin", "formula", "effect", "shared") if key in model}
+    settings = (kept if "dependence" in changes else model) | changes
+    return Estimator(
+        given.get("method", "mle"), build.from_settings(settings) if changes else None, options
+    )
+
+
+def read(path: Path) -> Study:
+    try:
+        check_count("The file's size in bytes", path.stat().st_size, 0, _MAX_BYTES)
+        return _study(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (TypeError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{path}: a value has the wrong type ({error}). See docs/studies.md."
+        ) from error
+
+
+def _study(document: dict[str, Any]) -> Study:
+    check_names("key", document, [*build.MODEL_KEYS, *_STUDY_KEYS])
+    if (version := document.pop("version", VERSION)) != VERSION:
+        raise InputError(
+            f"This is version {version} of the format, and jaxbiv reads {VERSION}. Upgrade jaxbiv."
+        )
+    if missing := [key for key in ("dependence", "truth", "n") if key not in document]:
+        raise InputError(f"Give {' and '.join(missing)}.")
+    model = {key: document.pop(key) for key in build.MODEL_KEYS if key in document}
+    models = [
+        build.from_settings(each) for each in _crossed(model, ("dependence", "ratio", "rotation"))
+    ]
+    document["n"] = _sizes(document["n"])
+    if "censoring" in document:
+        document["censoring"] = _schemes(document["censoring"])
+    if isinstance(estimators := document.get("estimators"), Mapping):
+        document["estimators"] = {
+            name: _estimator(each, model) for name, each in estimators.items()
+        }
+    elif isinstance(estimators, list):
+        document["estimators"] = [_estimator(each, model) for each in estimators]
+    return Study.of(models, **document)

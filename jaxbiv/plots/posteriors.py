@@ -1,0 +1,51 @@
+"""A posterior's draws."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxbiv.errors import look_up
+from jaxbiv.plots.style import COLOURS, GREY, axes, legend
+
+
+def trace(posterior: Any, parameter: str, *, ax: Axes | None = None) -> Axes:
+    """One parameter's draws in order, chain by chain."""
+    draws = look_up("parameter", parameter, posterior.draws)
+    ax = axes(ax, "Draw", parameter)
+    for i, chain in enumerate(draws):
+        ax.plot(
+            chain, color=COLOURS[i % len(COLOURS)], linewidth=0.4, alpha=0.7, label=f"Chain {i + 1}"
+        )
+    ax.margins(x=0)
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=min(len(draws), 4))
+
+
+def density(posterior: Any, parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """One parameter's posterior density, with its median and equal-tailed interval."""
+    from jaxbiv.bayes.diagnostics import smoothed
+
+    draws = look_up("parameter", parameter, posterior.draws).ravel()
+    ax, (x, y) = axes(ax, parameter, "Posterior density"), smoothed(draws)
+    lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2])
+    ax.plot(x, y, color=COLOURS[0])
+    inside = (x >= lower) & (x <= upper)
+    ax.fill_between(
+        x[inside],
+        y[inside],
+        color=COLOURS[0],
+        alpha=0.16,
+        linewidth=0,
+        label=f"{100 * level:g}% interval",
+    )
+    ax.vlines(
+        median,
+        0,
+        np.interp(median, x, y),
+        color=GREY,
+        linewidth=0.8,
+        linestyle="--",
+        label="Median",
+    )
+    ax.set_ylim(bottom=0)
+    return legend(ax)
