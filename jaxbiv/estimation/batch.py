@@ -1,5 +1,7 @@
 """The host's side of fitting: padding to a few shapes, and handing chunks to threads and devices."""
 
+import math
+import threading
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +17,10 @@ from jaxbiv.models.structure import Structure, Triple
 
 def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
     """Repeat the first row and the first replicate: both are as safe as the data themselves."""
-    out = np.empty((replicates, n, *values.shape[2:]))
+    shape = (replicates, n, *values.shape[2:])
+    # JAX takes a buffer that is aligned to 64 bytes as it is, and copies any other.
+    raw = np.empty(math.prod(shape) + 8)
+    out = raw[-raw.ctypes.data // 8 % 8 :][: raw.size - 8].reshape(shape)
     rows, columns = values.shape[:2]
     out[:rows, :columns] = values
     out[:rows, columns:] = values[:, :1]
@@ -36,7 +41,7 @@ def pad(data: Pairs, design: Triple, replicates: int, n: int) -> tuple[Pairs, Tr
     """A batch at this shape. The added rows have weight zero."""
     full, design = jax.tree.map(lambda a: padded(a, replicates, n), (data, design))
     full.weights[:, data.n :] = 0.0
-    if not np.all(data.weights):
+    if not np.all(data.weights if any(data.weights.strides) else data.weights[0, 0]):
         # A row of weight zero must not count even if it is impossible, so a counted one stands in.
         first = np.argmax(full.weights > 0, axis=1)[:, None]
         rows = np.arange(replicates)[:, None], np.where(full.weights == 0, first, np.arange(n))
@@ -54,13 +59,20 @@ def in_chunks(
         pieces = min(-(-pieces // workers) * workers, replicates)
     edges = np.linspace(0, replicates, pieces + 1).round().astype(int).tolist()
 
-    def one(rows: slice, device: Any) -> Any:
-        result = jax.device_get(work(rows, chunk, device))
-        return jax.tree.map(lambda a: a[: rows.stop - rows.start], result)
+    lock, joined = threading.Lock(), list[Any]()
 
-    tasks = map(slice, edges[:-1], edges[1:])
-    results = list(in_parallel(one, tasks, min(workers, pieces)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    def one(rows: slice, device: Any) -> None:
+        result = jax.device_get(work(rows, chunk, device))
+        with lock:
+            if not joined:
+                joined.append(
+                    jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), result)
+                )
+        for whole, part in zip(*map(jax.tree.leaves, (joined, result)), strict=True):
+            whole[rows] = part[: rows.stop - rows.start]
+
+    list(in_parallel(one, map(slice, edges[:-1], edges[1:]), min(workers, pieces)))
+    return joined[0]
 
 
 def solve_all(

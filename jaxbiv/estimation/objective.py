@@ -114,7 +114,7 @@ def pose(coordinates: Coordinates, data: Pairs, design: Triple) -> tuple[Problem
     shifts = _triple(_predictors(coordinates, means, zeros))
     frame, base = starting_point(coordinates, data, rows, weight, shifts)
     z = _stacked(base + [0.0] * len(coordinates.coefficients), replicates)
-    start = -jnp.inf if model.margins[0].whole_line else 0.0
+    start = model.margins[0].origin
     informative = [
         data.upper1 < jnp.inf,
         data.upper2 < jnp.inf,

@@ -34,9 +34,10 @@ _CALL_PAIRS = 56_000
 _BYTES_PER_PAIR = 4096
 _DEFAULT_MEMORY = 2**30
 
-# XLA's options on a CPU. The passes that are left out would undo or break `special.kernels`.
+# XLA's options on a CPU. The passes that are left out would undo or break
+# `special.kernels`, or split loops over threads that are busy with other replicates.
 _ALWAYS = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,dot-library-rewriter",
+    "xla_disable_hlo_passes": "cse_barrier_expander,dot-library-rewriter,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
 _OPTIONS: dict[str, dict[str, Any]] = {

@@ -33,16 +33,16 @@ class _Rough(NamedTuple):
 
 
 def _single_times(model: Structure, k: int, data: Pairs, reading: Reading) -> tuple[Time, Real]:
-    """One time for each unit, and whether it stands for a failure."""
-    lower, upper = data.bounds[2 * k : 2 * k + 2]
-    failed = upper < jnp.inf
-    if reading.far is None and not model.falls(k):
-        return reading.near, failed
-    start = -jnp.inf if model.margins[k].whole_line else 0.0
-    early = upper if model.margins[k].falling else 0.5 * upper
+    """One time for each unit, and whether it stands for an event on the margin's own clock."""
+    margin, (lower, upper) = model.margins[k], data.bounds[2 * k : 2 * k + 2]
+    has_lower, has_upper = lower > margin.origin, upper < jnp.inf
+    seen = has_lower if margin.falling else has_upper
+    if reading.far is None and not model.flips[k]:
+        return reading.near, seen
+    early = upper if margin.falling else 0.5 * upper
     return Time.of(
-        jnp.where(failed, jnp.where(lower > start, (lower + upper) / 2, early), lower)
-    ), failed
+        jnp.where(has_upper, jnp.where(has_lower, (lower + upper) / 2, early), lower)
+    ), seen
 
 
 def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
@@ -75,30 +75,30 @@ def _rough(
     model: Structure, k: int, data: Pairs, rows: Rows, weight: Real, earliest: Real
 ) -> _Rough:
     margin = model.margins[k]
-    time, failed = _single_times(model, k, data, rows.sides[k])
-    weight = jnp.where(time.value > (-jnp.inf if margin.whole_line else 0.0), weight, 0.0)
-    seen = jnp.where(data.bounds[2 * k] > 0 if margin.falling else failed, 1.0, 0.0)
-    event, threshold, log_t = jnp.where(failed, weight, 0.0), 0.0, time.log
+    time, seen = _single_times(model, k, data, rows.sides[k])
+    usable = (time.value > margin.origin) & (time.value < jnp.inf)
+    time = Time(jnp.where(usable, time.value, margin.origin), jnp.where(usable, time.log, 0.0))
+    weight, seen = jnp.where(usable, weight, 0.0), jnp.where(seen, 1.0, 0.0)
+    threshold, log_t, t = 0.0, time.log, jnp.where(usable, time.value, 0.0)
     if margin.whole_line or margin.threshold:
-        t = jnp.where(weight > 0, time.value, 0.0)
-        total, first, events, event_first = row_sums(weight, weight * t, event, event * t)
+        total, first = row_sums(weight, weight * t)
+        mean = first / total
     if margin.whole_line:
-        (square,) = row_sums(weight * (t - first / total) ** 2)
-        log_spread = 0.5 * jnp.log(square / total)
-        return _Rough(
-            time, jnp.ones_like(t), _SPREAD + 0 * total, log_spread, first / total, 0.0, t
-        )
+        (square,) = row_sums(weight * (t - mean) ** 2)
+        return _Rough(time, seen, _SPREAD + 0 * total, 0.5 * jnp.log(square / total), mean, 0.0, t)
     if margin.threshold:
-        gap = jnp.maximum(0.25 * (event_first / events - earliest), 1e-3 * earliest)
-        threshold = jnp.maximum(earliest - gap, 0.0)
-        past = time.value > threshold
-        weight, event = jnp.where(past, weight, 0.0), jnp.where(past, event, 0.0)
-        log_t = jnp.log(jnp.where(past, time.value - threshold, 1.0))
-    shape, log_scale, clock = _weibull(log_t, event, weight)
-    typical = threshold + jnp.exp(log_scale)
+        threshold = jnp.maximum(
+            earliest - jnp.maximum(0.25 * (mean - earliest), 1e-3 * earliest), 0.0
+        )
+        weight = jnp.where(t > threshold, weight, 0.0)
+        log_t = jnp.log(jnp.where(t > threshold, t - threshold, 1.0))
+    # A falling margin is like a Weibull in 1/t.
+    sign = -1.0 if margin.falling else 1.0
+    shape, log_scale, clock = _weibull(sign * log_t, seen * weight, weight)
+    typical = threshold + jnp.exp(sign * log_scale)
     if margin.threshold:
         typical = jnp.maximum(typical, 2 * earliest - threshold)
-    return _Rough(time, seen, shape, log_scale, typical, threshold, clock)
+    return _Rough(time, seen, shape, sign * log_scale, typical, threshold, clock)
 
 
 def _earliest(model: Structure, data: Pairs) -> tuple[Real, Real]:
@@ -140,7 +140,7 @@ def starting_point(
         p = coordinates.natural(coordinates.from_unit_free(own | ones), shifts, frame)
         level = coordinates.log_typical(p, shifts, frame)
         for k, side in enumerate((a, b)):
-            inside = side.time.value > (-jnp.inf if model.margins[k].whole_line else 0.0)
+            inside = side.time.value > model.margins[k].origin
             time = Time(jnp.where(inside, side.time.value, 1.0), side.time.log)
             log_x = to_clock(model, k, p, time, shifts[k]).log_x - level
             clocks[k] = jnp.where(inside, jnp.exp(jnp.minimum(log_x, 30.0)), 0.0)

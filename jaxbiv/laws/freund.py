@@ -13,17 +13,23 @@ from jax import numpy as jnp
 from jaxbiv.errors import check_names
 from jaxbiv.laws.base import Law, Sample, order
 from jaxbiv.parameters import Parameter, Params, Real
-from jaxbiv.special.logscale import by_flags, exprel, log_exprel
+from jaxbiv.special.forward import inner
+from jaxbiv.special.logscale import exprel, log_exprel
 from jaxbiv.special.quadrature import solve
 
 
-def _log_later(first: Real, second: Real, prime: Real, gap: Real, d: Real) -> Real:
-    """log(1 + first g E(z)), or where d is 1, log(second + first prime g E(z))."""
+@inner
+def _log_after(first: Real, second: Real, prime: Real, gap: Real, early: Real, late: Real) -> Real:
+    """What follows the earlier time, whose unit has the rate `first`. The flags say which of the
+    earlier and the later time are events.
+    """
     z = (first + second - prime) * gap
-    lead = jnp.where(z > 0, z, 0.0)
-    failed = first * gap * exprel(jnp.where(z > 0, -z, z))
-    intact = jnp.exp(-lead)
-    return lead + jnp.log(jnp.where(d > 0, second * intact + prime * failed, intact + failed))
+    fall = jnp.where(z > 0, -z, z)
+    intact, failed = jnp.where(z > 0, jnp.exp(fall), 1.0), first * gap * exprel(fall)
+    rate = jnp.where(late > 0, prime, 1.0)
+    unseen = jnp.where(late > 0, second, 1.0) * intact + rate * failed
+    slowest = jnp.where((early > 0) | (z > 0), prime, first + second)
+    return jnp.log(jnp.where(early > 0, first * rate, unseen)) - slowest * gap
 
 
 @dataclass(frozen=True)
@@ -51,9 +57,7 @@ class Freund(Law):
         return {name: jnp.where(swapped, p[name.translate(other)], p[name]) for name in names}
 
     def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
-        x = jnp.exp(log_x)
-        later = _log_later(p["theta2"], p["theta1"], p["theta1_prime"], x, d1)
-        return later - (p["theta1"] + p["theta2"]) * x
+        return _log_after(p["theta2"], p["theta1"], p["theta1_prime"], jnp.exp(log_x), 0.0, d1)
 
     def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
         x, y = jnp.exp(log_x), jnp.exp(log_y)
@@ -61,15 +65,13 @@ class Freund(Law):
         tie = ~(x_first | y_first)
         swapped = y_first | (tie & (d2 > d1))
         q = self.oriented(p, swapped)
-        first, second, prime = q["theta1"], q["theta2"], q["theta2_prime"]
-        early, gap = jnp.where(swapped, y, x), jnp.where(tie, 0.0, jnp.where(swapped, x - y, y - x))
-        d_early, d_late = jnp.where(swapped, d2, d1), jnp.where(swapped, d1, d2)
-        mean = 0.5 * (first * prime + second * q["theta1_prime"])
-        rates = by_flags(d_late, tie, first, first * prime, first, mean)
-        unseen = _log_later(first, second, prime, gap, d_late) - (first + second) * gap
-        value = jnp.where(d_early > 0, jnp.log(rates) - prime * gap, unseen)
-        value = value - (first + second) * early
-        return value if self.ties == "average" else jnp.where(tie & (d1 * d2 > 0), -jnp.inf, value)
+        early, gap = jnp.where(swapped, y, x), jnp.where(swapped, x - y, y - x)
+        flags = jnp.where(swapped, d2, d1), jnp.where(swapped, d1, d2)
+        value = _log_after(q["theta1"], q["theta2"], q["theta2_prime"], gap, *flags)
+        tied = -jnp.inf
+        if self.ties == "average":
+            tied = jnp.log((p["theta1"] * p["theta2_prime"] + p["theta2"] * p["theta1_prime"]) / 2)
+        return jnp.where(tie & (d1 * d2 > 0), tied, value) - (p["theta1"] + p["theta2"]) * early
 
     def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
         # Where y < x, P(Y <= y, X > x) = theta2 y E((theta1_prime - theta) y) exp(-theta1_prime x).

@@ -37,6 +37,11 @@ class Margin(Family):
     falling: ClassVar[bool] = False
     whole_line: ClassVar[bool] = False
 
+    @property
+    def origin(self) -> float:
+        """Times lie above this."""
+        return -np.inf if self.whole_line else 0.0
+
     def log_cumulative(self, p: Params, t: Time) -> Real:
         """log H(t)."""
         raise NotImplementedError(f"{type(self).__name__} must define log_cumulative(p, t).")

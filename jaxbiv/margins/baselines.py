@@ -93,7 +93,7 @@ class GeneralizedInverseRayleigh(Margin):
 class InverseWeibull(Margin):
     name = "inverse_weibull"
     formula = "F0(t) = exp(-t^-shape)"
-    parameters = (Parameter("shape"),)
+    parameters = (Parameter("shape", linear=True),)
     falling = True
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
@@ -118,7 +118,7 @@ class InverseExponential(InverseWeibull):
 class Burr3(Margin):
     name = "burr3"
     formula = "F0(t) = 1/(1 + t^-shape)"
-    parameters = (Parameter("shape"),)
+    parameters = (Parameter("shape", linear=True),)
     falling = True
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

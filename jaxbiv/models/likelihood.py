@@ -79,7 +79,7 @@ def prepare(model: Structure, data: Pairs) -> Rows:
 
 def _present(margin: Margin, time: Time) -> tuple[Real, Time]:
     """Whether a bound lies inside the margin's range, and a harmless time where it does not."""
-    inside = (time.value > (-jnp.inf if margin.whole_line else 0.0)) & (time.value < jnp.inf)
+    inside = (time.value > margin.origin) & (time.value < jnp.inf)
     return inside, Time(jnp.where(inside, time.value, 1.0), jnp.where(inside, time.log, 0.0))
 
 
@@ -249,7 +249,7 @@ def log_probability(
     value = _observed(model, p, _readings(model, bounds, kinds), predictors, True)
     for k in (0, 1):
         lower, upper = bounds[2 * k : 2 * k + 2]
-        start = -jnp.inf if model.margins[k].whole_line else 0.0
+        start = model.margins[k].origin
         value = jnp.where((upper <= start) | (lower == jnp.inf), -jnp.inf, value)
         value = jnp.where(lower <= upper, value, jnp.nan)
     return jnp.where(model.in_range(p), value, jnp.nan)

@@ -27,8 +27,8 @@ from jaxbiv.special.uniforms import as_key, uniforms
 
 #: Covariates drawn afresh for each replicate: `sampler(key, n)` gives a dict of numeric columns.
 Sampler = Callable[[Any, int], dict[str, Any]]
-# Streams of a replicate's key. The law's come first.
-_CENSORING_STREAM, _COVARIATE_STREAM = 16, 32
+# The law's streams come first.
+_CENSORING_STREAM = 16
 # Target fractions are met on this many evenly spaced quantiles of each side.
 _QUANTILES = 8192
 #: The most pairs that `simulate` returns at once: about 16 GB.
@@ -93,9 +93,9 @@ def draw(
 ) -> Pairs:
     """The replicates `indices`, with n pairs each. A larger n only appends pairs."""
     keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
-    own = jax.vmap(lambda k: uniforms(k, model.law.uniforms, n))(keys)
+    own = uniforms(keys, model.law.uniforms, n)
     streams = 0 if scheme is None else 1 if scheme.common else 2
-    extra = jax.vmap(lambda k: uniforms(k, streams, n, _CENSORING_STREAM))(keys)
+    extra = uniforms(keys, streams, n, _CENSORING_STREAM)
 
     def observed(own: Real, extra: Real, truth: Truth, design: Triple) -> list[Real]:
         bounds = []
@@ -110,7 +110,7 @@ def draw(
 @partial(jax.jit, static_argnums=(0, 1))
 def _sampled(sampler: Sampler, n: int, key: Any, indices: Real) -> dict[str, Any]:
     def one(index: Real) -> dict[str, Any]:
-        return sampler(jax.random.fold_in(jax.random.fold_in(key, index), _COVARIATE_STREAM), n)
+        return sampler(jax.random.fold_in(jax.random.fold_in(key, index), 0), n)
 
     return jax.vmap(one)(indices)
 

@@ -10,7 +10,7 @@ computations are stored once, where XLA would repeat them in every loop that use
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     That saves work where a few arguments each depend on several variables.
     """
 
+    @wraps(function, assigned=("__doc__",))
     def marked(*args: Any) -> Any:
         return function(*args)
 

@@ -4,6 +4,10 @@ import jax
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
+from jaxbiv.special.vectorised import polynomial
+
+# log(1 + c)/c, for changes of up to 2%.
+_LOG1P = [(-1) ** j / (j + 1) for j in range(10)]
 
 
 @jax.custom_jvp
@@ -18,10 +22,12 @@ def lambert_w_exp(z: Real) -> Real:
     power = jnp.exp(jnp.minimum(z, 40.0))
     level = jnp.where(z > 40, z, jnp.log1p(jnp.where(tiny, 1.0, power)))
     w = level * (1 - jnp.log1p(level) / (2 + level))
+    log_w = jnp.log(w)
     for _ in range(2):
-        miss = safe - w - jnp.log(w)
+        miss = safe - w - log_w
         q = 2 * (1 + w) * (1 + w + 2 * miss / 3)
-        w = w + w * miss * (q - miss) / ((1 + w) * (q - 2 * miss))
+        change = miss * (q - miss) / ((1 + w) * (q - 2 * miss))
+        w, log_w = w + w * change, log_w + change * polynomial(_LOG1P, change)
     return jnp.where(tiny, power, w)
 
 

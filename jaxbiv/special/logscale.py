@@ -8,6 +8,7 @@ import math
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
+from jaxbiv.special.forward import inner
 from jaxbiv.special.vectorised import polynomial
 
 LOG_HALF = math.log(0.5)
@@ -17,6 +18,7 @@ _NEGLIGIBLE = -40.0
 _SERIES = 0.02
 
 
+@inner
 def log1mexp(z: Real) -> Real:
     """log(1 - exp(z)), for z <= 0."""
     near = z > LOG_HALF
@@ -24,6 +26,7 @@ def log1mexp(z: Real) -> Real:
     return jnp.where(near, small, jnp.log1p(-jnp.exp(jnp.where(near, -1.0, z))))
 
 
+@inner
 def softplus(z: Real) -> Real:
     """log(1 + exp(z))."""
     positive = z > 0
@@ -35,12 +38,14 @@ def logaddexp(a: Real, b: Real) -> Real:
     return jnp.where(a > b, a, b) + jnp.log1p(jnp.exp(jnp.where(a > b, b - a, a - b)))
 
 
+@inner
 def log_softplus(z: Real) -> Real:
     """log(log(1 + exp(z)))."""
     tiny = z < _NEGLIGIBLE
     return jnp.where(tiny, z, jnp.log(softplus(jnp.where(tiny, 0.0, z))))
 
 
+@inner
 def exprel(z: Real) -> Real:
     """(exp(z) - 1)/z, which is 1 at 0."""
     near = jnp.abs(z) < _SERIES
@@ -49,12 +54,14 @@ def exprel(z: Real) -> Real:
     return jnp.where(near, series, (jnp.exp(far) - 1) / far)
 
 
+@inner
 def log_exprel(z: Real) -> Real:
     """log((exp(z) - 1)/z), without overflow."""
     positive = z > 0
     return jnp.where(positive, z, 0.0) + jnp.log(exprel(jnp.where(positive, -z, z)))
 
 
+@inner
 def log1prel(z: Real) -> Real:
     """log(1 + z)/z, which is 1 at 0."""
     near = jnp.abs(z) < _SERIES
@@ -63,18 +70,21 @@ def log1prel(z: Real) -> Real:
     return jnp.where(near, series, jnp.log1p(far) / far)
 
 
+@inner
 def log_failure(log_h: Real) -> Real:
     """log(1 - exp(-H)), from log H."""
     tiny = log_h < _NEGLIGIBLE
     return jnp.where(tiny, log_h, log1mexp(-jnp.exp(jnp.where(tiny, 0.0, log_h))))
 
 
+@inner
 def log_hazard(log_f: Real) -> Real:
     """log(-log(1 - F)), from log F: the inverse of `log_failure`."""
     tiny = log_f < _NEGLIGIBLE
     return jnp.where(tiny, log_f, jnp.log(-log1mexp(jnp.where(tiny, -1.0, log_f))))
 
 
+@inner
 def reflect(log_h: Real) -> Real:
     """log(-log F), from log H = log(-log(1 - F)). It is its own inverse."""
     tiny = log_h < _NEGLIGIBLE
@@ -82,6 +92,7 @@ def reflect(log_h: Real) -> Real:
     return jnp.where(tiny, jnp.log(-jnp.where(tiny, log_h, -1.0)), ordinary)
 
 
+@inner
 def log_odds(log_h: Real) -> Real:
     """log(exp(H) - 1), from log H: the inverse of `log_softplus`."""
     return jnp.exp(log_h) + log_failure(log_h)

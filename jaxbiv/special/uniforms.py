@@ -8,6 +8,7 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
+from jaxbiv.special.kernels import stored
 
 
 def as_key(key: Any) -> Any:
@@ -20,12 +21,32 @@ def as_key(key: Any) -> Any:
     return key if typed else jax.random.wrap_key_data(key)
 
 
-def uniforms(key: Any, streams: int, n: int, first: int = 0) -> list[Any]:
-    """`streams` arrays of n numbers strictly inside (0, 1). A larger n only appends to each."""
-    drawn = []
-    with jax.threefry_partitionable(True):
-        for stream in range(first, first + streams):
-            bits = jax.random.bits(jax.random.fold_in(key, stream), (n,), np.uint64)
-            one_to_two = (bits >> np.uint64(12)) | np.float64(1).view(np.uint64)
-            drawn.append(lax.bitcast_convert_type(one_to_two, np.float64) - (1 - 2.0**-53))
-    return drawn
+def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
+    """JAX's own generator, Threefry-2x32 with 20 rounds (Salmon and others 2011).
+
+    On a CPU, JAX runs the rounds as a loop over memory. Written out, they fuse into one pass.
+    """
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = a + keys[0], b + keys[1]
+    for i in range(1, 6):
+        for bits in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = a ^ ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits)))
+        a, b = a + keys[i % 3], b + keys[(i + 1) % 3] + np.uint32(i)
+    return a, b
+
+
+def uniforms(keys: Any, streams: int, n: int, first: int = 0) -> Any:
+    """Numbers strictly inside (0, 1), with the shape (streams, *keys.shape, n).
+
+    Each depends only on its key, its stream and its position, so a larger n only appends.
+    """
+    words = jax.random.key_data(keys)[None]
+    shape = (streams, *keys.shape, n)
+    # Stream 0 is what `jax.random.split` and `fold_in` use.
+    stream = lax.broadcasted_iota(np.uint32, shape, 0) + np.uint32(first + 1)
+    position = lax.broadcasted_iota(np.uint32, shape, len(shape) - 1)
+    high, low = threefry((words[..., -2:-1], words[..., -1:]), stream, position)
+    bits = (high.astype(np.uint64) << np.uint64(20)) | (low >> np.uint32(12)).astype(np.uint64)
+    one_to_two = lax.bitcast_convert_type(bits | np.float64(1).view(np.uint64), np.float64)
+    return stored(one_to_two - (1 - 2.0**-53))

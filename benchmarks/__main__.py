@@ -1,0 +1,77 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from benchmarks import bayes, scale, solver
+from jaxbiv.estimation.plan import Plan
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(solver.headline, solver.laws, solver.scaling, solver.convergence, solver.startup),
+        *(scale.study, scale.resampling, scale.regression, scale.reading),
+        *(bayes.sampling, bayes.calibration),
+    )
+}
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+METHOD = """# Benchmarks
+
+`make benchmark` writes this page. [Performance](performance.md) explains the figures.
+
+Unless a table says otherwise, samples have 200 pairs with 30% of times censored, in float64, and
+times are warm and include jaxbiv's standard errors. Contenders fit the same samples in turn, and
+the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv. A fit
+"stops short" if it ends more than 0.01 below. The first ratio is of wall time; "per core" is of
+processor time. SciPy and R use one core, and SciPy computes no standard errors.
+
+Hardware: {hardware}. Software: {software}.
+"""
+
+
+def _hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    vectors = next((v for v in ("avx512f", "avx2") if any(v in line for line in lines)), "")
+    processor = ", ".join(filter(None, [(names or [platform.processor()])[0], vectors.upper()]))
+    return f"{processor}; {Plan.choose().workers()} workers on {jax.devices()[0].device_kind}"
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
+    parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
+    parser.add_argument(
+        "--write", action="store_true", help="run all, and rewrite docs/benchmarks.md"
+    )
+    options = parser.parse_args()
+    if set(options.sections) - set(SECTIONS) or (options.write and options.sections):
+        parser.error(f"name sections from {', '.join(SECTIONS)}, or use --write alone")
+    versions = [f"{name} {metadata.version(name)}" for name in ("jax", "numpyro", "scipy")]
+    software = ", ".join([f"Python {platform.python_version()}", *versions])
+    lines = []
+
+    def show(line):
+        lines.append(line)
+        print(line, flush=True)
+
+    show(METHOD.format(rounds=options.rounds, hardware=_hardware(), software=software).rstrip())
+    for name in options.sections or SECTIONS:
+        show(
+            f"\n## {SECTIONS[name].__doc__}\n\n| Measure | Result | Target | Met |\n|---|---|---|---|"
+        )
+        for row in SECTIONS[name](options.rounds):
+            show(
+                f"| {row.measure} | {row.value} | {row.target} | { {True: 'yes', False: '**no**', None: ''}[row.met] } |"
+            )
+    if options.write:
+        PAGE.write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()

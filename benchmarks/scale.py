@@ -1,0 +1,136 @@
+"""Large jobs: the Peres study, resampling, big regressions and big files."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import jaxbiv as jb
+from benchmarks import baselines
+from benchmarks.solver import FGM, PERES, TRUTH, WEIBULLS
+from benchmarks.timing import Row, at_least, at_most, in_new_process, race, timed
+
+_COUNTED = """
+import jax.monitoring, sys
+from jaxbiv.cli import main
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: compiled.append(fun_name) if "backend_compile" in event else None
+)
+sys.argv = ["jaxbiv", "study", "examples/studies/peres.toml", "--quiet", "--out", {out!r}]
+try:
+    main()
+except SystemExit as end:
+    assert not end.code
+print(compiled.count("jit(solve)"))
+"""
+
+
+def _scipy_seconds_per_fit(seed):
+    """On two samples from each of 40 cells spread over the study's grid."""
+    random, total = np.random.default_rng(seed), 0.0
+    for n in range(40, 501, 50):
+        for fraction in (0.0, 0.3, 0.5, 0.7):
+            truth = PERES | {"phi": random.choice([-0.8, -0.3, 0.0, 0.3, 0.8])}
+            data = jb.simulate(
+                seed + n, FGM, truth, 500, 2, jb.censoring.Exponential(fraction=fraction)
+            )
+            total += timed(partial(baselines.scipy_loop, "fgm", data.take(np.arange(n)))).wall
+    return total / 80
+
+
+def study(rounds):
+    """The full Peres study of 960,000 fits, by one command with an empty cache"""
+    before = _scipy_seconds_per_fit(1)
+    with tempfile.TemporaryDirectory() as folder:
+        run = in_new_process(_COUNTED.format(out=f"{folder}/out"), JAXBIV_CACHE=f"{folder}/cache")
+    loop = 960_000 * (before + _scipy_seconds_per_fit(2)) / 2
+    yield at_least(
+        "Times faster than a SciPy loop",
+        loop / run.wall,
+        150,
+        f" ({run.wall:.0f} s against {loop / 3600:.1f} hours)",
+    )
+    yield at_most("Peak memory in GB", run.result[1], 2)
+    yield Row("Compilations of the solver", run.result[0], "at most 10", int(run.result[0]) <= 10)
+    code = (
+        "import time, jaxbiv as jb; model = jb.model('fgm', 'modified_weibull')\n"
+        f"run = lambda r: jb.study(model, {TRUTH}, 200, jb.censoring.Exponential(fraction=0.3), r).summary()\n"
+        "run(20_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
+    )
+    small, large = (in_new_process(code.replace("{}", str(r))).result for r in (50_000, 500_000))
+    yield at_most(
+        "Warm time of 500,000 replicates over 50,000", float(large[0]) / float(small[0]), 11
+    )
+    yield at_most("Peak memory of the same", large[1] / small[1], 1.25)
+
+
+def resampling(rounds):
+    """Clayton with Weibull margins on the retinopathy data"""
+    data = jb.datasets.diabetic()
+    fit, sample = jb.fit(jb.model("clayton", "weibull"), data), baselines.columns(data)
+    times = race(
+        {
+            "ours": partial(fit.bootstrap, 1000),
+            "theirs": lambda: [baselines.scipy_fit("clayton", sample) for _ in range(15)],
+        },
+        3 * rounds,
+    )
+    yield at_most(
+        "Time of 1,000 bootstrap refits, in SciPy fits",
+        15 * times["ours"].wall / times["theirs"].wall,
+        15,
+    )
+
+
+def regression(rounds):
+    """Clayton with Weibull margins and 10 covariates on each side"""
+    code = f"""
+import time, numpy as np, jaxbiv as jb
+x = {{f"x{{i}}": np.random.default_rng(i).normal(size=SIZE) for i in range(10)}}
+model = jb.model("clayton", "weibull", formula=" + ".join(x))
+truth = {WEIBULLS} | {{"theta": 2.0}} | {{f"b{{k}}[{{name}}]": 0.1 for k in (1, 2) for name in x}}
+data = jb.simulate(0, model, truth, SIZE, None, jb.censoring.Exponential(fraction=0.3), x)
+times = []
+for _ in range(4):
+    start = time.perf_counter(); assert jb.fit(model, data).converged; times.append(time.perf_counter() - start)
+print(np.median(times[1:]))
+"""
+    small, large = (
+        in_new_process(code.replace("SIZE", str(n))).result for n in (100_000, 1_000_000)
+    )
+    yield at_most(
+        "Warm time on 1,000,000 pairs over 100,000",
+        float(large[0]) / float(small[0]),
+        12,
+        f" ({float(large[0]):.1f} s)",
+    )
+    yield at_most("Peak memory on 1,000,000 pairs, in GB", large[1], 4)
+
+
+def reading(rounds):
+    """Reading a wide CSV file"""
+    table = jb.simulate(
+        0, FGM, TRUTH, 1_000_000, None, jb.censoring.Exponential(fraction=0.3)
+    ).to_frame()
+    code = (
+        "import time, jaxbiv as jb; jb.read_pairs; start = time.perf_counter()\n"
+        "jb.read_pairs({!r}); print(time.perf_counter() - start)"
+    )
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (10, 100_000, 1_000_000):
+            table.head(rows).to_csv(path := Path(folder) / "pairs.csv", index=False)
+            runs = [in_new_process(code.format(str(path))).result for _ in range(3)]
+            found.append(np.median(np.array(runs, float), axis=0))
+    empty, small, large = found
+    yield at_most(
+        "Time of 1,000,000 rows over 100,000", large[0] / small[0], 12, f" ({large[0]:.1f} s)"
+    )
+    yield at_most(
+        "Added memory of the same",
+        (large[1] - empty[1]) / (small[1] - empty[1]),
+        12,
+        f" ({large[1] - empty[1]:.2f} GB)",
+    )
