@@ -18,6 +18,7 @@ SECTIONS = {
         *(bayes.sampling, bayes.calibration),
     )
 }
+MET = {True: "yes", False: "**no**", None: ""}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 METHOD = """# Benchmarks
 
@@ -25,9 +26,9 @@ METHOD = """# Benchmarks
 
 Unless a table says otherwise, samples have 200 pairs with 30% of times censored, in float64, and
 times are warm and include jaxbiv's standard errors. Contenders fit the same samples in turn, and
-the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv. A fit
-"stops short" if it ends more than 0.01 below. The first ratio is of wall time; "per core" is of
-processor time. SciPy and R use one core, and SciPy computes no standard errors.
+the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv.
+A fit "stops short" if it ends more than 0.01 below. The first ratio is of wall time; "per core" is
+of processor time. SciPy and R use one core, and SciPy computes no standard errors.
 
 Hardware: {hardware}. Software: {software}.
 """
@@ -63,12 +64,11 @@ def main():
     show(METHOD.format(rounds=options.rounds, hardware=_hardware(), software=software).rstrip())
     for name in options.sections or SECTIONS:
         show(
-            f"\n## {SECTIONS[name].__doc__}\n\n| Measure | Result | Target | Met |\n|---|---|---|---|"
+            f"\n## {SECTIONS[name].__doc__}\n\n| Measure | Result | "
+            "Target | Met |\n|---|---|---|---|"
         )
         for row in SECTIONS[name](options.rounds):
-            show(
-                f"| {row.measure} | {row.value} | {row.target} | { {True: 'yes', False: '**no**', None: ''}[row.met] } |"
-            )
+            show(f"| {row.measure} | {row.value} | {row.target} | {MET[row.met]} |")
     if options.write:
         PAGE.write_text("\n".join(lines) + "\n")
 

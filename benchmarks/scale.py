@@ -16,7 +16,7 @@ import jax.monitoring, sys
 from jaxbiv.cli import main
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: compiled.append(fun_name) if "backend_compile" in event else None
+    lambda event, _, fun_name="", **__: "backend_compile" in event and compiled.append(fun_name)
 )
 sys.argv = ["jaxbiv", "study", "examples/studies/peres.toml", "--quiet", "--out", {out!r}]
 try:
@@ -56,7 +56,8 @@ def study(rounds):
     yield Row("Compilations of the solver", run.result[0], "at most 10", int(run.result[0]) <= 10)
     code = (
         "import time, jaxbiv as jb; model = jb.model('fgm', 'modified_weibull')\n"
-        f"run = lambda r: jb.study(model, {TRUTH}, 200, jb.censoring.Exponential(fraction=0.3), r).summary()\n"
+        f"run = lambda r: jb.study(model, {TRUTH}, 200, "
+        "jb.censoring.Exponential(fraction=0.3), r).summary()\n"
         "run(20_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
     )
     small, large = (in_new_process(code.replace("{}", str(r))).result for r in (50_000, 500_000))
@@ -94,7 +95,9 @@ truth = {WEIBULLS} | {{"theta": 2.0}} | {{f"b{{k}}[{{name}}]": 0.1 for k in (1, 
 data = jb.simulate(0, model, truth, SIZE, None, jb.censoring.Exponential(fraction=0.3), x)
 times = []
 for _ in range(4):
-    start = time.perf_counter(); assert jb.fit(model, data).converged; times.append(time.perf_counter() - start)
+    start = time.perf_counter()
+    assert jb.fit(model, data).converged
+    times.append(time.perf_counter() - start)
 print(np.median(times[1:]))
 """
     small, large = (

@@ -48,8 +48,10 @@ def _ratio(label, ours, theirs, target):
         raise SystemExit(f"{label}: jaxbiv missed a maximum, by {-np.nanmin(shortfall):.2g}.")
     scale = len(ours.result) / count
     note = (
-        f" ({scale * theirs.cpu / ours.cpu:,.0f} per core; {1e3 * theirs.wall / count:.3g} ms against "
-        f"{1e3 * ours.wall / len(ours.result):.3g}; {np.mean(~(shortfall < 0.01)):.0%} of its fits stop short)"
+        f" ({scale * theirs.cpu / ours.cpu:,.0f} per core; "
+        f"{1e3 * theirs.wall / count:.3g} ms against "
+        f"{1e3 * ours.wall / len(ours.result):.3g}; "
+        f"{np.mean(~(shortfall < 0.01)):.0%} of its fits stop short)"
     )
     row = at_least(label, scale * theirs.wall / ours.wall, target or 0, note)
     return row if target else Row(*row[:2])
@@ -164,8 +166,10 @@ def convergence(rounds):
 def startup(rounds):
     """The first fit in a new process"""
     fit = (
-        "import jaxbiv as jb, numpy as np; jb.enable_cache(); t = np.random.default_rng(0).weibull(1, (2, 200)); "
-        "print(jb.fit(jb.model('fgm', 'modified_weibull'), jb.Pairs.right_censored(t[0], t[0] < 1.5, t[1], t[1] < 1.5)).aic)"
+        "import jaxbiv as jb, numpy as np; jb.enable_cache(); "
+        "t = np.random.default_rng(0).weibull(1, (2, 200)); "
+        "print(jb.fit(jb.model('fgm', 'modified_weibull'), jb.Pairs.right_censored(t[0], "
+        "t[0] < 1.5, t[1], t[1] < 1.5)).aic)"
     )
     with tempfile.TemporaryDirectory() as cache:
         ours = partial(in_new_process, fit, JAXBIV_CACHE=cache)

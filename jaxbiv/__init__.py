@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from jaxbiv.data.pairs import Pairs
     from jaxbiv.data.reading import read_pairs
     from jaxbiv.errors import FitWarning, InputError
-    from jaxbiv.estimation.plan import enable_cache
     from jaxbiv.estimation.solver import maximize
     from jaxbiv.estimation.status import Status
     from jaxbiv.inference import estimators, nonparametric
@@ -38,6 +37,7 @@ if TYPE_CHECKING:
     from jaxbiv.parameters import Parameter
     from jaxbiv.simulation import censoring
     from jaxbiv.simulation.simulate import simulate
+    from jaxbiv.special.compiling import enable_cache
     from jaxbiv.studies.results import StudyResult, load_study
     from jaxbiv.studies.runner import study
 
@@ -56,7 +56,7 @@ _HOMES = {
     "data.pairs": "Pairs",
     "data.reading": "read_pairs",
     "errors": "FitWarning InputError",
-    "estimation.plan": "enable_cache",
+    "special.compiling": "enable_cache",
     "estimation.solver": "maximize",
     "estimation.status": "Status",
     "inference": "estimators nonparametric",

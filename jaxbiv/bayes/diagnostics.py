@@ -82,7 +82,10 @@ class Criterion:
         return -2 * self.elpd
 
     def __repr__(self) -> str:
-        return f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), {self.effective_parameters:.2f} effective parameters"
+        return (
+            f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), "
+            f"{self.effective_parameters:.2f} effective parameters"
+        )
 
 
 def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:

@@ -63,7 +63,7 @@ def sample(
     first: int = 0,
     tick: Callable[[int], None] = lambda _: None,
 ) -> BatchPosterior:
-    """Sample every replicate. Its random numbers depend on the key and on `first` plus its index."""
+    """Sample every replicate. Its draws follow from the key and `first` plus its index."""
     plan, single = Plan.choose(), len(data.shape) == 1
     centred = {name: prior for name, prior in checked[0].items() if isinstance(prior, Centred)}
     priors = {name: prior for name, prior in checked[0].items() if name not in centred}
@@ -82,7 +82,7 @@ def sample(
     centres = np.zeros((count, len(model.free))) if fits is None else fits.last
 
     def prepared(rows: slice, chunk: int, device: Any) -> Any:
-        part = pad(*jax.tree.map(lambda a: a[rows], batch), chunk, n)
+        part = pad(batch, rows, chunk, n)
         means = padded(centres[rows], chunk, centres.shape[1])
         return prepare(recipe, *jax.device_put((priors, *part, means), device))
 

@@ -121,7 +121,10 @@ def checked(model: Structure, priors: Any) -> tuple[dict[str, Any], tuple[Parame
             if np.isnan(prior.log_prob(both.unlink(0.0, np))):
                 raise InputError(f"The prior of {name} has invalid parameters: check them.")
             if low < parameter.lower or high > parameter.upper:
-                message = f"The prior of {name} has mass outside {parameter.range}, and is truncated to it."
+                message = (
+                    f"The prior of {name} has mass outside "
+                    f"{parameter.range}, and is truncated to it."
+                )
                 warnings.warn(message, FitWarning, stacklevel=4)
         if (both.lower, both.upper) != (parameter.lower, parameter.upper):
             narrowed.append(both)

@@ -124,7 +124,10 @@ class BatchPosterior:
         return table if len(self.data.shape) == 2 else table.droplevel(0)
 
     def __repr__(self) -> str:
-        return f"BatchPosterior: {self.model.name}, {np.sum(self._codes == 0):,} of {len(self._codes):,} mixed"
+        return (
+            f"BatchPosterior: {self.model.name}, {np.sum(self._codes == 0):,} "
+            f"of {len(self._codes):,} mixed"
+        )
 
 
 class Posterior(BatchPosterior):
@@ -137,16 +140,19 @@ class Posterior(BatchPosterior):
         found, chains = [], self._draws.shape[2]
         if self.divergences:
             found.append(
-                f"{self.divergences} of {self._diverged.size} draws diverged, so part of the posterior "
+                f"{self.divergences} of {self._diverged.size} draws "
+                "diverged, so part of the posterior "
                 "may be missed. Raise target_accept, or use firmer priors."
             )
         if slow := [name for name, value in self.r_hat.items() if not value < 1.02]:
             found.append(
-                f"The chains disagree on {', '.join(slow)} (R-hat up to {self._r_hat.max():.2f}). Take more draws."
+                f"The chains disagree on {', '.join(slow)} (R-hat up to "
+                f"{self._r_hat.max():.2f}). Take more draws."
             )
         elif few := [name for name, value in self.ess.items() if value < 50 * chains]:
             found.append(
-                f"The chains mix poorly in {', '.join(few)} (effective size {self._ess.min():.0f}). Take more draws."
+                f"The chains mix poorly in {', '.join(few)} (effective size "
+                f"{self._ess.min():.0f}). Take more draws."
             )
         return found
 
@@ -267,7 +273,10 @@ class Posterior(BatchPosterior):
             estimates.append(pd.DataFrame(found.estimate(kind))[found.converged])
         table = pd.concat(estimates)
         if len(table) < replicates:
-            message = f"{replicates - len(table)} of {replicates} bootstrap posteriors failed, and are left out."
+            message = (
+                f"{replicates - len(table)} of {replicates} bootstrap "
+                "posteriors failed, and are left out."
+            )
             warnings.warn(message, FitWarning, stacklevel=2)
         return dict(table.std(ddof=1))
 
@@ -300,6 +309,7 @@ class Posterior(BatchPosterior):
             table = self.summary(level).drop(columns=["hdi_lower", "hdi_upper"])
             lines += [printing.table_text(table.round({"ess": 0})), ""]
             lines.append(
-                f"DIC {self.dic:.1f}   WAIC {self.waic.deviance:.1f}   divergences {self.divergences}"
+                f"DIC {self.dic:.1f}   WAIC {self.waic.deviance:.1f}   "
+                f"divergences {self.divergences}"
             )
         return "\n".join(lines + self.concerns())

@@ -20,9 +20,9 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation import linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.objective import Point, Problem
-from jaxbiv.estimation.plan import compiled
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Parameter, Real
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.kernels import as_one_kernel
 
 #: Iterations in one compiled call, between which the host shows progress.

@@ -129,7 +129,7 @@ def compare(
     as_json: bool,
     **options: Any,
 ) -> bool:
-    chosen = {
+    chosen: dict[str, Any] = {
         key: _listed(given) for key, given in (("laws", dependence), ("margins", margin)) if given
     }
     data = jb.read_pairs(file, **columns)
@@ -185,7 +185,8 @@ def study(
     if dry_run:
         size = design.describe()
         text = (
-            "{cells:,} cells x {replicates:,} replicates x {estimators} estimator(s) = {fits:,} fits\n"
+            "{cells:,} cells x {replicates:,} replicates x {estimators} "
+            "estimator(s) = {fits:,} fits\n"
             "About {memory_mb:,} MB of memory, and {disk_mb:,} MB of disk"
         )
         return _show(as_json, lambda: size, lambda: text.format(**size))
@@ -224,7 +225,7 @@ def report(folder: Path, out: Path | None, latex: Path | None, as_json: bool) ->
 
 
 def models(as_json: bool) -> None:
-    listing = {
+    listing: dict[str, Any] = {
         kind: {
             name: {
                 "formula": family.formula,
@@ -242,7 +243,8 @@ def models(as_json: bool) -> None:
             lines += [f"  {name}: {about['formula']}", f"      {ranges or 'no parameters'}"]
     schemes = list(jb.censoring.SCHEMES)
     lines += [
-        "Margins that give F0 are for dprh alone. Add 90, 180 or 270 to a copula's name to rotate it."
+        "Margins that give F0 are for dprh alone. "
+        "Add 90, 180 or 270 to a copula's name to rotate it."
     ]
     lines += [f"Censoring schemes: {', '.join(schemes)}"]
     _show(as_json, lambda: listing | {"censoring": schemes}, lambda: "\n".join(lines))

@@ -162,7 +162,10 @@ class Table:
             name, (keys == "").to_numpy(), "is missing", "Say whether the time is an event."
         )
         events, censored = self._values(event_value), self._values(censored_value)
-        cure = "Name the values that mean an event, and those that do not: event_value, censored_value."
+        cure = (
+            "Name the values that mean an event, and those that do not: "
+            "event_value, censored_value."
+        )
         if not events and not censored:
             events, censored = [1.0], [0.0]
             hint = " For R's coding, 1 censored and 2 event, use event_value=2."

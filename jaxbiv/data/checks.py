@@ -37,7 +37,7 @@ def numbers(name: str, values: Any) -> Any:
     if isinstance(values, jax.core.Tracer):
         return values.astype(float)
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     raw = np.asarray(values)
     if raw.dtype.kind in "mMc":
         raise InputError(

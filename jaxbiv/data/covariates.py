@@ -142,9 +142,8 @@ def _array(values: Any) -> Any:
 
 
 def _column(values: Any, shape: tuple[int, ...] | None) -> Column:
-    if isinstance(values, tuple) and len(values) == 2:
-        if shape is None or np.ndim(values[0]) > 0:
-            return _array(values[0]), _array(values[1])
+    if isinstance(values, tuple) and len(values) == 2 and (shape is None or np.ndim(values[0]) > 0):
+        return _array(values[0]), _array(values[1])
     array = _array(values)
     if shape is not None and array.shape == (*shape, 2):
         return array[..., 0], array[..., 1]

@@ -156,7 +156,7 @@ def _text(
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     if stated := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
         delimiter = delimiter or stated[1]
-    failures = []
+    failures: list[tuple[int, int, InputError]] = []
     for mark in delimiter or _DELIMITERS:
         try:
             position, roles, width = _header(_split(text[:1_000_000], mark), named)
@@ -222,7 +222,8 @@ def _columns(rows: Iterator[Row], ragged: bool) -> tuple[dict[str, np.ndarray], 
             continue
         if len(cells) < size and not ragged:
             raise InputError(
-                f"Line {line} has {len(cells)} cells, and the header has {size}. Complete or remove it."
+                f"Line {line} has {len(cells)} cells, and the header has {size}. "
+                "Complete or remove it."
             )
         if len(cells) > size and not _is_blank(cells[size:]):
             longer.append((line, cells))

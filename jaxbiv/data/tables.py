@@ -69,7 +69,8 @@ def find_roles(
     possible = [layout for layout in _LAYOUTS if set(named) <= {*layout, *_companions(layout)}]
     if not possible:
         raise InputError(
-            f"The options {listing(list(named))} mix layouts: wide and long, or times and intervals."
+            f"The options {listing(list(named))} mix layouts: wide and "
+            "long, or times and intervals."
         )
     layout = max(possible, key=lambda roles: np.mean([bool(matches(role)) for role in roles]))
     roles = {}
@@ -160,10 +161,12 @@ def _check_flag_columns(
     if options["complete"] and len(missing) < len(wanted):
         raise InputError("complete=True says that no time is censored, but there are event flags.")
     suspects = [name for name in others if table.looks_like_flags(name)] if missing else []
+    hint = f"; it may be among {listing(suspects)}" if suspects else ""
     if missing and not options["complete"] and (suspects or len(missing) < len(wanted)):
         raise InputError(
-            f"There is no column {listing(missing)}{f'; it may be among {listing(suspects)}' * bool(suspects)}. "
-            f"Name it with {missing[0]}= (or --{missing[0]}), or if no time is censored pass complete=True."
+            f"There is no column {listing(missing)}{hint}. "
+            f"Name it with {missing[0]}= (or --{missing[0]}), or if no time is "
+            "censored pass complete=True."
         )
     for option in ("event_value", "censored_value"):
         value, names = options[option], [roles[role] for role in wanted if role in roles]
@@ -203,7 +206,7 @@ def pairs_from_table(table: Table, roles: Mapping[str, str], options: Mapping[st
     rows = _pair_up(table, roles) if long else np.stack([np.arange(len(table.places))] * 2)
     found = [_bounds(table, own, options) for own in sides[: 1 if long else 2]]
     bounds = [values[rows[k]] for k in (0, 1) for values in found[-k]]
-    extras = {
+    extras: dict[str, Any] = {
         f"entry{k + 1}": table.numbers(own["entry"])[rows[k]]
         for k, own in enumerate(sides)
         if "entry" in own
@@ -218,14 +221,14 @@ def pairs_from_table(table: Table, roles: Mapping[str, str], options: Mapping[st
             "Give both members the pair's weight.",
         )
         extras["weights"] = first
-    covariates = _covariates(
+    extras["covariates"] = _covariates(
         table,
         others + [roles["member"]] if "member" in roles else others,
         rows if long else None,
         options["covariates"],
     )
     try:
-        pairs = Pairs.intervals(*bounds, covariates, **extras, signed=options["signed"])
+        pairs = Pairs.intervals(*bounds, **extras, signed=options["signed"])
     except RowError as error:
         k = int(error.column.endswith("2"))
         name = sides[k].get(error.column[:-1]) or roles.get(error.column) or sides[k]["t"]

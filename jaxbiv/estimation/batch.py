@@ -1,4 +1,4 @@
-"""The host's side of fitting: padding to a few shapes, and handing chunks to threads and devices."""
+"""The host's side of fitting: padding, and handing chunks to threads and devices."""
 
 import math
 import threading
@@ -14,6 +14,8 @@ from jaxbiv.estimation.plan import Plan, in_parallel, padded_size
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, solve
 from jaxbiv.models.structure import Structure, Triple
 
+Batch = tuple[Pairs, Triple]
+
 
 def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
     """Repeat the first row and the first replicate: both are as safe as the data themselves."""
@@ -28,7 +30,7 @@ def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
     return out
 
 
-def as_batch(data: Pairs, design: Triple) -> tuple[Pairs, Triple]:
+def as_batch(data: Pairs, design: Triple) -> Batch:
     """NumPy views with a replicate axis, and with weights."""
     shape = (*(data.shape[:-1] or (1,)), data.n)
     weights = 1.0 if data.weights is None else data.weights
@@ -37,15 +39,16 @@ def as_batch(data: Pairs, design: Triple) -> tuple[Pairs, Triple]:
     return times, jax.tree.map(lambda a: np.broadcast_to(a, (*shape, a.shape[-1])), design)
 
 
-def pad(data: Pairs, design: Triple, replicates: int, n: int) -> tuple[Pairs, Triple]:
-    """A batch at this shape. The added rows have weight zero."""
+def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
+    """These replicates of a batch, at this shape. The added pairs have weight zero."""
+    data, design = jax.tree.map(lambda a: a[rows], batch)
     full, design = jax.tree.map(lambda a: padded(a, replicates, n), (data, design))
     full.weights[:, data.n :] = 0.0
     if not np.all(data.weights if any(data.weights.strides) else data.weights[0, 0]):
         # A row of weight zero must not count even if it is impossible, so a counted one stands in.
         first = np.argmax(full.weights > 0, axis=1)[:, None]
-        rows = np.arange(replicates)[:, None], np.where(full.weights == 0, first, np.arange(n))
-        moved, design = jax.tree.map(lambda a: a[rows], (full, design))
+        places = np.arange(replicates)[:, None], np.where(full.weights == 0, first, np.arange(n))
+        moved, design = jax.tree.map(lambda a: a[places], (full, design))
         full = replace(moved, weights=full.weights)
     return full, design
 
@@ -53,7 +56,7 @@ def pad(data: Pairs, design: Triple, replicates: int, n: int) -> tuple[Pairs, Tr
 def in_chunks(
     work: Callable[[slice, int, Any], Any], replicates: int, chunk: int, workers: int
 ) -> Any:
-    """Join the results of `work(rows, chunk, device)`, which may have extra rows, over even slices."""
+    """Join the results of `work(rows, chunk, device)` over even slices, less any padding."""
     pieces = -(-replicates // chunk)
     if pieces > 1 or replicates >= 32 * workers:
         pieces = min(-(-pieces // workers) * workers, replicates)
@@ -91,10 +94,10 @@ def solve_all(
     replicates, n = copies or data.shape[0], padded_size(data.n, not single and copies is None)
 
     def work(rows: slice, chunk: int, device: Any) -> Arrays:
-        part = jax.tree.map(lambda a: a if copies else a[rows], (data, design))
+        part = pad((data, design), slice(1) if copies else rows, chunk, n)
         own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
-        arguments = jax.device_put((*pad(*part, chunk, n), own, *counts), device)
+        arguments = jax.device_put((*part, own, *counts), device)
         return solve(model.bare, method, plan, *arguments)
 
     chunk = 1 if single else plan.chunk(n, replicates)

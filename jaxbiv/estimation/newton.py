@@ -87,7 +87,7 @@ def _turn(
     far = jnp.max(jnp.where(frozen, 0.0, jnp.abs(z) / limit), axis=0)
     spent = (turns >= max_turns) | (reach < _STALLED)
     level = jnp.abs(decrement) < TOLERANCE
-    status = RUNNING
+    status: Real = RUNNING
     for condition, code in (
         (spent, Status.ITERATION_LIMIT),
         (level, Status.SINGULAR),

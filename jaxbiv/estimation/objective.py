@@ -279,7 +279,7 @@ def _tile(
 def evaluate(
     coordinates: Coordinates, problem: Problem, z: Real, *, order: int = 2, native: bool = True
 ) -> Point:
-    """The log-likelihood at `z`, of shape (coordinates, replicates). At order 1 the Hessian is 0."""
+    """The log-likelihood at `z`, of shape (coordinates, replicates). Order 1 skips the Hessian."""
     n = problem.table.weight.shape[1]
     if n <= TILE or n % TILE or native:
         return _tile(coordinates, problem, problem.table, z, order, native)

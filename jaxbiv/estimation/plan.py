@@ -1,29 +1,19 @@
-"""How work is laid out on the hardware, and how it is compiled."""
+"""How work is laid out on the hardware."""
 
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache, wraps
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from jaxbiv.data.checks import is_traced
 from jaxbiv.errors import InputError, check_names
-from jaxbiv.special.kernels import hints
 
 T = TypeVar("T")
 _PINNED: ContextVar[tuple[Any, tuple[int, ...]]] = ContextVar("pinned", default=(None, ()))
-_SETUP = threading.Lock()
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
 #: Rows beyond this many are summed tile by tile, so that temporaries stay in cache.
 TILE = 4096
 # Pairs in flight on a CPU: in the solver's lanes, and in one compiled call.
@@ -33,26 +23,6 @@ _CALL_PAIRS = 56_000
 # where the device does not report its own.
 _BYTES_PER_PAIR = 4096
 _DEFAULT_MEMORY = 2**30
-
-# XLA's options on a CPU. The passes that are left out would undo or break
-# `special.kernels`, or split loops over threads that are busy with other replicates.
-_ALWAYS = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,dot-library-rewriter,cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
-_OPTIONS: dict[str, dict[str, Any]] = {
-    # Every operation rounds as written.
-    "exact": {},
-    # Sums may be reordered, without which a sum over rows is not vectorised. Nothing else changes.
-    "throughput": {
-        "xla_cpu_enable_fast_math": True,
-        **{f"xla_cpu_fast_math_honor_{x}": True for x in ("nans", "infs", "division", "functions")},
-    },
-    # The older code generator, where JAX still has it, compiles in little over half the time.
-    "latency": {"xla_cpu_use_fusion_emitters": False},
-}
-# A call with fewer numbers than this in its largest argument is compiled for latency.
-_SMALL_CALL = 20_000
 
 
 @dataclass(frozen=True)
@@ -123,63 +93,6 @@ def require_float64() -> None:
         )
 
 
-@cache
-def _compiler_options(goal: str) -> dict[str, Any] | None:
-    """The options for a goal, less any that this release of JAX does not know."""
-    if jax.default_backend() != "cpu":
-        return None
-    probe = jax.jit(lambda: ()).lower()
-    for options in (_ALWAYS | _OPTIONS[goal], _ALWAYS):
-        with suppress(jax.errors.JaxRuntimeError):
-            probe.compile(options)
-            return options
-    return None
-
-
-def compiled(statics: int, exact: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with the first `statics` arguments static, and XLA's options tuned.
-
-    Options are only allowed at the top level, so under a caller's own transform they are left out.
-    Threads that need the same program wait for the first, and do not each compile it.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        locks: dict[Any, threading.Lock] = {}
-        ready: set[Any] = set()
-
-        @cache
-        def jitted(goal: str | None) -> Callable[..., T]:
-            options = _compiler_options(goal) if goal else None
-
-            @wraps(function)
-            def hinted(*args: Any) -> T:
-                with hints(options is not None):
-                    return function(*args)
-
-            return jax.jit(hinted, static_argnums=range(statics), compiler_options=options)
-
-        @wraps(function)
-        def call(*args: Any) -> T:
-            leaves, structure = jax.tree.flatten(args[statics:])
-            if is_traced(leaves) or get_opaque_trace_state() != _TOP_LEVEL:
-                return jitted(None)(*args)
-            small = max(map(np.size, leaves)) < _SMALL_CALL
-            goal = "exact" if exact else "latency" if small else "throughput"
-            signature = (args[:statics], structure, *map(np.shape, leaves))
-            if signature in ready:
-                return jitted(goal)(*args)
-            with _SETUP:
-                program, lock = jitted(goal), locks.setdefault(signature, threading.Lock())
-            with lock:
-                result = program(*args)
-            ready.add(signature)
-            return result
-
-        return call
-
-    return decorate
-
-
 @contextmanager
 def pinned(device: Any, sizes: tuple[int, ...]) -> Iterator[None]:
     """Keep all work in this thread and on this device, with samples padded to these sizes."""
@@ -207,24 +120,3 @@ def in_parallel(work: Callable[[Any, Any], T], tasks: Iterable[Any], workers: in
             yield pending.pop(0).result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes need not compile them again.
-
-    The default folder is `$JAXBIV_CACHE`, or `jaxbiv` in the user's cache folder. JAX runs what it
-    finds there, so it must be the user's own: one that others can write to is refused.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
-
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = Path(folder or os.environ.get("JAXBIV_CACHE") or home / "jaxbiv")
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if hasattr(os, "getuid") and (path.stat().st_uid != os.getuid() or path.stat().st_mode & 0o022):
-        raise InputError(
-            f"Others can write to the cache folder {path}. Use one that is yours alone."
-        )
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compilation_cache.reset_cache()
-    return path

@@ -8,11 +8,12 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.batch import as_batch, in_chunks, pad, padded
-from jaxbiv.estimation.plan import Plan, compiled, padded_size
+from jaxbiv.estimation.plan import Plan, padded_size
 from jaxbiv.models.likelihood import log_rows, prepare
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Real
 from jaxbiv.special import forward, jets
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.sums import row_sums
 
 
@@ -46,7 +47,7 @@ def derivatives(
     n = padded_size(data.n, not single)
 
     def work(rows: slice, chunk: int, device: Any) -> tuple[Real, Real]:
-        part = pad(*jax.tree.map(lambda a: a[rows], (data, design)), chunk, n)
+        part = pad((data, design), rows, chunk, n)
         own = padded(values[rows], chunk, values.shape[1])
         return _derivatives(model.bare, *jax.device_put((own, *part), device))
 
@@ -63,7 +64,7 @@ def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:
         scale = np.where(free, np.einsum("rii->ri", matrices) ** -0.5, 1.0)
         scales = scale[:, :, None] * scale[:, None]
         unit = np.where(both, matrices * scales, identity)
-    usable = np.isfinite(unit).all(axis=(1, 2))
+    usable: Real = np.isfinite(unit).all(axis=(1, 2))
     unit[~usable] = identity
     usable &= np.linalg.eigvalsh(unit)[:, 0] > 1e-12
     unit[~usable] = identity
@@ -74,8 +75,8 @@ def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 def sandwich(bread: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """bread (sum of w s s') bread'. A parameter whose row of bread is zero was held, and gets NaN."""
+    """bread (sum of w s s') bread'. A held parameter has a row of zeros, and gets NaN."""
     influence = scores @ bread.swapaxes(1, 2)
     cov = (influence * weights[..., None]).swapaxes(1, 2) @ influence
-    held = ~bread.any(axis=2)
+    held: Real = ~bread.any(axis=2)
     return np.where(held[:, :, None] | held[:, None], np.nan, cov)

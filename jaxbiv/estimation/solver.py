@@ -13,11 +13,12 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import lbfgs, linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.objective import Problem
-from jaxbiv.estimation.plan import Plan, compiled
+from jaxbiv.estimation.plan import Plan
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.forward import with_fast_math
 
 MAX_ITERATIONS = 100
@@ -209,7 +210,8 @@ def check_fittable(model: Structure, design: Triple, method: str = "newton") -> 
     moves = any(model.coefficients[:2]) and not (model.shared and design[0] is design[1])
     if model.law.one_clock and moves:
         raise InputError(
-            f"Under {model.law.name} the likelihood jumps where the two clocks cross, and that line "
+            f"Under {model.law.name} the likelihood jumps where the two "
+            "clocks cross, and that line "
             "moves with coefficients or covariates that differ between the sides. Such a model can "
             "be evaluated and sampled but not fitted: use shared=True and covariates of the pair."
         )

@@ -79,7 +79,8 @@ def _rough(
     usable = (time.value > margin.origin) & (time.value < jnp.inf)
     time = Time(jnp.where(usable, time.value, margin.origin), jnp.where(usable, time.log, 0.0))
     weight, seen = jnp.where(usable, weight, 0.0), jnp.where(seen, 1.0, 0.0)
-    threshold, log_t, t = 0.0, time.log, jnp.where(usable, time.value, 0.0)
+    threshold: Real = 0.0
+    log_t, t = time.log, jnp.where(usable, time.value, 0.0)
     if margin.whole_line or margin.threshold:
         total, first = row_sums(weight, weight * t)
         mean = first / total

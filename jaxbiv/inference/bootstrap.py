@@ -74,11 +74,11 @@ def _censored_like(data: Pairs, complete: Pairs, sign: int, random: np.random.Ge
         limits = [_censoring_times(np.maximum(t1, t2), d1 & d2, u[:, 0])] * 2
     else:
         limits = [_censoring_times(*side, u[:, k]) for k, side in enumerate(sides)]
-    bounds = []
+    bounds: list[Any] = []
     for t, limit in zip((sign * complete.lower1, sign * complete.lower2), limits, strict=True):
         near, far = sign * np.minimum(t, limit), sign * np.where(t > limit, np.inf, t)
         bounds += [near, far][::sign]
-    return Pairs(*bounds, kinds=frozenset({"right" if sign > 0 else "left"}))
+    return replace(Pairs(*bounds), kinds=frozenset({"right" if sign > 0 else "left"}))
 
 
 def by_model(fitted: Estimates, replicates: int, seed: int, censoring: Any = None) -> Resamples:

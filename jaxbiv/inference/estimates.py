@@ -1,4 +1,4 @@
-"""Estimates with their covariance, for one sample or a batch, and the intervals that need no more."""
+"""Estimates with their covariance, for one sample or a batch, and their Wald intervals."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -82,7 +82,7 @@ def two_stage(model: Model, data: Pairs) -> Estimates:
     joint[:, :, margin] = rows
     whole = scores.inverse(information, np.isnan(held) & ~np.isnan(arrays.stderr))
     whole[:, :, margin] = -whole @ information[:, :, margin] @ bread
-    whole[np.ix_(range(len(rows)), margin, margin)] = bread
+    whole[np.ix_(np.arange(len(rows)), margin, margin)] = bread
     on_bound = arrays.on_bound.copy()
     on_bound[:, margin] = first._arrays.on_bound
     status = np.where(first._arrays.status == 0, arrays.status, first._arrays.status)

@@ -147,7 +147,7 @@ def wald(fitted: Estimates, hypothesis: Any, value: Any, cov: np.ndarray) -> Tes
 
 
 def _restricted(fitted: Estimates, null: Null) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The full model's free parameters under the null, their bound flags, and the log-likelihood."""
+    """The free parameters under the null, which are on a bound, and the log-likelihood."""
     model = fitted.model
     if any(isinstance(value, str) for value in null.values()):
         fixed = tuple((n, v) for n, v in null.items() if not isinstance(v, str))
@@ -201,7 +201,8 @@ def _between_fits(fitted: Estimates, smaller: Estimates) -> TestResult:
     if not nested or (any(part.formulas[:2]) and part.effect != full.effect):
         raise InputError(
             "The null must be this model with fewer covariates, with fixed or equal parameters, or "
-            "with the independent law. Otherwise state it as values, such as lr_test({'shape1': 1})."
+            "with the independent law. Otherwise state it as values, "
+            "such as lr_test({'shape1': 1})."
         )
     statistic = _deviance(fitted._solution.loglik, smaller._solution.loglik)
     return _result(fitted, "Likelihood ratio test", statistic, df, null, fitted._arrays.cov)

@@ -87,7 +87,10 @@ def kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
 
 
 def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
-    """One side's distribution function `cdf` at each event time, under left censoring."""
+    """One side's distribution function `cdf` at each event time, under left censoring.
+
+    A value censored at the time of an event counts as below it, as with a detection limit.
+    """
     return _curve(data, side, -1, level)
 
 
@@ -194,8 +197,10 @@ def kendall_tau(data: Pairs) -> float:
         times, _, _, curve = product_limit(time, ~event, weight)
         return np.r_[1.0, curve][np.searchsorted(times, at)]
 
-    pair = (np.maximum(t1, t2), d1 & d2)
-    g1, g2 = (uncensored(*(pair if common else (t, d)), t) for t, d in ((t1, d1), (t2, d2)))
+    g1, g2 = (
+        uncensored(np.maximum(t1, t2), d1 & d2, t) if common else uncensored(t, d, t)
+        for t, d in ((t1, d1), (t2, d2))
+    )
     concordance = total = 0.0
     for i in range(1, data.n):
         orders, chances = [], []

@@ -55,7 +55,7 @@ QUANTITIES: dict[str, tuple[Callable[..., Real], tuple[str, ...], str]] = {
 }
 
 
-def check_quantity(quantity: str, arguments: dict[str, Any]) -> tuple[Callable[..., Real], str]:
+def check_quantity(quantity: Any, arguments: dict[str, Any]) -> tuple[Callable[..., Real], str]:
     function, needed, scale = look_up("quantity", quantity, QUANTITIES)
     check_names(f"argument of {quantity}", arguments, needed + _CONDITIONS * ("side" in needed))
     if missing := [name for name in needed if name not in arguments]:

@@ -1,4 +1,4 @@
-"""Profile likelihoods and their intervals. Every refit of a round goes through the batched solver."""
+"""Profile likelihoods and their intervals. Each round of refits is one batch."""
 
 import jax
 import numpy as np

@@ -86,7 +86,11 @@ class BatchFit(Estimates):
 
     def independence_test(self, method: str = "lr") -> TestResult:
         """Test that the two times are independent, by "lr", "score" or "wald"."""
-        tests = {"lr": self.lr_test, "score": self.score_test, "wald": self.wald_test}
+        tests: dict[str, Any] = {
+            "lr": self.lr_test,
+            "score": self.score_test,
+            "wald": self.wald_test,
+        }
         return look_up("test", method, tests)(hypotheses.independence(self.model))
 
     def _checked(self, result: TestResult) -> TestResult:
@@ -153,7 +157,7 @@ class Fit(BatchFit):
             ends = self._limits("profile", 0.005, [parameter]).ravel()
             fallback = self._limits("auto", 0.005, [parameter]).ravel()
             open_end = ~self.model.parameters[parameter].contains(ends)
-            values = np.linspace(*np.where(open_end, fallback, ends), 48)
+            values = np.interp(np.linspace(0, 1, 48), [0, 1], np.where(open_end, fallback, ends))
         values = np.atleast_1d(np.asarray(values, float))
         self.model.check_ranges({parameter: values})
         column = np.full(len(values), self.model.free.index(parameter))

@@ -26,7 +26,13 @@ class AMH(Law):
         excess = jnp.where(d2 > 0, 1.0, -theta * not_v)
         above = log_one_plus(excess, jnp.where(d1 * d2 > 0, both, single))
         powers = (1 + d1 + d2) * log_one_plus(-theta * not_u * not_v, below)
-        return jnp.where(d1 + d2 > 0, above, 0.0) - powers - y
+        # Where y is censored the terms above can cancel, and these, in its odds, cannot.
+        plain = (d2 == 0) & (y < 300)
+        odds = jnp.expm1(jnp.where(plain, y, 1.0))
+        beyond = d1 * jnp.log1p((1 - theta) * odds) - (1 + d1) * jnp.log1p(
+            (1 - theta + theta * u) * odds
+        )
+        return jnp.where(plain, beyond, jnp.where(d1 + d2 > 0, above, 0.0) - powers - y)
 
     def draw(self, p: Params, u: Real) -> tuple[Real, Real]:
         # The conditional distribution function is quadratic over quadratic in v.

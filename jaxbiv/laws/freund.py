@@ -32,6 +32,13 @@ def _log_after(first: Real, second: Real, prime: Real, gap: Real, early: Real, l
     return jnp.log(jnp.where(early > 0, first * rate, unseen)) - slowest * gap
 
 
+def _briefly(first: Real, second: Real, prime: Real, gap: Real) -> tuple[Real, Real]:
+    """Whether the gap is short, and if so first g E(z), whose log1p keeps its relative accuracy."""
+    brief = (first + second + prime) * gap < 0.01
+    gap = jnp.where(brief, gap, 0.0)
+    return brief, first * gap * exprel((first + second - prime) * gap)
+
+
 @dataclass(frozen=True)
 class Freund(Law):
     """Tied events have probability zero, unless ties="average" takes the mean of the two orders."""
@@ -57,7 +64,10 @@ class Freund(Law):
         return {name: jnp.where(swapped, p[name.translate(other)], p[name]) for name in names}
 
     def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
-        return _log_after(p["theta2"], p["theta1"], p["theta1_prime"], jnp.exp(log_x), 0.0, d1)
+        x, rates = jnp.exp(log_x), (p["theta2"], p["theta1"], p["theta1_prime"])
+        brief, failed = _briefly(*rates, x)
+        exact = jnp.log1p(failed) - (p["theta1"] + p["theta2"]) * x
+        return jnp.where(brief & (d1 == 0), exact, _log_after(*rates, x, 0.0, d1))
 
     def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
         x, y = jnp.exp(log_x), jnp.exp(log_y)
@@ -68,7 +78,7 @@ class Freund(Law):
         early, gap = jnp.where(swapped, y, x), jnp.where(swapped, x - y, y - x)
         flags = jnp.where(swapped, d2, d1), jnp.where(swapped, d1, d2)
         value = _log_after(q["theta1"], q["theta2"], q["theta2_prime"], gap, *flags)
-        tied = -jnp.inf
+        tied: Real = -jnp.inf
         if self.ties == "average":
             tied = jnp.log((p["theta1"] * p["theta2_prime"] + p["theta2"] * p["theta1_prime"]) / 2)
         return jnp.where(tie & (d1 * d2 > 0), tied, value) - (p["theta1"] + p["theta2"]) * early
@@ -80,6 +90,15 @@ class Freund(Law):
         joint = jnp.log(p["theta2"]) + log_y + spread + d1 * jnp.log(prime) - prime * x
         y_first = order(log_x, log_y)[1]
         share = jnp.exp(jnp.where(y_first, joint - self.log_first(p, log_x, d1), 0.0))
+        # Where x <= y and both are small, each piece is small too, and none is added to 1.
+        gap, own = jnp.where(y_first, 0.0, y - x), p["theta1"]
+        early, before = _briefly(p["theta2"], own, prime, x)
+        soon, after = _briefly(own, p["theta2"], p["theta2_prime"], gap)
+        beyond = jnp.where(
+            d1 > 0, -p["theta2_prime"] * gap, jnp.log1p(after) - (own + p["theta2"]) * gap
+        )
+        beyond = beyond - jnp.log1p(before * jnp.where(d1 > 0, prime / own, 1.0))
+        share = jnp.where(early & soon & ~y_first, -jnp.expm1(beyond), share)
         return self._from_complement(p, log_x, log_y, d1, d2, share)
 
     def draw(self, p: Params, u: Real) -> tuple[Real, Real]:

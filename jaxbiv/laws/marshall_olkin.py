@@ -87,7 +87,7 @@ class MarshallOlkin(Law):
 class Linear(MarshallOlkin):
     """y = a x + Z, for times with t2 >= ratio t1, where a = ratio^shape.
 
-    On the clocks a x and y, this is Marshall and Olkin's law with no shock to the second unit alone.
+    On the clocks a x and y, this is Marshall and Olkin's law with lambda2 = 0.
     """
 
     ratio: float = 1.0

@@ -93,7 +93,7 @@ class GeneralizedInverseRayleigh(Margin):
 class InverseWeibull(Margin):
     name = "inverse_weibull"
     formula = "F0(t) = exp(-t^-shape)"
-    parameters = (Parameter("shape", linear=True),)
+    parameters: tuple[Parameter, ...] = (Parameter("shape", linear=True),)
     falling = True
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

@@ -12,7 +12,7 @@ _SHAPE = Parameter("shape", linear=True)
 class WeibullPH(Margin):
     name = "weibull_ph"
     formula = "H(t) = rate t^shape"
-    parameters = (Parameter("rate"), _SHAPE)
+    parameters: tuple[Parameter, ...] = (Parameter("rate"), _SHAPE)
     level = ("rate", 1.0)
 
     def power(self, p: Params) -> Real:
@@ -55,7 +55,7 @@ class Rayleigh(WeibullPH):
 class Weibull(Margin):
     name = "weibull"
     formula = "H(t) = (t/scale)^shape"
-    parameters = (Parameter("scale"), _SHAPE)
+    parameters: tuple[Parameter, ...] = (Parameter("scale"), _SHAPE)
     level = ("scale", 1.0)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

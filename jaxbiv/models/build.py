@@ -95,8 +95,8 @@ def _family(kind: str, given: Any, table: Mapping[str, Any], base: type, setting
     own = isinstance(given, type) and issubclass(given, base)
     family = given if own else look_up(kind, given, table)
     valid = [field.name for field in fields(family)] if is_dataclass(family) else []
-    check_names(f"option of {family.name}", settings, valid)  # type: ignore[union-attr]
-    return family(**settings)  # type: ignore[operator]
+    check_names(f"option of {family.name}", settings, valid)
+    return family(**settings)
 
 
 def _check_parts(law: Law, first: Margin, second: Margin, rotation: int) -> None:

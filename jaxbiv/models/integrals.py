@@ -18,6 +18,7 @@ from jaxbiv.models.likelihood import log_term
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.models.univariate import Joint, after, at
 from jaxbiv.parameters import Params, Real
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.logscale import log1mexp, reflect
 from jaxbiv.special.quadrature import half_line, unit_interval
 
@@ -69,7 +70,7 @@ def _total(mass: Real, values: Real) -> Real:
 def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
     """Compile `function`, and map it over parameters and predictors that are arrays."""
 
-    @partial(jax.jit, static_argnums=0)
+    @compiled(1, large="exact")
     def mapped(model: Structure, *arguments: Real) -> Real:
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
         if not shape:

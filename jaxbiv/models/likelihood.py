@@ -19,6 +19,7 @@ from jaxbiv.margins import Margin, Time
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.forward import inner
 from jaxbiv.special.quadrature import legendre
 
@@ -94,7 +95,7 @@ def _side(
     if reading.far is not None:
         has_far, far_time = _present(margin, reading.far)
         far = to_clock(model, k, p, far_time, predictor)
-    possible = True
+    possible: Real = True
     if margin.threshold:
         # Before the threshold, a lower bound says nothing and an upper bound is impossible.
         has_upper, upper = (has_near, near) if model.falls(k) else (has_far, far)
@@ -231,7 +232,7 @@ def invalid_rows(model: Structure, data: Pairs) -> Real:
     return bad if data.weights is None else bad | ~((data.weights >= 0) & (data.weights < jnp.inf))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(1, large="exact")
 def loglik(model: Structure, p: Params, data: Pairs, design: Triple) -> Real:
     """Each pair's weighted log-likelihood; NaN for invalid data or parameters."""
     value = log_rows(model, p, prepare(model, data), model.predictors(p, design), precise=True)
@@ -240,9 +241,9 @@ def loglik(model: Structure, p: Params, data: Pairs, design: Triple) -> Real:
     return jnp.where(invalid_rows(model, data) | ~jnp.asarray(model.in_range(p)), jnp.nan, value)
 
 
-@partial(jax.jit, static_argnums=(0, 4))
+@compiled(2, large="exact")
 def log_probability(
-    model: Structure, p: Params, predictors: Triple, bounds: Triple, kinds: frozenset[str]
+    model: Structure, kinds: frozenset[str], p: Params, predictors: Triple, bounds: Triple
 ) -> Real:
     """The log density or probability of any bounds, also of ones outside the margins' range."""
     bounds = tuple(jnp.broadcast_arrays(*(jnp.asarray(b, float) for b in bounds)))

@@ -47,7 +47,7 @@ class Structure:
         """Only what compiled code depends on, so that such code is shared."""
         values = {field.name: getattr(self, field.name) for field in fields(Structure)}
         designs = tuple(Design(design.columns) for design in self.designs or (Design(),) * 3)
-        return Structure(**values | {"designs": designs, "formulas": (None,) * 3})
+        return replace(Structure(**values), designs=designs, formulas=(None,) * 3)
 
     def side_names(self, k: int) -> dict[str, str]:
         """The model's name for each of a side's parameters."""

@@ -74,7 +74,7 @@ class Joint(NamedTuple):
     def log(self, first: Bounds, second: Bounds, kinds: frozenset[str] = ALL_KINDS) -> Real:
         xp = jnp if is_traced(first, second) else np
         edges = tuple(xp.broadcast_arrays(*(xp.asarray(b, float) for b in (*first, *second))))
-        return log_probability(self.model, self.p, self.predictors, edges, kinds)
+        return log_probability(self.model, kinds, self.p, self.predictors, edges)
 
     def _seen_from(self, k: int, own: Bounds, partner: Bounds) -> Real:
         return self.log(partner, own) if k else self.log(own, partner)

@@ -56,7 +56,7 @@ def _curve(
 
 
 def _empirical(data: Pairs, side: int, level: float) -> tuple[str, np.ndarray, np.ndarray]:
-    """The estimate's name, its times, and after each the survival with its lower and upper limit."""
+    """The estimate's name, its times, and after each the survival with its two limits."""
     sign = nonparametric.direction(data, side)
     if sign == 1:
         table = nonparametric.kaplan_meier(data, side, level)

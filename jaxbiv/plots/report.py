@@ -36,7 +36,8 @@ def _table(table: Any) -> str:
 def _image(drawn: Any, text: str) -> str:
     content = io.BytesIO()
     drawn.savefig(content, format="png", dpi=90, metadata={"Software": None})
-    return f'<img alt="{html.escape(text)}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+    encoded = base64.b64encode(content.getvalue()).decode()
+    return f'<img alt="{html.escape(text)}" src="data:image/png;base64,{encoded}">'
 
 
 def _figures(result: Any, parameter: str) -> Iterator[str]:
@@ -68,10 +69,11 @@ def page(result: Any) -> str:
     summary = result.summary()
     if summary.empty:
         raise InputError(f"{result.folder} holds no results yet. Run the study first.")
-    measures = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
+    measures = result.measures()
     parts = [
         f"<h1>Monte Carlo study: {html.escape(result.folder.resolve().name)}</h1>",
-        f"<p>{html.escape(', '.join(result.models()))}. Brackets hold Monte Carlo standard errors, and",
+        f"<p>{html.escape(', '.join(result.models()))}. "
+        "Brackets hold Monte Carlo standard errors, and",
         "bands are 1.96 of them wide on each side. Failed replicates are counted and left out.</p>",
         "<h2>Summary</h2>",
         _table(result.brief(measures)),

@@ -36,9 +36,7 @@ def performance(
     them, as in {"phi": 0.8}.
     """
     table = _rows(result.summary(), {"parameter": parameter, **(where or {})})
-    check_names(
-        "measure", [measure], [c.removesuffix("_mcse") for c in table if c.endswith("_mcse")]
-    )
+    check_names("measure", [measure], result.measures())
     check_names("axis", [x], result.cells().columns)
     title = _TITLES.get(measure, measure.replace("_", " ").capitalize())
     ax = axes(ax, "Pairs in a sample, n" if x == "n" else x, f"{title} of {parameter}")
@@ -55,7 +53,7 @@ def performance(
             for k, v in zip(keys, values, strict=True)
         )
         y, half = line[measure], 1.96 * line[f"{measure}_mcse"]
-        style = {
+        style: dict[str, Any] = {
             "marker": MARKERS[i % len(MARKERS)] * (len(line) < 15),
             "linestyle": ("-", "--", ":")[i // len(COLOURS) % 3],
         }

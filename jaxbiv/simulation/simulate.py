@@ -14,13 +14,14 @@ from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.estimation.batch import in_chunks
-from jaxbiv.estimation.plan import Plan, compiled, padded_size
+from jaxbiv.estimation.plan import Plan, padded_size
 from jaxbiv.estimation.solver import check_model
 from jaxbiv.models.clocks import draw_times, marginal_quantile
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
 from jaxbiv.simulation.censoring import Scheme, check_scheme
+from jaxbiv.special.compiling import compiled
 from jaxbiv.special.forward import with_fast_math
 from jaxbiv.special.quadrature import bisect
 from jaxbiv.special.uniforms import as_key, uniforms
@@ -44,10 +45,11 @@ class Truth(NamedTuple):
 
 def _shape_only(scheme: Scheme | None) -> Scheme | None:
     """The scheme without the numbers that are passed as arguments."""
-    return scheme and replace(scheme, **{"fraction": 0.5, scheme.setting: None})
+    cleared: dict[str, Any] = {scheme.setting: None} if scheme else {}
+    return scheme and replace(scheme, fraction=0.5, **cleared)
 
 
-@compiled(2, exact=True)
+@compiled(2, large="latency")
 def _solve_scales(
     model: Structure, scheme: Scheme, p: Params, design: Triple, targets: Real
 ) -> Real:
@@ -80,7 +82,7 @@ def _scales(model: Structure, scheme: Scheme, p: Params, design: Triple) -> Real
     return _solve_scales(model, _shape_only(scheme), *arguments)
 
 
-@compiled(4, exact=True)
+@compiled(4, small="exact", large="exact")
 def draw(
     model: Structure,
     scheme: Scheme | None,
@@ -98,13 +100,13 @@ def draw(
     extra = uniforms(keys, streams, n, _CENSORING_STREAM)
 
     def observed(own: Real, extra: Real, truth: Truth, design: Triple) -> list[Real]:
-        bounds = []
+        bounds: list[Real] = []
         for k, t in enumerate(draw_times(model, truth.p, model.predictors(truth.p, design), own)):
             bounds += scheme.observe(t, truth.scales[k], extra[k % streams]) if scheme else (t, t)
         return bounds
 
     bounds = with_fast_math(observed, own, extra, truth, design, native=plan.accelerator)
-    return Pairs(*bounds, kinds=scheme.kinds if scheme else frozenset())
+    return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -130,6 +132,7 @@ class Source:
         check_model(model)
         n = check_count("n", n)
         check_scheme(scheme)
+        typical: Covariates | None
         if callable(covariates):
             typical = Covariates.of(covariates(jax.random.key(0), _QUANTILES), (_QUANTILES,))
         else:

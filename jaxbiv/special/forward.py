@@ -150,7 +150,7 @@ class _Interpreter(NamedTuple):
 
         def read(atom: Any) -> Jet:
             if isinstance(atom, core.Literal):
-                return constant(np.asarray(atom.val, atom.aval.dtype))
+                return constant(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
             return known[atom]
 
         for equation in _needed(jaxpr):

@@ -1,6 +1,6 @@
 """Two hints to XLA's CPU compiler. Neither changes a result.
 
-They need the compiler options of `plan.compiled`, so they act only in code that it is tracing.
+They need the compiler options of `compiling.compiled`, so they act only in code that it is tracing.
 """
 
 from collections.abc import Callable, Iterator

@@ -23,7 +23,7 @@ _DROP = 40.0
 def _erfcx_coefficients() -> list[float]:
     from scipy import special
 
-    def smooth(s: np.ndarray) -> np.ndarray:
+    def smooth(s: Real) -> Real:
         t = _K * (1 + s) / (1 - s)
         return (1 + 2 * t) * special.erfcx(t)
 

@@ -168,7 +168,7 @@ _DRAWS: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class RandomCovariates:
-    """Independent covariates stated as text: "normal(0, 1)", "uniform(0, 1)" or "bernoulli(0.5)"."""
+    """Covariates stated as text: "normal(0, 1)", "uniform(0, 1)" or "bernoulli(0.5)"."""
 
     random: tuple[tuple[str, str], ...]
 

@@ -52,7 +52,9 @@ def _efficiency(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ratio, np.sqrt(np.maximum(a**2 - 2 * ratio * covariance + ratio**2 * b**2, 0)) / own
 
 
-def measures(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool) -> dict[str, Any]:
+def columns_of(
+    sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool
+) -> dict[str, Any]:
     """The summary's columns, each with one value for each parameter."""
     used = sums["error"][0]
     error, error_mcse, spread = _mean(sums["error"])

@@ -246,7 +246,7 @@ def _bayes(
 ) -> tuple[Model, Fields]:
     from jaxbiv.bayes import posterior, priors, results
 
-    options = {"chains": 2, "draws": 500, "warmup": 300} | dict(estimator.options)
+    options: dict[str, Any] = {"chains": 2, "draws": 500, "warmup": 300} | dict(estimator.options)
     point = look_up("point estimate", options.pop("estimate", "mean"), results.POINT_ESTIMATES)
     model, design = fitting.posed(model, data, True)
     checked = priors.checked(model, options.pop("priors", {}))

@@ -20,9 +20,9 @@ from jaxbiv.inference.storage import restored_covariates
 from jaxbiv.models import build
 from jaxbiv.simulation import censoring
 from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies import measures, store
+from jaxbiv.studies import store
 from jaxbiv.studies.grid import RandomCovariates, cell_key
-from jaxbiv.studies.measures import Sums
+from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
 
 _PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")
 
@@ -90,7 +90,7 @@ class StudyResult:
         statuses = np.zeros((len(design["estimators"]), len(Status)), int)
         rejections = np.zeros((len(design["tests"]), 2), int)
         for _, estimators, pvalues in self._blocks(cell):
-            sums = [measures.block_sums(own, estimators[0]) for own in estimators]
+            sums = [block_sums(own, estimators[0]) for own in estimators]
             totals = [
                 {k: t[k] + s[k] for k in s} for t, s in zip(totals, sums, strict=False)
             ] or sums
@@ -99,7 +99,7 @@ class StudyResult:
                 counts += np.sum(p <= 1 - self.level), np.sum(~np.isnan(p))
         count, rows, tests = int(statuses[0].sum()), [], []
         for i, (label, total) in enumerate(zip(design["estimators"], totals, strict=False)):
-            columns = measures.measures(
+            columns = columns_of(
                 total, estimators[i]["truth"], design["intervals"], len(totals) > 1
             )
             for j, name in enumerate(estimators[i]["names"].tolist()):
@@ -107,7 +107,7 @@ class StudyResult:
                     {"estimator": label, "parameter": name} | {k: v[j] for k, v in columns.items()}
                 )
         for label, (hits, used) in zip(design["tests"], rejections, strict=True):
-            rate, mcse = measures.proportion(hits, used)
+            rate, mcse = proportion(hits, used)
             tests.append(
                 {
                     "test": label,
@@ -136,7 +136,10 @@ class StudyResult:
             for table, part in zip(tables, parts, strict=True):
                 table += [axes | row for row in part]
         if absent:
-            message = f"{absent:,} replicates are missing or damaged, and are left out. Run the study again to complete it."
+            message = (
+                f"{absent:,} replicates are missing or damaged, and are left out. "
+                "Run the study again to complete it."
+            )
             warnings.warn(message, FitWarning, stacklevel=4)
         empty = (
             ["estimator", "parameter"],
@@ -223,6 +226,10 @@ class StudyResult:
         index = check_count("replicate", replicate, 0, self._manifest["replicates"] - 1)
         return self._source(cell).pairs(key, index, 1).replicate(0)
 
+    def measures(self) -> list[str]:
+        """The summary's columns that have a Monte Carlo standard error."""
+        return [name.removesuffix("_mcse") for name in map(str, self._tables[0]) if "_mcse" in name]
+
     def to_latex(self, measures: Any = ("bias", "mse", "coverage")) -> str:
         """The summary as a LaTeX table, each measure with its Monte Carlo error in brackets."""
         return export.latex(self.brief(measures))
@@ -230,9 +237,7 @@ class StudyResult:
     def brief(self, measures: Any = ("bias", "mse", "coverage")) -> pd.DataFrame:
         """The summary as text for a reader: the axes that vary, and these measures."""
         summary = self.summary()
-        check_names(
-            "measure", measures, [c.removesuffix("_mcse") for c in summary if c.endswith("_mcse")]
-        )
+        check_names("measure", measures, self.measures())
         table = summary[
             [
                 *self.varied(),
@@ -248,19 +253,25 @@ class StudyResult:
     def varied(self) -> list[str]:
         """The axes that tell the cells apart."""
         grid = self.cells()
-        names = [name for name in grid if grid[name].nunique(dropna=False) > 1]
+        names = [str(name) for name in grid if grid[name].nunique(dropna=False) > 1]
         if "fraction" in names:
             simple = grid["fraction"].nunique(dropna=False) == grid["censoring"].nunique()
             names.remove("censoring" if simple else "fraction")
         return names
 
     def __repr__(self) -> str:
-        head = f"Study of {len(self._manifest['cells']):,} cells, {self._manifest['replicates']:,} replicates each"
+        head = (
+            f"Study of {len(self._manifest['cells']):,} cells, "
+            f"{self._manifest['replicates']:,} replicates each"
+        )
         if self.summary().empty:
             return f"{head}; none is stored yet"
         table = self.brief()
         more = f"\n... and {len(table) - 60:,} more rows: see summary()" if len(table) > 60 else ""
-        return f"{head} (Monte Carlo errors in brackets)\n{table_text(table.head(60), index=False)}{more}"
+        return (
+            f"{head} (Monte Carlo errors in "
+            f"brackets)\n{table_text(table.head(60), index=False)}{more}"
+        )
 
 
 def load_study(out: str | PathLike[str]) -> StudyResult:

@@ -87,7 +87,7 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[dict[str, Any]]:
             p: metadata.version(p) for p in ("jax", "numpy", "numpyro")
         }
         manifest = {"format": FORMAT, "version": VERSION, "versions": [versions]} | manifest
-        most = manifest["replicates"]
+        most: Any = manifest["replicates"]
         # A run that stored no block, as after a mistake in its design, has nothing to protect.
         if (
             (folder / MANIFEST).exists()

@@ -1,0 +1,77 @@
+"""Nearly all of the suite's time goes to compiling, so by default it compiles as cheaply as it can.
+
+The tests of speed-critical code ask for the `optimised` fixture, and `--thorough` gives every test
+the compiler settings that users get.
+"""
+
+import os
+import tempfile
+from importlib.metadata import version
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+OLD_JAX = version("jax").startswith("0.10.")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="compile everything as users do")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        # Workers and subprocesses inherit these, and so share what has been compiled.
+        folder = tempfile.TemporaryDirectory(prefix="jaxbiv-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXBIV_CACHE"] = folder.name
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        if not config.getoption("--thorough"):
+            os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+            if OLD_JAX:
+                os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+    from hypothesis import settings
+
+    import jaxbiv as jb
+    from jaxbiv.special import compiling
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+    )
+    settings.load_profile("seeded")
+    jb.enable_cache()
+    compiling._OPTIONS["throughput"]["xla_backend_optimization_level"] = 3
+    if OLD_JAX:
+        compiling._OPTIONS["throughput"]["xla_cpu_use_fusion_emitters"] = True
+    if not config.getoption("--thorough"):
+        compiling._SMALL_CALL = float("inf")
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    from jaxbiv.special import compiling
+
+    monkeypatch.setattr(compiling, "_SMALL_CALL", 0)
+
+
+@pytest.fixture(scope="session")
+def eyes():
+    import jaxbiv as jb
+
+    return jb.datasets.diabetic()
+
+
+@pytest.fixture(scope="session")
+def clayton(eyes):
+    import jaxbiv as jb
+
+    return jb.fit(jb.model("clayton", "weibull"), eyes)
+
+
+@pytest.fixture(scope="session")
+def regression(eyes):
+    import jaxbiv as jb
+
+    return jb.fit(jb.model("clayton", "weibull", formula="adult"), eyes)

@@ -1,0 +1,81 @@
+"""Reference data, and the checks that many tests share."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax.monitoring
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbiv as jb
+
+ROOT = Path(__file__).parents[1]
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def reference_data(name):
+    """A data set by its name in fits.json. Those that may not ship are skipped where absent."""
+    if name == "diabetic":
+        return jb.datasets.diabetic()
+    if name.startswith("dmba"):
+        return jb.datasets.dmba(name.removeprefix("dmba_"))
+    if not os.environ.get("JAXBIV_REFERENCE_DATA"):
+        pytest.skip(f"set JAXBIV_REFERENCE_DATA to the folder that holds {name}.csv")
+    table = pd.read_csv(Path(os.environ["JAXBIV_REFERENCE_DATA"]) / f"{name}.csv")
+    if name == "twins":
+        return jb.Pairs.left_censored(80 - table.age1, table.event1, 80 - table.age2, table.event2)
+    if name == "areds":
+        return jb.Pairs.from_long(table, member="ind", lower="Left", upper="Right")
+    return jb.Pairs.complete(table.iloc[:, -2], table.iloc[:, -1])
+
+
+def assert_rate(hits, expected, allowance=0.0):
+    """A proportion is within four Monte Carlo errors, plus an allowance for a finite sample."""
+    hits = np.asarray(hits, float)
+    error = np.sqrt(np.maximum(expected * (1 - expected), 1 / len(hits)) / len(hits))
+    assert np.all(np.abs(hits.mean(axis=0) - expected) <= 4 * error + allowance), (
+        hits.mean(axis=0),
+        expected,
+    )
+
+
+def covered(limits, truth):
+    """From a batch's `confint`: whether each replicate's interval holds each true value."""
+    values = limits.index.get_level_values("parameter").map(truth)
+    return ((limits["lower"] <= values) & (values <= limits["upper"])).unstack()
+
+
+def scaled(data, factor):
+    return jax.tree.map(lambda bound: bound * factor, data)
+
+
+@contextmanager
+def compilations():
+    """The names of the programs that are compiled, or fetched from the cache, in the block."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if "backend_compile" in event:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Run Python in a new process that can import the package from this checkout."""
+    env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, env=env
+    )

@@ -1,0 +1,175 @@
+import json
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+
+import jaxbiv as jb
+from jaxbiv import export
+from jaxbiv.cli import main
+from tests.support import ROOT, python
+
+STUDY = ROOT / "tests" / "formats" / "study-1.toml"
+EYES = ROOT / "jaxbiv" / "datasets" / "diabetic.csv", "--member", "trt"
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxbiv", *map(str, arguments)])
+        with warnings.catch_warnings(action="always"), pytest.raises(SystemExit) as end:
+            main()
+        return end.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_help_and_version_do_not_import_jax():
+    for flag, wanted in (("--help", "simulate"), ("--version", jb.__version__)):
+        done = python("-X", "importtime", "-m", "jaxbiv", flag)
+        assert done.returncode == 0 and wanted in done.stdout
+        assert " jax\n" not in done.stderr and " numpy\n" not in done.stderr
+
+
+def test_fit_prints_a_table_or_json_and_saves(command, clayton, tmp_path):
+    clayton.data.to_frame().to_csv(file := tmp_path / "eyes.csv", index=False)
+    code, out, err = command(
+        "fit",
+        file,
+        "--dependence",
+        "clayton",
+        "--margin",
+        "weibull",
+        "--json",
+        "--save",
+        tmp_path / "fit.json",
+    )
+    found = json.loads(out)
+    assert (code, err, found["status"]) == (0, "", 0)
+    assert (found["params"], found["aic"]) == (
+        pytest.approx(clayton.params),
+        pytest.approx(clayton.aic),
+    )
+    assert jb.load_fit(tmp_path / "fit.json").stderr == found["stderr"]
+    out = command("fit", *EYES, "--plot", tmp_path / "fit.png")[1]
+    assert all(
+        part in out
+        for part in (
+            "H(t) = (t/scale)^shape",
+            "exact/right 63",
+            "lower 95%",
+            "BIC",
+            "Kendall's tau 0.309",
+        )
+    )
+    assert (tmp_path / "fit.png").stat().st_size > 10_000
+
+
+def test_exit_codes_and_errors_without_tracebacks(command, tmp_path):
+    (file := tmp_path / "pairs.csv").write_text("t1,event1,t2,event2\n1,1,2,0\n3,1,4,0\n")
+    code, out, err = command("fit", file, "--json")
+    assert (code, json.loads(out)["params"]["theta"]) == (1, None)
+    assert err.startswith("warning: The fit failed (NO_EVENTS)")
+    for arguments, message in (
+        ([tmp_path / "absent.csv"], "No such file"),
+        ([file, "--t1", "[red]\x1b[2Jx"], r"'[red]\x1b[2Jx'"),
+        ([file, "--fixed", "theta"], "NAME=VALUE"),
+    ):
+        code, out, err = command("fit", *arguments)
+        assert (code, out) == (2, "") and err.startswith("error: ") and message in err
+
+
+def test_fit_with_bayes(command, tmp_path, optimised):
+    (file := tmp_path / "pairs.csv").write_text(
+        "t1,event1,t2,event2\n1,1,5,0\n2,1,6,1\n3,0,7,0\n4,1,8,0\n"
+    )
+    code, out, _ = command(
+        "fit",
+        file,
+        "--dependence",
+        "independent",
+        "--margin",
+        "exponential",
+        "--bayes",
+        "--prior",
+        "rate1=gamma(2, 1),rate2=gamma(3,20)",
+        "--json",
+    )
+    assert (code, json.loads(out)["params"]) == (
+        0,
+        pytest.approx({"rate1": 5 / 11, "rate2": 4 / 46}, rel=0.05),
+    )
+
+
+def test_compare(command):
+    code, out, _ = command(
+        "compare", *EYES, "--dependence", "independent,clayton,dprh", "--margin", "weibull"
+    )
+    assert code == 0
+    assert out.index("clayton") < out.index("independent") < out.index("dprh / weibull: unsuitable")
+
+
+def test_simulate_writes_what_fit_reads(command, tmp_path):
+    truth = "rate1=1,rate2=2,phi=0.5"
+    code, out, _ = command(
+        "simulate",
+        "--dependence",
+        "fgm",
+        "--margin",
+        "exponential",
+        "--truth",
+        truth,
+        "--n",
+        60,
+        "--fraction",
+        0.3,
+    )
+    (tmp_path / "drawn.csv").write_text(out)
+    wanted = jb.simulate(
+        0,
+        jb.model("fgm", "exponential"),
+        {"rate1": 1, "rate2": 2, "phi": 0.5},
+        60,
+        censoring=jb.censoring.Exponential(fraction=0.3),
+    )
+    assert code == 0 and jb.read_pairs(tmp_path / "drawn.csv").same_times(wanted)
+
+
+def test_study_and_report_keep_labels_as_text(command, tmp_path):
+    label = "=<b>[red]$x_1$ & 5%"
+    (file := tmp_path / "study.toml").write_text(
+        f'{STUDY.read_text()}[estimators]\n"{label}" = "mle"\nother = "mle"\n'
+    )
+    assert "= 320 fits" in command("study", file, "--dry-run")[1]
+    code, out, err = command("study", file, "--out", folder := tmp_path / "out")
+    assert code == 0 and label in out and "160/160" in err
+    assert pd.read_csv(folder / "summary.csv")["estimator"][0] == f"'{label}"
+    assert command("report", folder, "--latex", tmp_path / "table.tex")[0] == 0
+    page = (folder / "report.html").read_text()
+    assert "&lt;b&gt;[red]" in page and "<b>" not in page
+    assert page.count("src=") == page.count('src="data:image/png') == 6
+    assert (
+        r"\textless{}b\textgreater{}{[}red{]}\$x\_1\$ \& 5\%"
+        in (tmp_path / "table.tex").read_text()
+    )
+
+
+def test_models_lists_every_family(command):
+    assert json.loads(command("models", "--json")[1])["laws"]["downton"]["parameters"] == {
+        "rho": "[0, 1)"
+    }
+    assert all(name in command("models")[1] for name in ("modified_weibull", "periodic"))
+
+
+def test_a_missing_extra_says_what_to_install(command, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    code, _, err = command("study", STUDY, "--out", tmp_path, "--scheduler", "tcp://127.0.0.1:1")
+    assert code == 3 and 'pip install ".[dask]"' in err
+
+
+def test_values_are_rounded_to_their_errors():
+    assert [
+        export.with_error(*pair)
+        for pair in ((0.12345, 0.0123), (1234.5, 56.0), (float("nan"), 1.0))
+    ] == ["0.123 (0.012)", "1234 (56)", "-"]
