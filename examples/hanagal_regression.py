@@ -8,7 +8,7 @@ print(fit)
 print(fit.wald_test("b[adult]"))
 
 chosen = jb.forward_selection(
-    jb.model("marshall_olkin", "weibull", shared=True), eyes, ["adult", "laser"]
+    jb.model("marshall_olkin", "weibull", shared=True), eyes, ["adult", "age"]
 )
 print(chosen.path)
 print("Selected:", chosen.selected or "no term")

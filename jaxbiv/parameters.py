@@ -5,11 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 from jax import numpy as jnp
 
 # An array, a tracer or a Python number.
 Real = Any
 Params = Mapping[str, Real]
+
+
+def _finite(end: Real) -> bool:
+    """Whether a range ends here. An interval's range has an array of ends, one for each fit."""
+    return np.ndim(end) > 0 or not math.isinf(end)
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Parameter:
 
     @property
     def is_real(self) -> bool:
-        return math.isinf(self.lower) and math.isinf(self.upper)
+        return not _finite(self.lower) and not _finite(self.upper)
 
     @property
     def closed_ends(self) -> tuple[float, ...]:
@@ -56,8 +62,8 @@ class Parameter:
     # `xp` is the array module: NumPy serves on the host, where JAX would compile for each shape.
 
     def link(self, value: Real, xp: Any = jnp) -> Real:
-        above = xp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
-        below = xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
+        above = xp.log(value - self.lower) if _finite(self.lower) else 0.0
+        below = xp.log(self.upper - value) if _finite(self.upper) else 0.0
         return value if self.is_real else above - below
 
     def link_slope(self, value: Real) -> Real:
@@ -68,9 +74,9 @@ class Parameter:
     def unlink(self, z: Real, xp: Any = jnp) -> Real:
         if self.is_real:
             return z
-        if math.isinf(self.upper):
-            return self.lower + xp.exp(z) if self.lower else xp.exp(z)
-        if math.isinf(self.lower):
+        if not _finite(self.upper):
+            return xp.exp(z) if np.ndim(self.lower) == 0 == self.lower else self.lower + xp.exp(z)
+        if not _finite(self.lower):
             return self.upper - xp.exp(-z)
         return self.lower + (self.upper - self.lower) / (1 + xp.exp(-z))
 

@@ -20,6 +20,7 @@ def diabetic() -> Pairs:
 
     Side 1 is the untreated eye and side 2 the eye treated by laser. The covariates are `age` at
     diagnosis, `adult` (age 20 or more) and `laser`, and for each eye `trt`, `eye` and `risk`.
+    In this copy `laser` follows `adult` exactly, so the two cannot be told apart.
     From Huster, Brookmeyer and Self (1989), Biometrics 45, as in R's survival package.
     """
     table = _table("diabetic")

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 
 WALD_METHODS = ("auto", "wald", "transformed")
 SIDES = ("both", "lower", "upper")
-# "auto" uses the link scale once an estimate is this many standard errors from a closed bound.
-_CLEAR = 4.0
+# "auto" moves a closed bound out by this many standard errors before taking the link, which would
+# otherwise never let an interval reach that bound. The value was chosen by simulated coverage.
+_ROOM = 2.0
 
 
 def tail_probability(level: float, side: str, family: int) -> float:
@@ -43,18 +44,27 @@ def wald_limits(
     method: str,
     clearance: Any = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Limits on the natural scale ("wald"), on the link scale ("transformed"), or as suits."""
+    """Limits on the natural scale ("wald") or on the link scale ("transformed", "auto").
+
+    `clearance` is the estimate's distance from a closed bound in standard errors, free of units.
+    """
     plain = [estimate + sign * cutoff * stderr for sign in (-1, 1)]
     if method == "wald":
         return plain[0], plain[1]
+    scale = parameter
     with np.errstate(all="ignore"):
-        centre, spread = parameter.link(estimate, np), stderr * parameter.link_slope(estimate)
-        linked = [parameter.unlink(centre + sign * cutoff * spread, np) for sign in (-1, 1)]
-    # The link scale has no interval on a closed bound, and a needlessly wide one near it.
-    cut = (stderr == 0) | np.isinf(centre)
-    if method == "auto" and parameter.closed_ends:
-        cut = cut | parameter.linear | ~(clearance > np.float64(_CLEAR))
-    lower, upper = np.where(cut, np.clip(plain, parameter.lower, parameter.upper), linked)
+        if method == "auto" and (ends := parameter.closed_ends):
+            distance = np.min([np.abs(estimate - end) for end in ends], axis=0)
+            room = _ROOM * np.where(clearance > 0, distance / clearance, stderr)
+            moved = [
+                end + sign * room if end in ends else end
+                for end, sign in ((parameter.lower, -1), (parameter.upper, 1))
+            ]
+            scale = Parameter(parameter.name, *moved)
+        centre, spread = scale.link(estimate, np), stderr * scale.link_slope(estimate)
+        linked = [scale.unlink(centre + sign * cutoff * spread, np) for sign in (-1, 1)]
+    limits = np.where((stderr == 0) | np.isinf(centre), plain, linked)
+    lower, upper = np.clip(limits, parameter.lower, parameter.upper)
     return lower, upper
 
 
@@ -149,8 +159,7 @@ class Estimates:
 
         Args:
             method: "wald" (natural scale), "transformed" (log or logit scale), or "auto", which is
-                "transformed" except near a closed bound and for an acceleration, where it is "wald"
-                cut at the bound. A
+                "transformed" with room for the interval to reach a closed bound. A
                 maximum likelihood fit also takes "profile" and "sandwich", and a single one
                 "bootstrap" and "parametric_bootstrap", with the options of `Fit.bootstrap`.
             side: "lower" or "upper" gives that one limit; the other is the end of the range.

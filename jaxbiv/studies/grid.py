@@ -1,5 +1,6 @@
 """The cells of a study: every combination of models, truths, sample sizes and censoring."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,7 +41,8 @@ class Cell:
 
     @cached_property
     def name(self) -> str:
-        return digest(self.values)
+        """A digest of the values, which their last digits' rounding errors do not change."""
+        return digest(json.loads(json.dumps(self.values), parse_float=lambda v: float(f"{float(v):.10g}")))
 
 
 def cell_key(seed: int, name: str) -> Any:

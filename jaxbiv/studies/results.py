@@ -261,7 +261,7 @@ class StudyResult:
 
     def __repr__(self) -> str:
         head = (
-            f"Study of {len(self._manifest['cells']):,} cells, "
+            f"Study of {len(self._manifest['cells']):,} cell(s), "
             f"{self._manifest['replicates']:,} replicates each"
         )
         if self.summary().empty:

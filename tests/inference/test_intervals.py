@@ -70,6 +70,13 @@ def test_intervals_cover(method):
     assert covered(fits.confint(method=method, simultaneous=True), truth).all(axis=1).mean() > 0.92
 
 
+@pytest.mark.parametrize("theta", [0.0, 0.2, 0.5])
+def test_default_intervals_cover_on_and_near_a_bound(theta):
+    truth = RATES | {"theta": theta}
+    fits = jb.fit_batch(MODEL, jb.simulate(1, MODEL, truth, 200, 1500, CENSORED))
+    assert_rate(covered(fits.confint(), truth), 0.95)
+
+
 def test_profile_intervals_hold_when_the_truth_is_on_the_bound():
     """Only one end can miss, so two-sided intervals cover 97.5% of the time."""
     truth = RATES | {"theta": 0.0}
