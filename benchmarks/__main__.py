@@ -1,6 +1,7 @@
 """Run the benchmarks, and print their tables as Markdown."""
 
 import argparse
+import os
 import platform
 from importlib import metadata
 from pathlib import Path
@@ -8,7 +9,6 @@ from pathlib import Path
 import jax
 
 from benchmarks import bayes, scale, solver
-from jaxbiv.estimation.plan import Plan
 
 SECTIONS = {
     section.__name__: section
@@ -40,7 +40,7 @@ def _hardware():
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     vectors = next((v for v in ("avx512f", "avx2") if any(v in line for line in lines)), "")
     processor = ", ".join(filter(None, [(names or [platform.processor()])[0], vectors.upper()]))
-    return f"{processor}; {Plan.choose().workers()} workers on {jax.devices()[0].device_kind}"
+    return f"{processor}; {os.cpu_count()} cores; JAX on {jax.devices()[0].device_kind}"
 
 
 def main():

@@ -11,6 +11,7 @@ from importlib.metadata import version
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 OLD_JAX = version("jax").startswith("0.10.")
 

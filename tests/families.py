@@ -25,7 +25,12 @@ def row(law, margin, truth, *rest, **options):
 
 
 ROWS = [
-    row("independent", ("exponential", "rayleigh"), {"rate1": 0.7, "rate2": 0.3}),
+    row(
+        "independent",
+        ("exponential", "rayleigh"),
+        {"rate1": 0.7, "rate2": 0.3},
+        c.Periodic(fraction=0.1),
+    ),
     row("fgm", "modified_weibull", PERES | {"phi": 0.3}),
     row("clayton", "weibull", WEIBULLS | {"theta": 2.0}),
     row("hougaard", ("weibull3", "weibull"), WEIBULLS | {"loc1": 1.0, "shape1": 2.6, "alpha": 0.5}),
@@ -65,7 +70,7 @@ ROWS = [
         c.Staggered(fraction=0.25),
     ),
     row("linear", "weibull", {"lambda1": 1.0, "lambda2": 0.8, "shape": 1.5}, ratio=0.7),
-    row("freund", "weibull", LOADS | {"shape": 1.3}, c.Periodic(fraction=0.1, visits=12)),
+    row("freund", "weibull", LOADS | {"shape": 1.3}),
     row("dprh", "inverse_weibull", LOADS | {"shape": 1.3}, LEFT),
     row("dprh", "inverse_exponential", LOADS, c.DetectionLimit(fraction=0.2)),
     row("dprh", "burr3", LOADS | {"shape": 2.5}, LEFT, False),

@@ -129,7 +129,7 @@ def test_a_block_of_a_study_lowers_for_cuda_with_no_callback(i):
 
     text = (
         jax.jit(block)
-        .trace(jax.random.key(0), source.truth)
+        .trace(jax.random.key(0), source.numbers)
         .lower(lowering_platforms=("cuda",))
         .as_text()
     )

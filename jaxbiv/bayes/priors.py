@@ -101,7 +101,7 @@ def _support(name: str, prior: Any) -> tuple[float, float]:
 
 def checked(model: Structure, priors: Any) -> tuple[dict[str, Any], tuple[Parameter, ...]]:
     """The priors by free parameter, and the ranges of those that their priors narrow."""
-    if isinstance(priors, Centred):
+    if isinstance(priors, Centred | str):
         priors = dict.fromkeys(model.free, priors)
     if not isinstance(priors, Mapping):
         raise InputError("Give priors as a dict from parameter names to NumPyro distributions.")

@@ -151,7 +151,7 @@ def _laplace(
     return Whitening(found.z[:, 0], jnp.linalg.cholesky(cov)), jnp.isfinite(found.point.value[0])
 
 
-@compiled(1)
+@compiled(1, large="latency")
 def prepare(
     recipe: Recipe, priors: dict[str, Any], data: Pairs, design: Triple, centres: Real
 ) -> tuple[Target, Whitening, Real, Real, Real]:
@@ -210,7 +210,7 @@ def _kernel(recipe: Recipe, potential: Any, key: Any, accept: Real) -> tuple[Any
     return begin(first, warmup, rng_key=key, target_accept_prob=accept, **options), step
 
 
-@compiled(1)
+@compiled(1, large="latency")
 def begin(recipe: Recipe, key: Any, indices: Real, chains: Real, accept: Real) -> Any:
     """The first states of the chains `chains` of the replicates `indices`."""
 

@@ -223,6 +223,8 @@ def printable(text: str) -> str:
 
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say("warning", message)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxbiv")
     except KeyboardInterrupt:

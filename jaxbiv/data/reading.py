@@ -5,6 +5,7 @@ import csv
 import io
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
@@ -16,7 +17,7 @@ import numpy as np
 from jaxbiv.data.cells import Table
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.tables import find_roles, pairs_from_frame, pairs_from_table, split_options
-from jaxbiv.errors import InputError, check_names, optional
+from jaxbiv.errors import FitWarning, InputError, check_names, optional
 
 #: The largest file, or unpacked workbook, that is read. Reading takes up to 20 times its size.
 MAX_BYTES = 500_000_000
@@ -30,6 +31,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has no long run of accented letters, and none of the pairs that UTF-8 turns into.
+_NOT_WESTERN = re.compile("[^\x00-\x7f]{3,}|[\xc2\xc3][\x80-\xbf]")
 #: A row's line number, and its cells.
 Row = tuple[int, list[Any]]
 
@@ -101,6 +104,13 @@ def _decode(content: bytes, encoding: str | None) -> str:
             text = content.decode(name)
         except (UnicodeError, LookupError):
             continue
+        if not (encoding or guesses) and name != "utf-8" and (odd := _NOT_WESTERN.search(text)):
+            line = text.count("\n", 0, odd.start()) + 1
+            message = (
+                f"The file is not UTF-8, and as Windows-1252 line {line} reads {odd[0]!r}. "
+                "Numbers are not affected. For the right labels, name its code page with encoding=."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(

@@ -27,7 +27,7 @@ _DEFAULT_MEMORY = 2**30
 
 @dataclass(frozen=True)
 class Plan:
-    """On a CPU: narrow lanes, a thread per core and vectorised logs. On an accelerator: one wide
+    """On a CPU: narrow lanes, threads on every core and vectorised logs. On an accelerator: one wide
     batch per device and native logs.
     """
 
@@ -51,7 +51,8 @@ class Plan:
         asked = os.environ.get("JAXBIV_THREADS", "")
         if asked and not (asked.isdigit() and int(asked)):
             raise InputError(f"JAXBIV_THREADS must be a positive whole number, not {asked!r}.")
-        return int(asked) if asked else max(cores or 1, devices)
+        # With two threads for each core, one computes while the other prepares its next chunk.
+        return int(asked) if asked else max(2 * (cores or 1), devices)
 
     def chunk(self, n: int, replicates: int) -> int:
         """How many replicates one compiled call takes."""
@@ -79,7 +80,7 @@ def padded_size(n: int, batch: bool) -> int:
     if n > TILE:
         step = max(TILE, power_below(n) // 4)
     elif batch:
-        step = max(8, power_below(n) // 8)
+        step = max(8, power_below(n) // 16)
     else:
         return 512 if n <= 512 else TILE
     return -(-n // step) * step

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,13 +34,6 @@ _CENSORING_STREAM = 16
 _QUANTILES = 8192
 #: The most pairs that `simulate` returns at once: about 16 GB.
 MAX_PAIRS = 500_000_000
-
-
-class Truth(NamedTuple):
-    """What varies between a study's cells without a new compilation."""
-
-    p: Params
-    scales: Real
 
 
 def _shape_only(scheme: Scheme | None) -> Scheme | None:
@@ -90,22 +83,26 @@ def draw(
     plan: Plan,
     key: Any,
     indices: Real,
-    truth: Truth,
+    numbers: Real,
     design: Triple,
 ) -> Pairs:
-    """The replicates `indices`, with n pairs each. A larger n only appends pairs."""
+    """The replicates `indices`, with n pairs each. A larger n only appends pairs.
+
+    `numbers` are the model's parameters in order, and then each side's censoring scale.
+    """
     keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
     own = uniforms(keys, model.law.uniforms, n)
     streams = 0 if scheme is None else 1 if scheme.common else 2
     extra = uniforms(keys, streams, n, _CENSORING_STREAM)
 
-    def observed(own: Real, extra: Real, truth: Truth, design: Triple) -> list[Real]:
+    def observed(own: Real, extra: Real, numbers: Real, design: Triple) -> list[Real]:
+        p = dict(zip(model.parameters, numbers, strict=False))
         bounds: list[Real] = []
-        for k, t in enumerate(draw_times(model, truth.p, model.predictors(truth.p, design), own)):
-            bounds += scheme.observe(t, truth.scales[k], extra[k % streams]) if scheme else (t, t)
+        for k, t in enumerate(draw_times(model, p, model.predictors(p, design), own)):
+            bounds += scheme.observe(t, numbers[k - 2], extra[k % streams]) if scheme else (t, t)
         return bounds
 
-    bounds = with_fast_math(observed, own, extra, truth, design, native=plan.accelerator)
+    bounds = with_fast_math(observed, own, extra, numbers, design, native=plan.accelerator)
     return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
@@ -122,7 +119,8 @@ class Source:
     """One setting to draw samples from, checked and calibrated once."""
 
     model: Model
-    truth: Truth
+    truth: Params
+    numbers: Real
     n: int
     scheme: Scheme | None
     covariates: Covariates | Sampler | None
@@ -147,7 +145,8 @@ class Source:
             scales = _scales(model.bare, scheme, p, design)
         else:
             scales = _remembered_scales(model.bare, scheme, tuple(map(float, p.values())))
-        return cls(model, Truth(p, scales), n, scheme, covariates)
+        numbers = (jnp if is_traced(p, scales) else np).hstack([*p.values(), scales])
+        return cls(model, p, numbers, n, scheme, covariates)
 
     def covariates_of(self, key: Any, indices: Real) -> Covariates | None:
         if not callable(self.covariates):
@@ -160,7 +159,7 @@ class Source:
         """Replicates on the device, with `size` pairs of which the first n are the sample's."""
         rows = np.minimum(np.arange(size), self.n - 1)
         design = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), design)
-        arguments = (key, indices, self.truth, design)
+        arguments = (key, indices, self.numbers, design)
         arguments = arguments if device is None else jax.device_put(arguments, device)
         return draw(self.model.bare, _shape_only(self.scheme), size, Plan.choose(), *arguments)
 
@@ -169,7 +168,7 @@ class Source:
         indices = np.arange(first, first + count)
         covariates = self.covariates_of(key, indices)
         design = self.model.with_covariates(covariates)[1]
-        if is_traced(key, self.truth, design):
+        if is_traced(key, self.numbers, design):
             return replace(self.padded(key, indices, self.n, design, None), covariates=covariates)
         plan, size = Plan.choose(), padded_size(self.n, batch=True)
 

@@ -42,7 +42,9 @@ class Cell:
     @cached_property
     def name(self) -> str:
         """A digest of the values, which their last digits' rounding errors do not change."""
-        return digest(json.loads(json.dumps(self.values), parse_float=lambda v: float(f"{float(v):.10g}")))
+        return digest(
+            json.loads(json.dumps(self.values), parse_float=lambda v: float(f"{float(v):.10g}"))
+        )
 
 
 def cell_key(seed: int, name: str) -> Any:

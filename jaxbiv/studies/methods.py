@@ -170,7 +170,7 @@ def _mapped(function: Any, rows: np.ndarray) -> Any:
 
 def _truth(source: Source, fitted: Model | None, name: str) -> float:
     """A parameter's true value; NaN where a misspecified model's means something else."""
-    true, p = source.model, source.truth.p
+    true, p = source.model, source.truth
     if fitted is not None and "[" in name:
         same = fitted.law == true.law if name.startswith("dep") else fitted.effect == true.effect
         absent = 0.0 if fitted.shared == true.shared or not any(true.formulas[:2]) else np.nan
@@ -188,7 +188,7 @@ def _truth(source: Source, fitted: Model | None, name: str) -> float:
 
 
 def _true_quantity(source: Source, spec: Any) -> float:
-    row = np.array([[source.truth.p[name] for name in source.model.free]])
+    row = np.array([[source.truth[name] for name in source.model.free]])
     try:
         return float(_mapped(_quantity(source.model, _freeze(spec))[2], row)[0, 0])
     except KeyError:

@@ -146,6 +146,11 @@ def test_bad_priors_are_refused(priors, message):
         jb.posterior(PLAIN, SMALL, priors)
 
 
+def test_centred_priors_sit_on_the_maximum():
+    post = jb.posterior(PLAIN, SMALL, "centred_gamma(1e-6)")
+    assert post.estimate() == pytest.approx({"rate1": 3 / 10, "rate2": 1 / 26}, abs=2e-4)
+
+
 def test_poor_mixing_warns_in_words():
     with pytest.warns(jb.FitWarning, match="Take more draws"):
         jb.posterior(PLAIN, SMALL, GAMMAS, draws=20)

@@ -180,6 +180,13 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
         read(content)
 
 
+def test_another_code_page_warns_until_it_is_named(read):
+    content = text(WIDE).replace("Zürich", "Київ").encode("cp1251")
+    with pytest.warns(jb.FitWarning, match="line 2 reads .*encoding="):
+        assert np.array_equal(read(content).bounds, BOUNDS)
+    assert read(content, encoding="cp1251").covariates["site"][0] == "Київ"
+
+
 def test_a_stated_decimal_mark_settles_the_doubt(read):
     assert [read("t1\tt2\n1,200\t3\n", decimal=mark).lower1[0] for mark in ".,"] == [1200, 1.2]
 

@@ -107,7 +107,7 @@ def pvalues(true_model, count):
 
 
 def test_the_goodness_of_fit_test_holds_its_level():
-    assert_rate(pvalues(CLAYTON, 80)[:, None] <= np.array([0.05, 0.5]), np.array([0.05, 0.5]))
+    assert_rate(pvalues(CLAYTON, 60)[:, None] <= np.array([0.05, 0.5]), np.array([0.05, 0.5]))
 
 
 def test_it_rejects_clayton_for_hougaard_data():

@@ -6,12 +6,13 @@ import jaxbiv as jb
 from tests.support import assert_rate
 
 RATES, CENSORED = {"rate1": 1.0, "rate2": 2.0}, jb.censoring.Exponential(fraction=0.3)
-LOADS = {"theta1": 1.0, "theta2": 2.0, "theta1_prime": 1.0, "theta2_prime": 2.0}
 
 
-def null_fits(law, truth):
+def null_fits(law, truth=None):
     model = jb.model(law, "exponential")
-    return jb.fit_batch(model, jb.simulate(7, model, truth, 400, 1000, CENSORED))
+    # Independent samples serve every law's null, and are the quickest to draw.
+    source = (model, truth) if truth else (jb.model("independent", "exponential"), RATES)
+    return jb.fit_batch(model, jb.simulate(7, *source, 400, 1000, CENSORED))
 
 
 def assert_level(result):
@@ -20,16 +21,16 @@ def assert_level(result):
 
 
 @pytest.mark.parametrize(
-    ("law", "truth", "methods"),
+    ("law", "methods"),
     [
-        ("fgm", RATES | {"phi": 0.0}, ["lr"]),
-        ("clayton", RATES | {"theta": 0.0}, ["lr", "score"]),
-        ("bb1", RATES | {"theta": 0.0, "delta": 1.0}, ["lr"]),
-        ("freund", LOADS, ["lr", "score", "wald"]),
+        ("fgm", ["lr"]),
+        ("clayton", ["lr", "score"]),
+        ("bb1", ["lr"]),
+        ("freund", ["lr", "score", "wald"]),
     ],
 )
-def test_tests_of_independence_hold_their_level(law, truth, methods):
-    fits = null_fits(law, truth)
+def test_tests_of_independence_hold_their_level(law, methods):
+    fits = null_fits(law)
     for method in methods:
         assert_level(fits.independence_test(method))
 

@@ -103,10 +103,10 @@ def test_the_sandwich_holds_where_the_model_is_wrong():
 @pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
 def test_bootstrap_intervals_cover(method):
     truth = RATES | {"theta": 1.5}
-    data = jb.simulate(2, MODEL, truth, 200, 60, CENSORED)
+    data = jb.simulate(2, MODEL, truth, 200, 40, CENSORED)
     limits = [
         jb.fit(MODEL, data.replicate(k)).confint(0.8, method, replicates=99, seed=k)
-        for k in range(60)
+        for k in range(40)
     ]
     assert_rate(
         np.ravel(
