@@ -27,8 +27,9 @@ _DEFAULT_MEMORY = 2**30
 
 @dataclass(frozen=True)
 class Plan:
-    """On a CPU: narrow lanes, threads on every core and vectorised logs. On an accelerator: one wide
-    batch per device and native logs.
+    """On a CPU: narrow lanes, threads on every core and vectorised logs.
+
+    On an accelerator: one wide batch per device, and native logs.
     """
 
     accelerator: bool
