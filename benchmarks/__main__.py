@@ -46,7 +46,7 @@ def _hardware():
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
-    parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for each contender")
     parser.add_argument(
         "--write", action="store_true", help="run all, and rewrite docs/benchmarks.md"
     )

@@ -168,7 +168,9 @@ def contours(
                 for v in np.quantile(z[z > 1e-4 * z.max()], [0.15, 0.35, 0.55, 0.7, 0.85, 0.95])
             ]
         )
-    ax.clabel(ax.contour(x, y, z, levels, colors=GREY, linewidths=0.8), fontsize=7, fmt="%g")
+    drawn = ax.contour(x, y, z, levels, colors=GREY, linewidths=0.8)
+    # The highest densities hug the axes, where a label would be cut off.
+    ax.clabel(drawn, levels[:4] if kind == "density" else levels, fontsize=7, fmt="%g")
     first, second = (np.equal(*data.side(side)) for side in (1, 2))
     t1, t2 = _shown(*data.side(1)), _shown(*data.side(2))
     groups = {

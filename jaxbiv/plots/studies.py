@@ -69,8 +69,9 @@ def performance(
         ax.axhline(target, color=GREY, linewidth=0.8, zorder=0)
     if measure == "mse" and table[measure].max() > 30 * table[measure].min() > 0:
         ax.set_yscale("log")
-    outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(lines) > 5 else {}
-    return legend(ax, **outside) if keys else ax
+    if len(lines) > 6:
+        return legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2) if keys else ax
 
 
 def estimates(

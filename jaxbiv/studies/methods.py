@@ -64,6 +64,11 @@ class Estimator:
         if not callable(self.method):
             check_names("estimator", [self.method], [*_FITTERS, "bayes"])
         check_names("option of this estimator", self.options, _OPTIONS.get(self.method, ()))
+        if self.model and not all(margin.is_adapted for margin in self.model.margins):
+            raise InputError(
+                "In a study, knots taken from the data would change with the block of samples. "
+                "Give them: jb.margins.Spline(knots=[...])."
+            )
 
 
 def _named(given: Any, label: Callable[[Any], str]) -> dict[str, Any]:

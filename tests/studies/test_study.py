@@ -153,6 +153,11 @@ def test_another_design_is_refused_and_nothing_is_touched(result, change):
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+def test_a_spline_needs_its_knots_in_a_study():
+    with pytest.raises(jb.InputError, match="Spline"):
+        run(estimators=[jb.model("fgm", "spline")])
+
+
 def test_a_folder_in_use_or_with_other_files_is_refused(result, tmp_path):
     with filelock.FileLock(result.folder / ".lock"), pytest.raises(jb.InputError, match="in use"):
         run(out=result.folder)
