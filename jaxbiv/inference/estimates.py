@@ -56,7 +56,7 @@ def wald_limits(
         if method == "auto" and (ends := parameter.closed_ends):
             distance = np.min([np.abs(estimate - end) for end in ends], axis=0)
             room = _ROOM * np.where(clearance > 0, distance / clearance, stderr)
-            moved = [
+            moved: list[Any] = [
                 end + sign * room if end in ends else end
                 for end, sign in ((parameter.lower, -1), (parameter.upper, 1))
             ]
