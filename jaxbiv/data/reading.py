@@ -70,12 +70,18 @@ def read_pairs(
         content = stream.read(min(max_bytes, path.stat().st_size or max_bytes) + 1)
     _check_size(len(content), max_bytes, path)
     try:
+        row_names = False
         if content.startswith(b"PK\x03\x04"):
             delimiter, (rows, roles) = "", _sheet(content, sheet, named, max_bytes, path)
         else:
-            delimiter, rows, roles = _text(_decode(content, encoding), delimiter, named)
+            text = _decode(content, encoding)
+            delimiter, rows, roles = _text(text, delimiter, named)
+            # Between commas an extra cell may be half of a decimal, unless it is quoted as R does.
+            row_names = delimiter != "," or text.rstrip()[-100_000:].splitlines()[-1].startswith(
+                '"'
+            )
         del content
-        columns, places = _columns(rows, ragged=not delimiter)
+        columns, places = _columns(rows, ragged=not delimiter, row_names=row_names)
         table = Table(columns, places, "line" if delimiter else "row", delimiter, decimal)
         return pairs_from_table(table, roles, rest)
     except InputError as error:
@@ -221,7 +227,9 @@ def _is_blank(cells: list[Any]) -> bool:
     return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
 
 
-def _columns(rows: Iterator[Row], ragged: bool) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _columns(
+    rows: Iterator[Row], ragged: bool, row_names: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The cells by header. In a workbook, rows may stop short."""
     header = _names(next(rows)[1])
     while not header[-1]:
@@ -247,7 +255,8 @@ def _columns(rows: Iterator[Row], ragged: bool) -> tuple[dict[str, np.ndarray], 
             n.strip(" +-.").isdigit() for n in numbers
         )
         if (
-            len(longer) < len(lines)
+            not row_names
+            or len(longer) < len(lines)
             or {len(cells) for _, cells in longer} != {size + 1}
             or not (rising or labels)
         ):

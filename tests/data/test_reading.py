@@ -87,6 +87,9 @@ FORMS = {
         delimiter=" ",
         quoting=csv.QUOTE_NONNUMERIC,
     ),
+    "R write.table with commas": lambda r: text(
+        [r[0], *([str(i), *row] for i, row in enumerate(r[1:], 1))], quoting=csv.QUOTE_NONNUMERIC
+    ),
     "TRUE/FALSE": lambda r: text(flags(r, "FALSE", "TRUE")),
     "yes/no": lambda r: text(flags(r, "No", "yes")),
     "1.0/0.0": lambda r: text(flags(r, 0.0, 1.0)),
@@ -158,6 +161,7 @@ HEAD = "t1,event1,t2,event2\n"
         (HEAD + "1,dead,2,alive\n", "unexpected value dead"),
         (HEAD + ">1,1,2,1\n", "'t1' contradicts 'event1' in line 2"),
         (HEAD + "1,5,1,2,5,1\n", "Line 2 has 6 cells.*decimals"),
+        ("unit," + HEAD + "1,3,5,1,2,1\n2,4,25,0,7,1\n", "Line 2 has 6 cells.*decimals"),
         (HEAD + "1,1,2,1\n1,1,2\n", "Line 3 has 3 cells"),
         (HEAD + '1,1,2,"1\n1,1,2,1\n1,1,2,1\n', "Line 2 cannot be split"),
         (HEAD + '"1,200",1,2,1\n', "may mark decimals or thousands, in line 2"),
