@@ -1,0 +1,44 @@
+"""Fits that release 0.1 saved open as they did there."""
+
+import numpy as np
+import pytest
+
+import jaxbiv as jb
+from tests.release import cases
+from tests.release.support import differences, recorded
+
+RELEASED = recorded("fits")
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_fit_opens_with_its_estimates_and_saves_again(name, tmp_path):
+    fit = jb.load_fit(cases.fit_path(name))
+    assert not differences(cases.estimates(fit), RELEASED[name]["estimates"])
+    fit.save(tmp_path / "again.json")
+    again = jb.load_fit(tmp_path / "again.json")
+    assert not differences(cases.estimates(again), RELEASED[name]["estimates"])
+
+
+def test_a_failed_fit_still_says_why_and_refuses_to_predict():
+    fit = jb.load_fit(cases.fit_path("failed"))
+    assert fit.status == jb.Status.NO_EVENTS and "censored" in fit.message
+    with pytest.raises(jb.InputError):
+        fit.predict("survival", side=1, t=1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.INTERIOR)
+def test_a_fit_predicts_at_new_covariates(name):
+    found = cases.predictions(name, jb.load_fit(cases.fit_path(name)))
+    assert not differences(found, RELEASED[name]["predictions"], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.CONVERGED)
+def test_the_parameters_mean_the_same_in_a_model_built_today(name):
+    case, released = cases.FITS[name], RELEASED[name]["estimates"]
+    loglik = np.sum(case.model().loglik(released["params"], case.data()))
+    assert loglik == pytest.approx(released["loglik"], rel=1e-9)
+    assert not differences(
+        cases.estimates(jb.load_fit(cases.fit_path(name), case.model())), released
+    )
