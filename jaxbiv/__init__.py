@@ -9,7 +9,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxbiv.version import __version__ as __version__
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
@@ -18,26 +18,34 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from jaxbiv import bayes, datasets, laws, margins, plots, studies
+    from jaxbiv import (
+        bayes,
+        censoring,
+        datasets,
+        estimators,
+        laws,
+        margins,
+        nonparametric,
+        plots,
+        studies,
+    )
     from jaxbiv.bayes.posterior import posterior, posterior_batch
     from jaxbiv.bayes.results import Posterior
     from jaxbiv.data.pairs import Pairs
-    from jaxbiv.data.reading import read_pairs
     from jaxbiv.errors import FitWarning, InputError
     from jaxbiv.estimation.solver import maximize
     from jaxbiv.estimation.status import Status
-    from jaxbiv.inference import estimators, nonparametric
-    from jaxbiv.inference.fitting import fit, fit_batch, load_fit
-    from jaxbiv.inference.results import BatchFit, Fit
-    from jaxbiv.inference.selection import compare, forward_selection
     from jaxbiv.laws import Law
     from jaxbiv.margins import Margin
     from jaxbiv.models.build import model
     from jaxbiv.models.model import Model
     from jaxbiv.parameters import Parameter
-    from jaxbiv.simulation import censoring
+    from jaxbiv.reading.files import read_pairs
+    from jaxbiv.results.fits import BatchFit, Fit
+    from jaxbiv.results.fitting import fit, fit_batch, load_fit
+    from jaxbiv.results.selection import compare, forward_selection
+    from jaxbiv.runtime.compiling import enable_cache
     from jaxbiv.simulation.simulate import simulate
-    from jaxbiv.special.compiling import enable_cache
     from jaxbiv.studies.results import StudyResult, load_study
     from jaxbiv.studies.runner import study
 
@@ -49,40 +57,40 @@ __all__ = [
     "posterior_batch", "read_pairs", "simulate", "studies", "study",
 ]  # fmt: skip
 
+_SUBMODULES = (
+    *("bayes", "censoring", "datasets", "estimators", "laws", "margins", "nonparametric"),
+    *("plots", "studies"),
+)
 _HOMES = {
-    "": "bayes datasets laws margins plots studies",
-    "bayes.posterior": "posterior posterior_batch",
-    "bayes.results": "Posterior",
-    "data.pairs": "Pairs",
-    "data.reading": "read_pairs",
-    "errors": "FitWarning InputError",
-    "special.compiling": "enable_cache",
-    "estimation.solver": "maximize",
-    "estimation.status": "Status",
-    "inference": "estimators nonparametric",
-    "inference.fitting": "fit fit_batch load_fit",
-    "inference.results": "BatchFit Fit",
-    "inference.selection": "compare forward_selection",
-    "laws": "Law",
-    "margins": "Margin",
-    "models.build": "model",
-    "models.model": "Model",
-    "parameters": "Parameter",
-    "simulation": "censoring",
-    "simulation.simulate": "simulate",
-    "studies.results": "StudyResult load_study",
-    "studies.runner": "study",
+    "bayes.posterior": ("posterior", "posterior_batch"),
+    "bayes.results": ("Posterior",),
+    "data.pairs": ("Pairs",),
+    "errors": ("FitWarning", "InputError"),
+    "estimation.solver": ("maximize",),
+    "estimation.status": ("Status",),
+    "laws": ("Law",),
+    "margins": ("Margin",),
+    "models.build": ("model",),
+    "models.model": ("Model",),
+    "parameters": ("Parameter",),
+    "reading.files": ("read_pairs",),
+    "results.fits": ("BatchFit", "Fit"),
+    "results.fitting": ("fit", "fit_batch", "load_fit"),
+    "results.selection": ("compare", "forward_selection"),
+    "runtime.compiling": ("enable_cache",),
+    "simulation.simulate": ("simulate",),
+    "studies.results": ("StudyResult", "load_study"),
+    "studies.runner": ("study",),
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
-        if name in names.split():
-            path = f"{__name__}.{home}".rstrip(".")
-            module = importlib.import_module(path)
-            found = vars(module).get(name) or importlib.import_module(f"{path}.{name}")
-            globals()[name] = found
-            return found
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -36,7 +36,7 @@ def pytest_configure(config):
     from hypothesis import settings
 
     import jaxbiv as jb
-    from jaxbiv.special import compiling
+    from jaxbiv.runtime import compiling
 
     settings.register_profile(
         "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -52,7 +52,7 @@ def pytest_configure(config):
 
 @pytest.fixture
 def optimised(monkeypatch):
-    from jaxbiv.special import compiling
+    from jaxbiv.runtime import compiling
 
     monkeypatch.setattr(compiling, "_SMALL_CALL", 0)
 

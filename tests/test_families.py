@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbiv as jb
-from jaxbiv.estimation import batch, plan, solver
+from jaxbiv.estimation import batch, solver
+from jaxbiv.runtime import plan
 from jaxbiv.simulation.simulate import Source, draw
 from tests.families import IDS, ROWS
 from tests.support import assert_rate, covered, scaled

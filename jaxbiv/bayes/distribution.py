@@ -14,7 +14,7 @@ from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.model import Model
 from jaxbiv.models.univariate import Joint, at
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.uniforms import as_key, uniforms
+from jaxbiv.runtime.streams import as_key, uniforms
 
 
 class PairDistribution(Distribution):

@@ -15,15 +15,16 @@ from jaxbiv.bayes.results import BatchPosterior, Posterior
 from jaxbiv.bayes.sampler import SEGMENT, Recipe, advance, begin, prepare
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import FitWarning, InputError, check_count, check_names
-from jaxbiv.estimation.batch import as_batch, in_chunks, pad, padded, solve_all
-from jaxbiv.estimation.plan import Plan, padded_size
+from jaxbiv.estimation.batch import as_batch, pad, solve_all
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.fitting import name_impossible_rows, posed
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Triple
 from jaxbiv.parameters import Parameter
 from jaxbiv.progress import progress_bar
-from jaxbiv.special.uniforms import as_key
+from jaxbiv.results.fitting import name_impossible_rows, posed
+from jaxbiv.runtime.chunks import in_chunks, padded
+from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.streams import as_key
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,12 @@ from jaxbiv.bayes.distribution import PairDistribution
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import FitWarning, InputError, check_count, check_level, check_names, optional
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference import bootstrap, prediction, printing
+from jaxbiv.inference import bootstrap, prediction
 from jaxbiv.models import likelihood
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Triple
-from jaxbiv.special.uniforms import as_key
+from jaxbiv.results import printing
+from jaxbiv.runtime.streams import as_key
 
 POINT_ESTIMATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean": lambda draws: draws.mean(axis=(-2, -1)),

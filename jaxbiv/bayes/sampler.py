@@ -22,8 +22,8 @@ from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.objective import Point, Problem
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Parameter, Real
-from jaxbiv.special.compiling import compiled
-from jaxbiv.special.kernels import as_one_kernel
+from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.kernels import as_one_kernel
 
 #: Iterations in one compiled call, between which the host shows progress.
 SEGMENT = 50

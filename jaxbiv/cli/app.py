@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxbiv import __version__
 from jaxbiv.errors import InputError
+from jaxbiv.version import __version__
 
 FAILED, BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 1, 2, 3, 130
 

@@ -13,7 +13,8 @@ from jaxbiv import export
 from jaxbiv.cli.app import printable, say
 from jaxbiv.errors import InputError, optional
 from jaxbiv.files import write_atomically
-from jaxbiv.inference import printing
+from jaxbiv.results import printing
+from jaxbiv.simulation import schemes
 
 
 def use_cache() -> None:
@@ -164,7 +165,7 @@ def simulate(
     **settings: Any,
 ) -> None:
     stated = {"scheme": censoring} | ({"fraction": fraction} if censoring != "none" else {})
-    scheme = jb.censoring.from_settings(stated)
+    scheme = schemes.from_settings(stated)
     data = jb.simulate(
         seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
     )
@@ -241,10 +242,10 @@ def models(as_json: bool) -> None:
         for name, about in families.items():
             ranges = ", ".join(f"{key} in {span}" for key, span in about["parameters"].items())
             lines += [f"  {name}: {about['formula']}", f"      {ranges or 'no parameters'}"]
-    schemes = list(jb.censoring.SCHEMES)
+    names = list(schemes.SCHEMES)
     lines += [
         "Margins that give F0 are for dprh alone. "
         "Add 90, 180 or 270 to a copula's name to rotate it."
     ]
-    lines += [f"Censoring schemes: {', '.join(schemes)}"]
-    _show(as_json, lambda: listing | {"censoring": schemes}, lambda: "\n".join(lines))
+    lines += [f"Censoring schemes: {', '.join(names)}"]
+    _show(as_json, lambda: listing | {"censoring": names}, lambda: "\n".join(lines))

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models import build
-from jaxbiv.simulation import censoring
+from jaxbiv.simulation import schemes
 from jaxbiv.studies.grid import MAX_CELLS
 from jaxbiv.studies.methods import Estimator
 from jaxbiv.studies.runner import Study
@@ -47,7 +47,7 @@ def _schemes(given: Any) -> list[Any]:
         raise InputError(
             'censoring must be a table, such as { scheme = "exponential", fraction = 0.3 }.'
         )
-    return [censoring.from_settings(each) for table in tables for each in _crossed(table, table)]
+    return [schemes.from_settings(each) for table in tables for each in _crossed(table, table)]
 
 
 def _estimator(given: Any, model: dict[str, Any]) -> Any:

@@ -1,1 +1,1 @@
-"""Paired observations: the container, its checks, and reading from tables and files."""
+"""Paired observations: the container, its covariates, and how they were observed."""

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbiv.data.checks import is_traced
 from jaxbiv.errors import InputError, unknown
+from jaxbiv.runtime.tracing import is_traced
 
 # One array for the pair, or one for each side.
 Column = tuple[Any, ...]

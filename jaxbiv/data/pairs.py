@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data import checks
+from jaxbiv import checks
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.errors import InputError
+from jaxbiv.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,7 +109,7 @@ class Pairs:
         rows. Options are `lower` and `upper` for intervals, `entry`, `weights`, and the others of
         `read_pairs`.
         """
-        from jaxbiv.data.tables import pairs_from_frame
+        from jaxbiv.reading.tables import pairs_from_frame
 
         if "lower" in options:
             time = event = None
@@ -170,7 +171,7 @@ class Pairs:
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per pair, in a form that `read_pairs` reads back."""
-        from jaxbiv.data.tables import frame_from_pairs
+        from jaxbiv.reading.tables import frame_from_pairs
 
         return frame_from_pairs(self)
 
@@ -205,7 +206,7 @@ def pattern_codes(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def kinds_of(*bounds: Any) -> frozenset[str]:
-    if checks.is_traced(bounds):
+    if is_traced(bounds):
         return ALL_KINDS
     kinds = set()
     for lower, upper in (bounds[:2], bounds[2:]):
@@ -230,7 +231,7 @@ def _timed(
 ) -> Pairs:
     columns = {name: checks.numbers(name, values) for name, values in (times | flags).items()}
     checks.same_shape(columns)
-    traced = checks.is_traced(columns)
+    traced = is_traced(columns)
     if options.get("check", True) and not traced:
         for name in times:
             checks.check_times(name, columns[name], options.get("signed", False))
@@ -268,8 +269,8 @@ def _checked(
             values = checks.numbers(name, given)
             if values.shape not in ((), shape[-1:]):
                 checks.same_shape({names[0]: bounds[0], name: values})
-            extras[name] = (jnp if checks.is_traced(values) else np).broadcast_to(values, shape)
-    if check and not checks.is_traced(bounds, extras):
+            extras[name] = (jnp if is_traced(values) else np).broadcast_to(values, shape)
+    if check and not is_traced(bounds, extras):
         for k in (0, 2):
             checks.check_bounds((names[k], names[k + 1]), bounds[k], bounds[k + 1], signed)
             if (name := f"entry{k // 2 + 1}") in extras:

@@ -1,8 +1,5 @@
 """The host's side of fitting: padding, and handing chunks to threads and devices."""
 
-import math
-import threading
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +7,12 @@ import jax
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.plan import Plan, in_parallel, padded_size
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, solve
 from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.runtime.chunks import in_chunks, padded
+from jaxbiv.runtime.plan import Plan, padded_size
 
 Batch = tuple[Pairs, Triple]
-
-
-def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
-    """Repeat the first row and the first replicate: both are as safe as the data themselves."""
-    shape = (replicates, n, *values.shape[2:])
-    # JAX takes a buffer that is aligned to 64 bytes as it is, and copies any other.
-    raw = np.empty(math.prod(shape) + 8)
-    out = raw[-raw.ctypes.data // 8 % 8 :][: raw.size - 8].reshape(shape)
-    rows, columns = values.shape[:2]
-    out[:rows, :columns] = values
-    out[:rows, columns:] = values[:, :1]
-    out[rows:] = out[:1]
-    return out
 
 
 def as_batch(data: Pairs, design: Triple) -> Batch:
@@ -51,31 +36,6 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
         moved, design = jax.tree.map(lambda a: a[places], (full, design))
         full = replace(moved, weights=full.weights)
     return full, design
-
-
-def in_chunks(
-    work: Callable[[slice, int, Any], Any], replicates: int, chunk: int, workers: int
-) -> Any:
-    """Join the results of `work(rows, chunk, device)` over even slices, less any padding."""
-    pieces = -(-replicates // chunk)
-    if pieces > 1 or replicates >= 32 * workers:
-        pieces = min(-(-pieces // workers) * workers, replicates)
-    edges = np.linspace(0, replicates, pieces + 1).round().astype(int).tolist()
-
-    lock, joined = threading.Lock(), list[Any]()
-
-    def one(rows: slice, device: Any) -> None:
-        result = jax.device_get(work(rows, chunk, device))
-        with lock:
-            if not joined:
-                joined.append(
-                    jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), result)
-                )
-        for whole, part in zip(*map(jax.tree.leaves, (joined, result)), strict=True):
-            whole[rows] = part[: rows.stop - rows.start]
-
-    list(in_parallel(one, map(slice, edges[:-1], edges[1:]), min(workers, pieces)))
-    return joined[0]
 
 
 def solve_all(

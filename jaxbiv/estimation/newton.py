@@ -17,7 +17,7 @@ from jaxbiv.estimation.linalg import bounded_step, diagonal, invert
 from jaxbiv.estimation.objective import Point
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Real
-from jaxbiv.special.kernels import as_one_kernel, stored
+from jaxbiv.runtime.kernels import as_one_kernel, stored
 
 #: The score test: gradient' inverse(information) gradient, over the parameters not on a bound.
 TOLERANCE = 1e-8

@@ -14,14 +14,14 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.coordinates import Coordinates, Frame
-from jaxbiv.estimation.plan import TILE
 from jaxbiv.estimation.starts import starting_point
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.likelihood import Rows, invalid_rows, log_rows, prepare
 from jaxbiv.models.structure import Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special import forward, jets
-from jaxbiv.special.sums import row_sums
+from jaxbiv.runtime import forward, jets
+from jaxbiv.runtime.plan import TILE
+from jaxbiv.runtime.sums import row_sums
 
 
 class Table(NamedTuple):

@@ -7,14 +7,15 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.batch import as_batch, in_chunks, pad, padded
-from jaxbiv.estimation.plan import Plan, padded_size
+from jaxbiv.estimation.batch import as_batch, pad
 from jaxbiv.models.likelihood import log_rows, prepare
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Real
-from jaxbiv.special import forward, jets
-from jaxbiv.special.compiling import compiled
-from jaxbiv.special.sums import row_sums
+from jaxbiv.runtime import forward, jets
+from jaxbiv.runtime.chunks import in_chunks, padded
+from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.sums import row_sums
 
 
 @compiled(1)

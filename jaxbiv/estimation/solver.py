@@ -13,13 +13,13 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import lbfgs, linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.objective import Problem
-from jaxbiv.estimation.plan import Plan
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.compiling import compiled
-from jaxbiv.special.forward import with_fast_math
+from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.forward import with_fast_math
+from jaxbiv.runtime.plan import Plan
 
 MAX_ITERATIONS = 100
 METHODS = ("newton", "lbfgs")

@@ -12,7 +12,7 @@ from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.likelihood import Reading, Rows
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Real
-from jaxbiv.special.sums import row_sums
+from jaxbiv.runtime.sums import row_sums
 
 # pi/sqrt(6): a Weibull's shape times the standard deviation of its log.
 _SPREAD = 1.2825

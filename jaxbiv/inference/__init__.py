@@ -1,1 +1,1 @@
-"""Classical inference: fits, intervals, tests, selection, prediction and model checks."""
+"""What follows from an estimate: intervals, tests, resampling and prediction."""

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.diagnostics.nonparametric import direction, observed, product_limit, shares_censoring
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.solver import Arrays
-from jaxbiv.inference.estimates import Estimates
-from jaxbiv.inference.nonparametric import direction, observed, product_limit, shares_censoring
 from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.results.estimates import Estimates
 from jaxbiv.simulation.simulate import Source
 
 _BLOCK_PAIRS = 2_000_000

@@ -10,9 +10,9 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.estimates import Estimates
 from jaxbiv.inference.profile import refit
 from jaxbiv.models.model import Model
+from jaxbiv.results.estimates import Estimates
 
 #: Parameters with their null values; a value may be another parameter's name.
 Null = Mapping[str, float | str]

@@ -9,9 +9,9 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.errors import FitWarning, InputError, check_names, look_up
-from jaxbiv.inference.estimates import Estimates, normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.results.estimates import Estimates, normal_cutoff, tail_probability, wald_limits
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ import numpy as np
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.estimates import Estimates
 from jaxbiv.parameters import Parameter
+from jaxbiv.results.estimates import Estimates
 
 _ROUNDS = 40
 _TOLERANCE = 1e-5

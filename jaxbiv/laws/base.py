@@ -11,9 +11,9 @@ import jax
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Family, Params, Real
+from jaxbiv.runtime.sums import row_sums
 from jaxbiv.special.logscale import by_flags, sharpened
 from jaxbiv.special.quadrature import solve
-from jaxbiv.special.sums import row_sums
 
 
 class Sample(NamedTuple):

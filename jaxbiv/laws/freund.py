@@ -13,7 +13,7 @@ from jax import numpy as jnp
 from jaxbiv.errors import check_names
 from jaxbiv.laws.base import Law, Sample, order
 from jaxbiv.parameters import Parameter, Params, Real
-from jaxbiv.special.forward import inner
+from jaxbiv.runtime.forward import inner
 from jaxbiv.special.logscale import exprel, log_exprel
 from jaxbiv.special.quadrature import solve
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from jaxbiv.designs.formulas import check_safe, variables
 from jaxbiv.errors import InputError, check_names, look_up
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin
-from jaxbiv.models.formulas import check_safe, variables
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import EFFECTS, ROTATIONS
 from jaxbiv.parameters import Family

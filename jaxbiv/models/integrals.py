@@ -18,7 +18,7 @@ from jaxbiv.models.likelihood import log_term
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.models.univariate import Joint, after, at
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.compiling import compiled
+from jaxbiv.runtime.compiling import compiled
 from jaxbiv.special.logscale import log1mexp, reflect
 from jaxbiv.special.quadrature import half_line, unit_interval
 

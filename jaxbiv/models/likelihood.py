@@ -19,8 +19,8 @@ from jaxbiv.margins import Margin, Time
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.compiling import compiled
-from jaxbiv.special.forward import inner
+from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.forward import inner
 from jaxbiv.special.quadrature import legendre
 
 # log x at the start of the clock. Any law is at its limit there to float64 precision.

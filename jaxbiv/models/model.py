@@ -15,7 +15,7 @@ from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.structure import EFFECTS, Structure, Triple
 from jaxbiv.models.univariate import Joint, Univariate, after, at, by
 from jaxbiv.parameters import Params, Real
-from jaxbiv.special.uniforms import as_key, uniforms
+from jaxbiv.runtime.streams import as_key, uniforms
 
 _EXACT: frozenset[str] = frozenset()
 

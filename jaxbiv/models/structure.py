@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data.checks import is_traced
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.designs.formulas import Design, matrices, variables
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.laws import Law
 from jaxbiv.margins import Margin, Time
-from jaxbiv.models.formulas import Design, matrices, variables
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.runtime.tracing import is_traced
 
 EFFECTS = {
     "aft": "accelerated failure time",

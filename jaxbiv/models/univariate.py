@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data.checks import is_traced
 from jaxbiv.data.pairs import ALL_KINDS
 from jaxbiv.errors import InputError
 from jaxbiv.laws.base import order
@@ -16,6 +15,7 @@ from jaxbiv.models.clocks import marginal_quantile, to_clock
 from jaxbiv.models.likelihood import log_probability
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
+from jaxbiv.runtime.tracing import is_traced
 from jaxbiv.special.quadrature import solve
 
 Curve = Callable[[Real], Real]

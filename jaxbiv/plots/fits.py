@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxbiv.data.pairs import Pairs, pattern_codes
+from jaxbiv.diagnostics import nonparametric
 from jaxbiv.errors import InputError, check_names
-from jaxbiv.inference import nonparametric
-from jaxbiv.inference.estimates import normal_cutoff, tail_probability
 from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.results.estimates import normal_cutoff, tail_probability
 
 SIDES = ("Side 1", "Side 2")
 # Curves of a regression are averaged over at most this many of the data's rows.

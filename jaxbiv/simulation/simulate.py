@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data.checks import is_traced
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.estimation.batch import in_chunks
-from jaxbiv.estimation.plan import Plan, padded_size
 from jaxbiv.estimation.solver import check_model
 from jaxbiv.models.clocks import draw_times, marginal_quantile
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.parameters import Params, Real
-from jaxbiv.simulation.censoring import Scheme, check_scheme
-from jaxbiv.special.compiling import compiled
-from jaxbiv.special.forward import with_fast_math
+from jaxbiv.runtime.chunks import in_chunks
+from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.forward import with_fast_math
+from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.streams import as_key, uniforms
+from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.simulation.schemes import Scheme, check_scheme
 from jaxbiv.special.quadrature import bisect
-from jaxbiv.special.uniforms import as_key, uniforms
 
 #: Covariates drawn afresh for each replicate: `sampler(key, n)` gives a dict of numeric columns.
 Sampler = Callable[[Any, int], dict[str, Any]]

@@ -1,1 +1,1 @@
-"""Special functions, log-scale arithmetic, quadrature and differentiation, in pure JAX."""
+"""Mathematical functions in pure JAX: special functions, log-scale arithmetic and quadrature."""

@@ -13,8 +13,8 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.vectorised import polynomial
 from jaxbiv.special.normal import erfcx
-from jaxbiv.special.vectorised import polynomial
 
 _SWITCH = 12.5**2
 _BESSEL_TERMS = 38

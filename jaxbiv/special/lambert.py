@@ -4,7 +4,7 @@ import jax
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
-from jaxbiv.special.vectorised import polynomial
+from jaxbiv.runtime.vectorised import polynomial
 
 # log(1 + c)/c, for changes of up to 2%.
 _LOG1P = [(-1) ** j / (j + 1) for j in range(10)]

@@ -8,8 +8,8 @@ import math
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
-from jaxbiv.special.forward import inner
-from jaxbiv.special.vectorised import polynomial
+from jaxbiv.runtime.forward import inner
+from jaxbiv.runtime.vectorised import polynomial
 
 LOG_HALF = math.log(0.5)
 # Below this, exp(z) is lost beside 1.

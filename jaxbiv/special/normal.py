@@ -8,9 +8,9 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.vectorised import polynomial
 from jaxbiv.special.logscale import LOG_HALF, log1mexp, log_failure, log_hazard, logaddexp
 from jaxbiv.special.quadrature import legendre
-from jaxbiv.special.vectorised import polynomial
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Shepherd and Laframboise (1981): (1 + 2t) erfcx(t) is nearly polynomial in (t - K)/(t + K).

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxbiv.errors import InputError, check_count, look_up
-from jaxbiv.estimation.plan import padded_size
 from jaxbiv.estimation.solver import check_model
 from jaxbiv.models.model import Model
-from jaxbiv.simulation.censoring import Scheme, check_scheme
+from jaxbiv.runtime.plan import padded_size
+from jaxbiv.simulation.schemes import Scheme, check_scheme
 from jaxbiv.studies.identity import digest, plain
 
 MAX_CELLS, MAX_N, MAX_FITS = 100_000, 10_000_000, 1_000_000_000

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxbiv.data.covariates import Covariates
-from jaxbiv.inference.storage import stored_covariates
 from jaxbiv.models.build import to_settings
 from jaxbiv.models.model import Model
-from jaxbiv.simulation.censoring import Scheme
+from jaxbiv.results.storage import stored_covariates
+from jaxbiv.simulation.schemes import Scheme
 
 
 def digest(value: Any) -> str:

@@ -9,16 +9,18 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxbiv import estimators
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_level, check_names, look_up
-from jaxbiv.estimation.batch import padded
-from jaxbiv.estimation.plan import power_below
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference import bootstrap, estimators, fitting, prediction
-from jaxbiv.inference.estimates import WALD_METHODS, Estimates, normal_cutoff, wald_limits
-from jaxbiv.inference.results import LIKELIHOOD_METHODS, BatchFit
+from jaxbiv.inference import bootstrap, prediction
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
+from jaxbiv.results import fitting
+from jaxbiv.results.estimates import WALD_METHODS, Estimates, normal_cutoff, wald_limits
+from jaxbiv.results.fits import LIKELIHOOD_METHODS, BatchFit
+from jaxbiv.runtime.chunks import padded
+from jaxbiv.runtime.plan import power_below
 from jaxbiv.simulation.simulate import Source
 
 _FITTERS: dict[str, Callable[..., Estimates]] = {

@@ -15,10 +15,10 @@ from jaxbiv import export
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import FitWarning, InputError, check_count, check_names
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.printing import table_text
-from jaxbiv.inference.storage import restored_covariates
 from jaxbiv.models import build
-from jaxbiv.simulation import censoring
+from jaxbiv.results.printing import table_text
+from jaxbiv.results.storage import restored_covariates
+from jaxbiv.simulation import schemes
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import store
 from jaxbiv.studies.grid import RandomCovariates, cell_key
@@ -213,7 +213,7 @@ class StudyResult:
             if "fixed" in stored
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )
-        scheme = values["censoring"] and censoring.from_settings(values["censoring"])
+        scheme = values["censoring"] and schemes.from_settings(values["censoring"])
         return Source.of(
             build.from_settings(values["model"]), values["truth"], values["n"], scheme, covariates
         )

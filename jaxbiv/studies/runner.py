@@ -15,9 +15,9 @@ import jax
 from jaxbiv import export
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.errors import FitWarning, InputError, check_count
-from jaxbiv.estimation.plan import Plan, in_parallel, pinned
 from jaxbiv.files import write_atomically
 from jaxbiv.progress import progress_bar
+from jaxbiv.runtime.plan import Plan, in_parallel, pinned
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import grid, store
 from jaxbiv.studies.identity import plain

@@ -18,10 +18,10 @@ from typing import Any
 import filelock
 import numpy as np
 
-from jaxbiv import __version__
 from jaxbiv.errors import InputError
 from jaxbiv.files import PARTIAL, write_atomically
-from jaxbiv.inference.storage import check_format
+from jaxbiv.results.storage import check_format
+from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-study", 1
 MANIFEST, _LOCK = "study.json", ".lock"

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxbiv as jb
 from benchmarks import baselines
-from jaxbiv.estimation import plan
+from jaxbiv.runtime import plan
 from tests.families import LOADS, PERES, WEIBULLS
 from tests.support import compilations, covered, python, reference, reference_data, scaled
 

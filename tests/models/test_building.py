@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbiv as jb
-from jaxbiv.models import build, formulas
+from jaxbiv.designs import formulas
+from jaxbiv.models import build
 from tests.families import WEIBULLS
 
 P = WEIBULLS | {"theta": 1.0}

@@ -8,7 +8,9 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxbiv.special import bessel, lambert, logscale, normal, uniforms, vectorised
+from jaxbiv.runtime import streams as uniforms
+from jaxbiv.runtime import vectorised
+from jaxbiv.special import bessel, lambert, logscale, normal
 
 
 def marcum(a, b):

@@ -8,7 +8,7 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
-from jaxbiv.special.kernels import stored
+from jaxbiv.runtime.kernels import stored
 
 
 def as_key(key: Any) -> Any:

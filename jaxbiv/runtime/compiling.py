@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxbiv.errors import InputError
-from jaxbiv.special.kernels import hints
+from jaxbiv.runtime.kernels import hints
 
 T = TypeVar("T")
 _SETUP = threading.Lock()
@@ -21,7 +21,7 @@ with jax.ensure_compile_time_eval():
     _TOP_LEVEL = get_opaque_trace_state()
 
 # XLA's options on a CPU. The passes that are left out would undo or break
-# `special.kernels`, or split loops over threads that are busy with other replicates.
+# `runtime.kernels`, or split loops over threads that are busy with other replicates.
 _ALWAYS: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(
         ["cse_barrier_expander", "dot-library-rewriter", "cpu-parallel-task-assigner"]

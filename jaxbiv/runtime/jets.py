@@ -1,7 +1,7 @@
 """Jets: arrays with their sparse first and second derivatives, and the chain rule on them.
 
 Derivatives are held in dicts that leave out the structural zeros, and the second ones only for the
-upper triangle. `jaxbiv.special.forward` pushes jets through JAX functions.
+upper triangle. `jaxbiv.runtime.forward` pushes jets through JAX functions.
 """
 
 from collections.abc import Callable, Sequence

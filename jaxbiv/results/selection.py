@@ -10,15 +10,15 @@ import numpy as np
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import FitWarning, InputError, check_level, check_names
 from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.plan import Plan, in_parallel
 from jaxbiv.estimation.solver import Extras
-from jaxbiv.inference import fitting
-from jaxbiv.inference.results import BatchFit, Fit
 from jaxbiv.laws import LAWS
 from jaxbiv.margins import MARGINS
 from jaxbiv.models.build import model as build
 from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
+from jaxbiv.results import fitting
+from jaxbiv.results.fits import BatchFit, Fit
+from jaxbiv.runtime.plan import Plan, in_parallel
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data.checks import is_traced, refuse
+from jaxbiv.checks import refuse
 from jaxbiv.data.covariates import Column, Covariates
 from jaxbiv.errors import InputError, listing
+from jaxbiv.runtime.tracing import is_traced
 
 #: All that a formula from a study file or a saved fit may call.
 SAFE_TRANSFORMS = (

@@ -4,7 +4,7 @@ import pytest
 from jax import numpy as jnp
 from numpy.testing import assert_allclose
 
-from jaxbiv.special import forward, jets
+from jaxbiv.runtime import forward, jets
 
 FUNCTIONS = {
     "arithmetic": lambda a, b, c: a * b / (1 + c) - jnp.exp(-a * c) + jnp.log(b) * jnp.log1p(a * a),

@@ -19,9 +19,9 @@ from jax import lax
 from jax import numpy as jnp
 from jax.extend import core
 
-from jaxbiv.special import vectorised
-from jaxbiv.special.jets import Jet, accumulate, chain, constant, filled, mapped, times, variable
-from jaxbiv.special.kernels import HINTING, stored
+from jaxbiv.runtime import vectorised
+from jaxbiv.runtime.jets import Jet, accumulate, chain, constant, filled, mapped, times, variable
+from jaxbiv.runtime.kernels import HINTING, stored
 
 _INNER = "inner_coordinates"
 # A call with this many operations is traced once and stored once.

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbiv.diagnostics import goodness
 from jaxbiv.errors import FitWarning, InputError, check_names, look_up
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.solver import named
-from jaxbiv.inference import bootstrap, goodness, hypotheses, prediction, printing, profile, storage
-from jaxbiv.inference.estimates import WALD_METHODS, Estimates, normal_cutoff
+from jaxbiv.inference import bootstrap, hypotheses, prediction, profile
 from jaxbiv.inference.hypotheses import TestResult
 from jaxbiv.parameters import Params, Real
+from jaxbiv.results import printing, storage
+from jaxbiv.results.estimates import WALD_METHODS, Estimates, normal_cutoff
 
 if TYPE_CHECKING:
     import pandas as pd

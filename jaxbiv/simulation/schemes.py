@@ -1,9 +1,4 @@
-"""Censoring schemes for simulation.
-
-Each takes its own parameter, or a target `fraction` of censored times from which that parameter is
-solved. Either may be a pair, one for each side. With `common=True` both sides share one censoring
-time, and `fraction` is the mean over the two.
-"""
+"""The schemes that censor simulated times. `jaxbiv.censoring` exports them."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, fields
@@ -14,10 +9,6 @@ from jax import numpy as jnp
 
 from jaxbiv.errors import InputError, check_count, check_names, look_up
 from jaxbiv.parameters import Real
-
-__all__ = [
-    *("DetectionLimit", "Exponential", "Fixed", "LeftUniform", "Periodic", "Staggered", "Uniform"),
-]
 
 Sides = float | tuple[float, float] | None
 

@@ -6,20 +6,21 @@ from os import PathLike
 import jax
 import numpy as np
 
-from jaxbiv.data.checks import is_traced, refuse
+from jaxbiv.checks import refuse
 from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.designs.formulas import check_rank
 from jaxbiv.errors import FitWarning, InputError, check_count
 from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.plan import require_float64
 from jaxbiv.estimation.solver import MAX_ITERATIONS, check_fittable, check_model, start_values
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference import storage
-from jaxbiv.inference.results import BatchFit, Fit
 from jaxbiv.models import likelihood
-from jaxbiv.models.formulas import check_rank
 from jaxbiv.models.model import Model
 from jaxbiv.models.structure import Triple
 from jaxbiv.parameters import Params
+from jaxbiv.results import storage
+from jaxbiv.results.fits import BatchFit, Fit
+from jaxbiv.runtime.plan import require_float64
+from jaxbiv.runtime.tracing import is_traced
 
 
 def posed(

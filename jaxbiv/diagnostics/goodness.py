@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.diagnostics.nonparametric import direction
 from jaxbiv.errors import FitWarning, InputError
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.inference.bootstrap import by_model, unweighted
-from jaxbiv.inference.estimates import Estimates
 from jaxbiv.inference.hypotheses import TestResult
-from jaxbiv.inference.nonparametric import direction
 from jaxbiv.models.univariate import Joint, after, by
+from jaxbiv.results.estimates import Estimates
 
 # Cells on the residual's scale, at these failure probabilities.
 _FINE = -np.log1p(-np.array([0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9]))

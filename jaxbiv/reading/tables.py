@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbiv.data.cells import Table, normal_name
-from jaxbiv.data.checks import RowError, check_times
+from jaxbiv.checks import RowError, check_times
 from jaxbiv.data.covariates import Covariates, columns_of
 from jaxbiv.data.pairs import Pairs, kinds_of
 from jaxbiv.errors import InputError, check_names, listing, unknown
+from jaxbiv.reading.cells import Table, normal_name
 
 _PER_SIDE = ("t", "event", "lower", "upper", "entry")
 _LONG = dict(zip(("time", "event", "lower", "upper", "entry"), _PER_SIDE, strict=True))

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxbiv import __version__
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.files import write_atomically
-from jaxbiv.inference.estimates import Estimates
 from jaxbiv.models.build import from_settings, to_settings
 from jaxbiv.models.model import Model
+from jaxbiv.results.estimates import Estimates
+from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-fit", 1
 _COLUMNS = ("lower1", "upper1", "lower2", "upper2", "entry1", "entry2", "weights")

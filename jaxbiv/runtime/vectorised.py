@@ -2,7 +2,7 @@
 
 XLA's own float64 versions are several times slower. These agree with them to the rounding of the
 argument, also if the compiler reorders sums. They carry no derivative rules:
-`jaxbiv.special.forward` substitutes them for JAX's primitives, and differentiates those.
+`jaxbiv.runtime.forward` substitutes them for JAX's primitives, and differentiates those.
 """
 
 import math

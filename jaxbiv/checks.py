@@ -21,10 +21,6 @@ class RowError(InputError):
         return type(self), (self.column, self.fault, self.rows, self.cure)
 
 
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(values))
-
-
 def refuse(bad: np.ndarray, column: str, fault: str, cure: str) -> None:
     """Raise if any element of `bad` holds."""
     if bad.any():

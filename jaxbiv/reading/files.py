@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbiv.data.cells import Table
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.data.tables import find_roles, pairs_from_frame, pairs_from_table, split_options
 from jaxbiv.errors import FitWarning, InputError, check_names, optional
+from jaxbiv.reading.cells import Table
+from jaxbiv.reading.tables import find_roles, pairs_from_frame, pairs_from_table, split_options
 
 #: The largest file, or unpacked workbook, that is read. Reading takes up to 20 times its size.
 MAX_BYTES = 500_000_000

@@ -6,12 +6,10 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs, check_pairs, pattern_codes
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.inference.estimates import normal_cutoff, tail_probability
+from jaxbiv.results.estimates import normal_cutoff, tail_probability
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["dabrowska", "kaplan_meier", "kendall_tau", "reverse_kaplan_meier", "turnbull"]
 
 _MAX_CELLS = 25_000_000
 

@@ -10,7 +10,7 @@ from jaxbiv.estimation.status import Status
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxbiv.inference.results import Fit
+    from jaxbiv.results.fits import Fit
 
 
 def table_text(table: "pd.DataFrame", index: bool = True) -> str:

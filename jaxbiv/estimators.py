@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxbiv.data.checks import refuse
+from jaxbiv.checks import refuse
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.estimates import Estimates
-from jaxbiv.inference.fitting import posed
 from jaxbiv.laws import DPRH, Downton, Freund, Independent, Linear, MarshallOlkin
 from jaxbiv.margins import Time, weibull
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.model import Model
+from jaxbiv.results.estimates import Estimates
+from jaxbiv.results.fitting import posed
 
 __all__ = ["han", "log_moments", "moments", "two_stage", "vasudevan", "working_independence"]
 

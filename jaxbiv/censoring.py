@@ -1,0 +1,26 @@
+"""Censoring schemes for simulation.
+
+Each takes its own parameter, or a target `fraction` of censored times from which that parameter is
+solved. Either may be a pair, one for each side. With `common=True` both sides share one censoring
+time, and `fraction` is the mean over the two.
+"""
+
+from jaxbiv.simulation.schemes import (
+    DetectionLimit,
+    Exponential,
+    Fixed,
+    LeftUniform,
+    Periodic,
+    Staggered,
+    Uniform,
+)
+
+__all__ = [
+    "DetectionLimit",
+    "Exponential",
+    "Fixed",
+    "LeftUniform",
+    "Periodic",
+    "Staggered",
+    "Uniform",
+]

@@ -1,0 +1,1 @@
+"""From formulas and covariates to design matrices."""

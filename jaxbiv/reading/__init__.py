@@ -1,0 +1,1 @@
+"""Files and data frames, as people really save them, to checked columns."""

@@ -1,0 +1,1 @@
+"""How programs run: compiling, sparse differentiation, threads and devices, random streams."""

@@ -1,0 +1,49 @@
+"""Batches cut into chunks of one shape, for threads and devices."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbiv.runtime.plan import in_parallel
+
+
+def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
+    """Repeat the first row and the first replicate: both are as safe as the data themselves."""
+    shape = (replicates, n, *values.shape[2:])
+    # JAX takes a buffer that is aligned to 64 bytes as it is, and copies any other.
+    raw = np.empty(math.prod(shape) + 8)
+    out = raw[-raw.ctypes.data // 8 % 8 :][: raw.size - 8].reshape(shape)
+    rows, columns = values.shape[:2]
+    out[:rows, :columns] = values
+    out[:rows, columns:] = values[:, :1]
+    out[rows:] = out[:1]
+    return out
+
+
+def in_chunks(
+    work: Callable[[slice, int, Any], Any], replicates: int, chunk: int, workers: int
+) -> Any:
+    """Join the results of `work(rows, chunk, device)` over even slices, less any padding."""
+    pieces = -(-replicates // chunk)
+    if pieces > 1 or replicates >= 32 * workers:
+        pieces = min(-(-pieces // workers) * workers, replicates)
+    edges = np.linspace(0, replicates, pieces + 1).round().astype(int).tolist()
+
+    lock, joined = threading.Lock(), list[Any]()
+
+    def one(rows: slice, device: Any) -> None:
+        result = jax.device_get(work(rows, chunk, device))
+        with lock:
+            if not joined:
+                joined.append(
+                    jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), result)
+                )
+        for whole, part in zip(*map(jax.tree.leaves, (joined, result)), strict=True):
+            whole[rows] = part[: rows.stop - rows.start]
+
+    list(in_parallel(one, map(slice, edges[:-1], edges[1:]), min(workers, pieces)))
+    return joined[0]
