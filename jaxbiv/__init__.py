@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxbiv.bayes.posterior import posterior, posterior_batch
     from jaxbiv.bayes.results import Posterior
     from jaxbiv.data.pairs import Pairs
+    from jaxbiv.data.read import read_pairs
     from jaxbiv.errors import FitWarning, InputError
     from jaxbiv.estimation.solver import maximize
     from jaxbiv.estimation.status import Status
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from jaxbiv.models.build import model
     from jaxbiv.models.model import Model
     from jaxbiv.parameters import Parameter
-    from jaxbiv.reading.files import read_pairs
     from jaxbiv.results.fits import BatchFit, Fit
     from jaxbiv.results.fitting import fit, fit_batch, load_fit
     from jaxbiv.results.selection import compare, forward_selection
@@ -65,6 +65,7 @@ _HOMES = {
     "bayes.posterior": ("posterior", "posterior_batch"),
     "bayes.results": ("Posterior",),
     "data.pairs": ("Pairs",),
+    "data.read": ("read_pairs",),
     "errors": ("FitWarning", "InputError"),
     "estimation.solver": ("maximize",),
     "estimation.status": ("Status",),
@@ -73,7 +74,6 @@ _HOMES = {
     "models.build": ("model",),
     "models.model": ("Model",),
     "parameters": ("Parameter",),
-    "reading.files": ("read_pairs",),
     "results.fits": ("BatchFit", "Fit"),
     "results.fitting": ("fit", "fit_batch", "load_fit"),
     "results.selection": ("compare", "forward_selection"),

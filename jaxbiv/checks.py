@@ -1,23 +1,27 @@
 """Checks of times and flags, with errors that name the column, the rows and the cure."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbiv.errors import InputError, listing
+from jaxbiv.parameters import Real
+
+#: A row, or in a batch a replicate and a row.
+Position = int | tuple[int, ...]
 
 
 class RowError(InputError):
     """Bad values at `rows`. A reader can restate it with a file's own names and line numbers."""
 
-    def __init__(self, column: str, fault: str, rows: list[Any], cure: str) -> None:
+    def __init__(self, column: str, fault: str, rows: list[Position], cure: str) -> None:
         self.column, self.fault, self.rows, self.cure = column, fault, rows, cure
         noun = "(replicate, row)" if isinstance(rows[0], tuple) else "row"
         super().__init__(f"{column} {fault} in {noun} {listing(rows)} (counting from 0). {cure}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["RowError"], tuple[str, str, list[Position], str]]:
         return type(self), (self.column, self.fault, self.rows, self.cure)
 
 
@@ -28,11 +32,11 @@ def refuse(bad: np.ndarray, column: str, fault: str, cure: str) -> None:
         raise RowError(column, fault, [at[0] if len(at) == 1 else tuple(at) for at in places], cure)
 
 
-def numbers(name: str, values: Any) -> Any:
+def numbers(name: str, values: ArrayLike) -> Real:
     """`values` as float64, copied so that later changes to the source cannot reach it."""
     if isinstance(values, jax.core.Tracer):
         return values.astype(float)
-    if np.ma.isMaskedArray(values):
+    if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     raw = np.asarray(values)
     if raw.dtype.kind in "mMc":
@@ -52,7 +56,7 @@ def numbers(name: str, values: Any) -> Any:
     return array
 
 
-def same_shape(columns: Mapping[str, Any]) -> tuple[int, ...]:
+def same_shape(columns: Mapping[str, Real]) -> None:
     shapes = {name: np.shape(values) for name, values in columns.items()}
     if len(set(shapes.values())) > 1:
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
@@ -63,7 +67,6 @@ def same_shape(columns: Mapping[str, Any]) -> tuple[int, ...]:
             f"Times must have the shape (pairs,) or (replicates, pairs) and not be empty, "
             f"but their shape is {shape}."
         )
-    return shape
 
 
 def check_times(name: str, times: np.ndarray, signed: bool) -> None:
@@ -87,25 +90,25 @@ def check_flags(name: str, flags: np.ndarray) -> None:
 
 
 def check_bounds(
-    names: tuple[str, str], lower: np.ndarray, upper: np.ndarray, signed: bool
+    lower_name: str, upper_name: str, lower: np.ndarray, upper: np.ndarray, signed: bool
 ) -> None:
-    for name, values, end in zip(names, (lower, upper), ("0", "inf"), strict=True):
-        refuse(np.isnan(values), name, "is missing (NaN)", f"Use {end} for an open end.")
-    refuse(
-        lower == np.inf, names[0], "is infinite", "Give the last time the unit was seen working."
-    )
-    refuse(lower > upper, names[0], f"is above {names[1]}", "Check the order of the two columns.")
-    refuse(upper == -np.inf, names[1], "is -inf", "Give the time by which the unit had failed.")
+    refuse(np.isnan(lower), lower_name, "is missing (NaN)", "Use 0 for an open end.")
+    refuse(np.isnan(upper), upper_name, "is missing (NaN)", "Use inf for an open end.")
+    cure = "Give the last time the unit was seen working."
+    refuse(lower == np.inf, lower_name, "is infinite", cure)
+    cure = "Check the order of the two columns."
+    refuse(lower > upper, lower_name, f"is above {upper_name}", cure)
+    refuse(upper == -np.inf, upper_name, "is -inf", "Give the time by which the unit had failed.")
     if not signed:
-        _check_sign(names[0], (lower < 0) & (lower > -np.inf))
-        _check_sign(names[1], upper < 0)
+        _check_sign(lower_name, (lower < 0) & (lower > -np.inf))
+        _check_sign(upper_name, upper < 0)
         cure = "A lifetime must be positive: give a small time, or an interval (0, t)."
-        refuse(upper == 0, names[1], "has an event at or before time 0", cure)
+        refuse(upper == 0, upper_name, "has an event at or before time 0", cure)
 
 
 def check_entry(name: str, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     cure = "A unit is only observed after it enters. An interval starts at entry or later."
-    late = ((lower < entry) & (entry != 0)) | ((upper <= entry) & (entry != 0))
+    late = (entry != 0) & ((lower < entry) | (upper <= entry))
     refuse(late, name, "is not before the event or the end of follow-up", cure)
 
 

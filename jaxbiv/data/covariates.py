@@ -4,16 +4,29 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbiv.errors import InputError, unknown
+from jaxbiv.parameters import Real
+from jaxbiv.reading.columns import DataFrame, as_values, columns_of, same_values
 from jaxbiv.runtime.tracing import is_traced
 
-# One array for the pair, or one for each side.
-Column = tuple[Any, ...]
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A covariate's values on one side: an array, a tracer or a factor.
+Side: TypeAlias = "Real | pd.Categorical"
+#: One array for the pair, or one for each side.
+Column: TypeAlias = tuple[Side, ...]
+_Table: TypeAlias = DataFrame | Mapping[str, ArrayLike | tuple[ArrayLike, ArrayLike]]
+#: What a user may give as covariates: one table, or one for each side.
+CovariateSource: TypeAlias = _Table | tuple[_Table, _Table] | list[_Table]
+#: The levels of factors, by a column's name and the side's position in it.
+_Levels: TypeAlias = dict[tuple[str, int], "pd.CategoricalDtype"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +34,8 @@ class _Constant:
     """Columns that JAX does not trace, so that any formula works on them under `jit`."""
 
     columns: dict[str, Column]
+    #: Of the factors that vary over replicates, since a `pd.Categorical` has only one axis.
+    levels: _Levels
 
     @cached_property
     def digest(self) -> str:
@@ -30,6 +45,8 @@ class _Constant:
                 plain = isinstance(values, np.ndarray) and values.dtype != object
                 total.update(f"{name} {values.dtype} {getattr(values, 'categories', '')}".encode())
                 total.update(values.tobytes() if plain else repr(list(values)).encode())
+        for key, dtype in self.levels.items():
+            total.update(f"{key} {list(dtype.categories)} {dtype.ordered}".encode())
         return total.hexdigest()
 
     def __hash__(self) -> int:
@@ -40,7 +57,7 @@ class _Constant:
 
 
 @jax.tree_util.register_pytree_node_class
-class Covariates(Mapping[str, Any]):
+class Covariates(Mapping[str, "Side | Column"]):
     """A mapping from a name to a column, or to a pair of columns where the sides differ.
 
     Columns that vary over replicates, or that JAX is tracing, are leaves of the pytree.
@@ -50,10 +67,11 @@ class Covariates(Mapping[str, Any]):
         self._constant, self._mapped = constant, mapped
 
     @classmethod
-    def of(cls, source: Any, shape: tuple[int, ...] | None = None) -> "Covariates":
+    def of(cls, source: CovariateSource, shape: tuple[int, ...] | None = None) -> "Covariates":
         """From a data frame, a dict of columns, or a pair of either, one for each side."""
+        levels: _Levels = {}
         if isinstance(source, Covariates):
-            columns = source.columns
+            columns, levels = source.columns, source._constant.levels
         elif isinstance(source, tuple | list) and len(source) == 2:
             first, second = (cls.of(side, shape).columns for side in source)
             if first.keys() != second.keys():
@@ -61,7 +79,7 @@ class Covariates(Mapping[str, Any]):
                 raise InputError(f"Covariates {lone} are given for one side only: give both.")
             columns = {name: _merged(first[name][0], second[name][0]) for name in first}
         else:
-            columns = {str(name): _column(values, shape) for name, values in columns_of(source)}
+            columns = {name: _column(values, shape) for name, values in columns_of(source)}
         for name, column in columns.items():
             for values in column:
                 if shape is not None and values.shape not in (shape, shape[-1:]):
@@ -69,12 +87,19 @@ class Covariates(Mapping[str, Any]):
                         f"Covariate {name!r} has shape {values.shape} and the times have {shape}. "
                         "Give one value per pair, or a tuple of two such columns."
                     )
-        return cls.from_columns(columns)
+        return cls.from_columns(columns, levels)
 
     @classmethod
-    def from_columns(cls, columns: dict[str, Column]) -> "Covariates":
-        mapped = {k: v for k, v in columns.items() if is_traced(v) or any(a.ndim > 1 for a in v)}
-        return cls(_Constant({k: v for k, v in columns.items() if k not in mapped}), mapped)
+    def from_columns(
+        cls, columns: dict[str, Column], levels: _Levels | None = None
+    ) -> "Covariates":
+        constant, mapped = {}, {}
+        for name, column in columns.items():
+            if is_traced(column) or any(values.ndim > 1 for values in column):
+                mapped[name] = column
+            else:
+                constant[name] = column
+        return cls(_Constant(constant, levels or {}), mapped)
 
     @property
     def columns(self) -> dict[str, Column]:
@@ -95,10 +120,28 @@ class Covariates(Mapping[str, Any]):
             found[name] = columns[alike[0]]
         return found
 
-    def map(self, change: Callable[[Any], Any]) -> "Covariates":
+    def map(self, change: Callable[[Side], Side]) -> "Covariates":
         return self.from_columns({k: tuple(map(change, v)) for k, v in self.columns.items()})
 
-    def __getitem__(self, name: str) -> Any:
+    def rearranged(self, pick: Callable[[Side], Side]) -> "Covariates":
+        """As `map`, where `pick` only selects or repeats values, so that factors stay factors."""
+        columns: dict[str, Column] = {}
+        levels: _Levels = {}
+        for name, column in self.columns.items():
+            sides = []
+            for k, values in enumerate(column):
+                picked = pick(values)
+                if hasattr(values, "categories"):
+                    levels[name, k] = values.dtype
+                elif (name, k) in self._constant.levels:
+                    levels[name, k] = self._constant.levels[name, k]
+                if (name, k) in levels and np.ndim(picked) == 1 and not is_traced(picked):
+                    picked = _factor(picked, levels.pop((name, k)))
+                sides.append(picked)
+            columns[name] = tuple(sides)
+        return self.from_columns(columns, levels)
+
+    def __getitem__(self, name: str) -> "Side | Column":
         column = self.columns[name]
         return column[0] if len(column) == 1 else column
 
@@ -115,45 +158,33 @@ class Covariates(Mapping[str, Any]):
         return (self._mapped,), self._constant
 
     @classmethod
-    def tree_unflatten(cls, constant: _Constant, leaves: tuple[Any]) -> "Covariates":
+    def tree_unflatten(cls, constant: _Constant, leaves: tuple[dict[str, Column]]) -> "Covariates":
         return cls(constant, leaves[0])
 
 
-def columns_of(table: Any) -> list[tuple[Any, Any]]:
-    """The named columns of a pandas or Polars data frame, or of a dict."""
-    if isinstance(table, Mapping) or hasattr(table, "iloc"):
-        return list(table.items())
-    if hasattr(table, "columns"):
-        return [(name, table[name]) for name in table.columns]
-    raise InputError(f"Expected a data frame or a dict of columns, not {type(table).__name__}.")
+def _factor(values: Side, dtype: "pd.CategoricalDtype") -> "pd.Categorical":
+    import pandas as pd
+
+    return pd.Categorical(values, dtype=dtype)
 
 
-def _array(values: Any) -> Any:
-    if is_traced(values):
-        return values
-    if getattr(getattr(values, "dtype", None), "name", "") == "category":
-        return getattr(values, "array", values).copy()
-    array = np.array(values.to_numpy() if hasattr(values, "to_numpy") else values)
-    if array.dtype.kind in "US":
-        # NumPy would turn a NaN among strings into the level "nan".
-        array = np.array(values, dtype=object)
-    array.flags.writeable = False
-    return array
+def _side(values: ArrayLike) -> Side:
+    return values if is_traced(values) else as_values(values)
 
 
-def _column(values: Any, shape: tuple[int, ...] | None) -> Column:
-    if isinstance(values, tuple) and len(values) == 2 and (shape is None or np.ndim(values[0]) > 0):
-        return _array(values[0]), _array(values[1])
-    array = _array(values)
+def _column(values: ArrayLike, shape: tuple[int, ...] | None) -> Column:
+    if isinstance(values, tuple) and len(values) == 2:
+        first, second = values
+        # Beside the times of two pairs, a tuple of two numbers is one column.
+        if shape is None or np.ndim(first) > 0:
+            return _side(first), _side(second)
+    array = _side(values)
     if shape is not None and array.shape == (*shape, 2):
         return array[..., 0], array[..., 1]
     return (array,)
 
 
-def _merged(first: Any, second: Any) -> Column:
-    if is_traced(first, second):
-        return first, second
-    import pandas as pd
-
-    same = pd.Series(first.ravel()).equals(pd.Series(second.ravel()))
-    return (first,) if same else (first, second)
+def _merged(first: Side, second: Side) -> Column:
+    if not is_traced(first, second) and same_values(first, second):
+        return (first,)
+    return first, second

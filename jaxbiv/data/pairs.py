@@ -1,15 +1,21 @@
 """`Pairs`: two times per unit, each known to lie in an interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxbiv import checks
-from jaxbiv.data.covariates import Covariates
+from jaxbiv.data.covariates import Covariates, CovariateSource, Side
+from jaxbiv.data.frames import wide_frame
 from jaxbiv.errors import InputError
+from jaxbiv.parameters import Real
+from jaxbiv.reading.columns import Frame
+from jaxbiv.reading.record import PairColumns
 from jaxbiv.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -37,71 +43,106 @@ class Pairs:
     - `check=False`: skip the checks of values, as under `jit`. Bad data then fit with a status.
     """
 
-    lower1: Any
-    upper1: Any
-    lower2: Any
-    upper2: Any
+    lower1: Real
+    upper1: Real
+    lower2: Real
+    upper2: Real
     covariates: Covariates | None = None
-    entry1: Any = None
-    entry2: Any = None
-    weights: Any = None
+    #: The entries are None without truncation, and the weights where every pair counts once.
+    entry1: Real = None
+    entry2: Real = None
+    weights: Real = None
     kinds: frozenset[str] = field(default=ALL_KINDS, metadata={"static": True})
 
     @classmethod
-    def complete(cls, t1: Any, t2: Any, covariates: Any = None, **options: Any) -> "Pairs":
+    def complete(
+        cls,
+        t1: ArrayLike,
+        t2: ArrayLike,
+        covariates: CovariateSource | None = None,
+        *,
+        entry1: ArrayLike | None = None,
+        entry2: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        signed: bool = False,
+        check: bool = True,
+    ) -> "Pairs":
         """Both times observed."""
-        return _timed(None, {"t1": t1, "t2": t2}, {}, covariates, **options)
+        options = _Options(covariates, entry1, entry2, weights, signed, check)
+        return _timed(None, {"t1": t1, "t2": t2}, {}, options)
 
     @classmethod
     def right_censored(
         cls,
-        t1: Any,
-        event1: Any,
-        t2: Any,
-        event2: Any,
-        covariates: Any = None,
-        entry1: Any = None,
-        entry2: Any = None,
-        **options: Any,
+        t1: ArrayLike,
+        event1: ArrayLike,
+        t2: ArrayLike,
+        event2: ArrayLike,
+        covariates: CovariateSource | None = None,
+        entry1: ArrayLike | None = None,
+        entry2: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        signed: bool = False,
+        check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit outlived its time."""
-        times, flags = {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}
-        return _timed("right", times, flags, covariates, entry1=entry1, entry2=entry2, **options)
+        options = _Options(covariates, entry1, entry2, weights, signed, check)
+        return _timed("right", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
 
     @classmethod
     def left_censored(
-        cls, t1: Any, event1: Any, t2: Any, event2: Any, covariates: Any = None, **options: Any
+        cls,
+        t1: ArrayLike,
+        event1: ArrayLike,
+        t2: ArrayLike,
+        event2: ArrayLike,
+        covariates: CovariateSource | None = None,
+        *,
+        entry1: ArrayLike | None = None,
+        entry2: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        signed: bool = False,
+        check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit had failed by its time."""
-        times, flags = {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}
-        return _timed("left", times, flags, covariates, **options)
+        options = _Options(covariates, entry1, entry2, weights, signed, check)
+        return _timed("left", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
 
     @classmethod
     def intervals(
         cls,
-        lower1: Any,
-        upper1: Any,
-        lower2: Any,
-        upper2: Any,
-        covariates: Any = None,
-        **options: Any,
+        lower1: ArrayLike,
+        upper1: ArrayLike,
+        lower2: ArrayLike,
+        upper2: ArrayLike,
+        covariates: CovariateSource | None = None,
+        *,
+        entry1: ArrayLike | None = None,
+        entry2: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        signed: object = False,
+        check: bool = True,
     ) -> "Pairs":
         """The general form, with any mix of exact, right-, left- and interval-censored times."""
+        options = _Options(covariates, entry1, entry2, weights, bool(signed), check)
         given = {"lower1": lower1, "upper1": upper1, "lower2": lower2, "upper2": upper2}
-        bounds = {name: checks.numbers(name, values) for name, values in given.items()}
-        checks.same_shape(bounds)
-        values = list(bounds.values())
-        return _checked(values, list(bounds), kinds_of(*values), covariates, **options)
+        bounds = _numbers(given, options)
+        first = _Bounds(bounds["lower1"], bounds["upper1"], "lower1", "upper1")
+        second = _Bounds(bounds["lower2"], bounds["upper2"], "lower2", "upper2")
+        return _checked(first, second, kinds_of(*bounds.values()), options)
 
     @classmethod
     def from_long(
         cls,
-        frame: Any,
+        frame: Frame,
         id: str = "id",
         member: str | None = None,
         time: str | None = "time",
         event: str | None = "status",
-        **options: Any,
+        *,
+        decimal: str | None = None,
+        **options: object,
     ) -> "Pairs":
         """From a table with one row per member. Its other columns become covariates.
 
@@ -109,15 +150,18 @@ class Pairs:
         rows. Options are `lower` and `upper` for intervals, `entry`, `weights`, and the others of
         `read_pairs`.
         """
-        from jaxbiv.reading.tables import pairs_from_frame
+        # These import pandas, which the other constructors do without.
+        from jaxbiv.reading.roles import Options
+        from jaxbiv.reading.tables import read_frame
 
         if "lower" in options:
             time = event = None
         roles = {"id": id, "member": member, "time": time, "event": event}
-        return pairs_from_frame(frame, **roles, guess=False, **options)
+        columns = read_frame(frame, Options.of(roles | options), guess=False, decimal=decimal)
+        return pairs_from_columns(columns)
 
     @property
-    def bounds(self) -> tuple[Any, Any, Any, Any]:
+    def bounds(self) -> tuple[Real, Real, Real, Real]:
         return self.lower1, self.upper1, self.lower2, self.upper2
 
     @property
@@ -136,27 +180,32 @@ class Pairs:
 
     def side(self, side: int) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of side 1 or 2."""
-        k = side_index(side)
-        return np.asarray(self.bounds[2 * k]), np.asarray(self.bounds[2 * k + 1])
+        if side_index(side) == 0:
+            return np.asarray(self.lower1), np.asarray(self.upper1)
+        return np.asarray(self.lower2), np.asarray(self.upper2)
 
-    def replicate(self, index: Any) -> "Pairs":
+    def replicate(self, index: ArrayLike | slice) -> "Pairs":
         """One replicate of a batch, or a slice of them."""
         if len(self.shape) != 2:
             raise InputError("These data have no replicate axis.")
-        return self._map(lambda a: a[index] if a.ndim == 2 else a)
+        return self._rearranged(lambda a: a[index] if a.ndim == 2 else a)
 
-    def take(self, rows: Any) -> "Pairs":
+    def take(self, rows: ArrayLike) -> "Pairs":
         """The pairs at these positions. Positions of shape (replicates, pairs) give a batch."""
-        rows = np.asarray(rows)
-        return self._map(
-            lambda a: a[rows] if a.ndim == rows.ndim == 1 else np.asarray(a)[..., rows]
-        )
+        positions = np.asarray(rows)
 
-    def _map(self, change: Any) -> "Pairs":
-        changed = jax.tree.map(change, self.times_only)
-        return replace(changed, covariates=self.covariates and self.covariates.map(change))
+        def pick(values: Side) -> Side:
+            if values.ndim == positions.ndim == 1:
+                return values[positions]
+            return np.asarray(values)[..., positions]
 
-    def with_weights(self, weights: Any) -> "Pairs":
+        return self._rearranged(pick)
+
+    def _rearranged(self, pick: Callable[[Side], Side]) -> "Pairs":
+        covariates = None if self.covariates is None else self.covariates.rearranged(pick)
+        return replace(jax.tree.map(pick, self.times_only), covariates=covariates)
+
+    def with_weights(self, weights: Real | None) -> "Pairs":
         return replace(self, weights=weights)
 
     def same_times(self, other: "Pairs") -> bool:
@@ -166,18 +215,53 @@ class Pairs:
     def patterns(self) -> dict[tuple[str, str], int]:
         """How many pairs show each combination of exact, right, left and interval."""
         codes = 4 * pattern_codes(*self.side(1)) + pattern_codes(*self.side(2))
-        counts = enumerate(np.bincount(codes.ravel()).tolist())
-        return {(PATTERNS[c // 4], PATTERNS[c % 4]): k for c, k in counts if k}
+        found, counts = np.unique(codes, return_counts=True)
+        return {
+            (PATTERNS[code // 4], PATTERNS[code % 4]): count
+            for code, count in zip(found.tolist(), counts.tolist(), strict=True)
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per pair, in a form that `read_pairs` reads back."""
-        from jaxbiv.reading.tables import frame_from_pairs
-
-        return frame_from_pairs(self)
+        finite = np.isfinite([self.lower1, self.lower2]).all()
+        timed = finite and kinds_of(*self.bounds) <= {"right"}
+        columns: dict[str, np.ndarray] = {}
+        for side in (1, 2):
+            lower, upper = self.side(side)
+            if timed:
+                columns |= {f"t{side}": lower, f"event{side}": (lower == upper).astype(int)}
+            else:
+                columns |= {f"lower{side}": lower, f"upper{side}": upper}
+        optional = {"entry1": self.entry1, "entry2": self.entry2, "weights": self.weights}
+        columns |= {name: values for name, values in optional.items() if values is not None}
+        return wide_frame(columns, self.covariates, self.shape)
 
     def __repr__(self) -> str:
         covariates = f", covariates={list(self.covariates)}" if self.covariates else ""
         return f"Pairs(shape={self.shape}, censoring={sorted(self.kinds)}{covariates})"
+
+
+def pairs_from_columns(columns: PairColumns) -> Pairs:
+    """The pairs of a table that has been read. Errors give the table's own names and lines."""
+    first, second = columns.first, columns.second
+    try:
+        pairs = Pairs.intervals(
+            first.lower,
+            first.upper,
+            second.lower,
+            second.upper,
+            columns.covariates or None,
+            entry1=first.entry,
+            entry2=second.entry,
+            weights=columns.weights,
+            signed=columns.signed,
+        )
+    except checks.RowError as error:
+        raise columns.restated(error) from None
+    if columns.flagged is None:
+        return pairs
+    # Flagged data have one form whether or not any time happens to be censored.
+    return replace(pairs, kinds=pairs.kinds | {columns.flagged})
 
 
 def side_index(side: int) -> int:
@@ -186,7 +270,7 @@ def side_index(side: int) -> int:
     return side - 1
 
 
-def check_pairs(data: Any, batch: bool | None = None) -> None:
+def check_pairs(data: object, batch: bool | None = None) -> None:
     """Refuse what is not `Pairs`, or has a replicate axis where `batch` says otherwise."""
     if not isinstance(data, Pairs):
         raise InputError(
@@ -205,11 +289,11 @@ def pattern_codes(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.select([lower == upper, upper == np.inf, left], [0, 1, 2], 3)
 
 
-def kinds_of(*bounds: Any) -> frozenset[str]:
-    if is_traced(bounds):
+def kinds_of(lower1: Real, upper1: Real, lower2: Real, upper2: Real) -> frozenset[str]:
+    if is_traced(lower1, upper1, lower2, upper2):
         return ALL_KINDS
     kinds = set()
-    for lower, upper in (bounds[:2], bounds[2:]):
+    for lower, upper in ((lower1, upper1), (lower2, upper2)):
         lower, upper = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
         closed = (lower != upper) & (upper < np.inf)
         found = {
@@ -222,64 +306,91 @@ def kinds_of(*bounds: Any) -> frozenset[str]:
     return frozenset(kinds)
 
 
+@dataclass(frozen=True)
+class _Options:
+    """What every constructor takes besides the times."""
+
+    covariates: CovariateSource | None
+    entry1: ArrayLike | None
+    entry2: ArrayLike | None
+    weights: ArrayLike | None
+    signed: bool
+    check: bool
+
+    @property
+    def columns(self) -> dict[str, ArrayLike]:
+        """The entries and weights that apply. Beside one entry time, the other is 0."""
+        columns: dict[str, ArrayLike] = {}
+        if self.entry1 is not None or self.entry2 is not None:
+            columns["entry1"] = 0.0 if self.entry1 is None else self.entry1
+            columns["entry2"] = 0.0 if self.entry2 is None else self.entry2
+        if self.weights is not None:
+            columns["weights"] = self.weights
+        return columns
+
+
+class _Bounds(NamedTuple):
+    """One side's bounds, and the arguments that an error should blame for them."""
+
+    lower: Real
+    upper: Real
+    lower_name: str
+    upper_name: str
+
+
+def _numbers(given: dict[str, ArrayLike], options: _Options) -> dict[str, Real]:
+    columns = {name: checks.numbers(name, values) for name, values in given.items()}
+    checks.same_shape(columns)
+    return columns
+
+
 def _timed(
     kind: Literal["right", "left"] | None,
-    times: dict[str, Any],
-    flags: dict[str, Any],
-    covariates: Any,
-    **options: Any,
+    times: dict[str, ArrayLike],
+    flags: dict[str, ArrayLike],
+    options: _Options,
 ) -> Pairs:
-    columns = {name: checks.numbers(name, values) for name, values in (times | flags).items()}
-    checks.same_shape(columns)
+    columns = _numbers(times | flags, options)
     traced = is_traced(columns)
-    if options.get("check", True) and not traced:
+    if options.check and not traced:
         for name in times:
-            checks.check_times(name, columns[name], options.get("signed", False))
+            checks.check_times(name, columns[name], options.signed)
         for name in flags:
             checks.check_flags(name, columns[name])
     xp = jnp if traced else np
-    bounds = []
-    for side in "12":
-        t, flag = columns[f"t{side}"], columns.get(f"event{side}", 1.0)
+    open_end = -np.inf if kind == "left" else np.inf
+
+    def bounds(time: str, event: str) -> _Bounds:
+        t, flag = columns[time], columns.get(event, 1.0)
         # An unchecked flag that is neither 0 nor 1 becomes NaN, which the solver reports.
-        end = xp.where(flag == 1, t, xp.where(flag == 0, xp.inf * (-1) ** (kind == "left"), xp.nan))
-        bounds += [end, t] if kind == "left" else [t, end]
+        end = xp.where(flag == 1, t, xp.where(flag == 0, open_end, np.nan))
+        return _Bounds(end, t, time, time) if kind == "left" else _Bounds(t, end, time, time)
+
     kinds = frozenset([kind] if kind else [])
-    return _checked(bounds, ["t1", "t1", "t2", "t2"], kinds, covariates, **options)
+    return _checked(bounds("t1", "event1"), bounds("t2", "event2"), kinds, options)
 
 
-def _checked(
-    bounds: list[Any],
-    names: list[str],
-    kinds: frozenset[str],
-    covariates: Any,
-    *,
-    entry1: Any = None,
-    entry2: Any = None,
-    weights: Any = None,
-    signed: bool = False,
-    check: bool = True,
-) -> Pairs:
-    shape = tuple(bounds[0].shape)
-    if entry1 is not None or entry2 is not None:
-        entry1, entry2 = (0.0 if entry is None else entry for entry in (entry1, entry2))
+def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: _Options) -> Pairs:
+    bounds = (first.lower, first.upper, second.lower, second.upper)
+    shape = tuple(first.lower.shape)
     extras = {}
-    for name, given in {"entry1": entry1, "entry2": entry2, "weights": weights}.items():
-        if given is not None:
-            values = checks.numbers(name, given)
-            if values.shape not in ((), shape[-1:]):
-                checks.same_shape({names[0]: bounds[0], name: values})
-            extras[name] = (jnp if is_traced(values) else np).broadcast_to(values, shape)
-    if check and not is_traced(bounds, extras):
-        for k in (0, 2):
-            checks.check_bounds((names[k], names[k + 1]), bounds[k], bounds[k + 1], signed)
-            if (name := f"entry{k // 2 + 1}") in extras:
-                checks.check_times(name, extras[name], signed)
-                checks.check_entry(name, extras[name], bounds[k], bounds[k + 1])
+    for name, given in options.columns.items():
+        values = checks.numbers(name, given)
+        if values.shape not in ((), shape[-1:]):
+            checks.same_shape({first.lower_name: first.lower, name: values})
+        xp = jnp if is_traced(values) else np
+        extras[name] = xp.broadcast_to(values, shape)
+    if options.check and not is_traced(bounds, extras):
+        for side, entry in ((first, "entry1"), (second, "entry2")):
+            lower, upper = side.lower, side.upper
+            checks.check_bounds(side.lower_name, side.upper_name, lower, upper, options.signed)
+            if entry in extras:
+                checks.check_times(entry, extras[entry], options.signed)
+                checks.check_entry(entry, extras[entry], lower, upper)
         if "weights" in extras:
             checks.check_weights(extras["weights"])
     for values in bounds:
         if isinstance(values, np.ndarray):
             values.flags.writeable = False
-    table = None if covariates is None else Covariates.of(covariates, shape)
-    return Pairs(bounds[0], bounds[1], bounds[2], bounds[3], table, kinds=kinds, **extras)
+    covariates = None if options.covariates is None else Covariates.of(options.covariates, shape)
+    return Pairs(*bounds, covariates, kinds=kinds, **extras)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
@@ -115,3 +118,12 @@ def test_the_data_sets(eyes):
         ("right", "right"): 80,
     }
     assert (jb.datasets.dmba().n, jb.datasets.dmba("treated").n) == (60, 30)
+
+
+@pytest.mark.parametrize(
+    ("module", "unwanted"),
+    [("jaxbiv.data.pairs", "pandas"), ("jaxbiv.reading.files", "jaxbiv.data")],
+)
+def test_what_an_import_leaves_out(module, unwanted):
+    code = f"import sys, {module}; assert {unwanted!r} not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

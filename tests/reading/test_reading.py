@@ -212,3 +212,23 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         stream.truncate(10**10)
     with pytest.raises(jb.InputError, match="the limit is 500,000,000"):
         jb.read_pairs(path)
+
+
+def test_the_warning_points_at_the_caller(read):
+    with pytest.warns(jb.FitWarning) as caught:
+        read(text(WIDE).replace("Zürich", "Київ").encode("cp1251"))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("t1,Time2\n1,2\n1,0\n", "'Time2' has an event at or before time 0 in line 3"),
+        ("t1,t2,entry2\n1,2,1\n1,2,3\n", "'entry2' is not before .* in line 3"),
+        ("id,lower,upper\nb,1,2\nb,3,2\na,1,2\na,1,2\n", "'lower' is above upper2 in line 3"),
+        ("id,time,weights\nb,1,-1\nb,2,-1\na,1,1\na,1,1\n", "'weights' is not a .* in line 2"),
+    ],
+)
+def test_values_that_disagree_are_named_as_in_the_file(read, content, message):
+    with pytest.raises(jb.InputError, match=f"pairs: Column {message}"):
+        read(content)

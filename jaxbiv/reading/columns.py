@@ -1,0 +1,86 @@
+"""The columns of pandas and Polars frames as arrays, with factors and missing values kept.
+
+pandas is imported only for a column that needs it, since `Pairs` is built on this file.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbiv.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class DataFrame(Protocol):
+    """What pandas and Polars frames have in common."""
+
+    @property
+    def columns(self) -> "list[str] | pd.Index": ...
+
+    def __getitem__(self, name: str, /) -> ArrayLike: ...
+
+
+Frame: TypeAlias = DataFrame | Mapping[str, ArrayLike]
+#: One column. NumPy has no type that keeps the order of a factor's levels.
+Values: TypeAlias = "np.ndarray | pd.Categorical"
+
+
+def columns_of(table: object) -> list[tuple[str, "ArrayLike | pd.Series"]]:
+    """The named columns of a pandas or Polars data frame, or of a dict."""
+    if hasattr(table, "items") and (isinstance(table, Mapping) or hasattr(table, "iloc")):
+        return [(str(name), values) for name, values in table.items()]
+    if hasattr(table, "columns") and hasattr(table, "__getitem__"):
+        return [(str(name), table[name]) for name in table.columns]
+    raise InputError(f"Expected a data frame or a dict of columns, not {type(table).__name__}.")
+
+
+def as_values(column: ArrayLike) -> Values:
+    """A copy that later changes to the source cannot reach. What is missing is NaN or None."""
+    factor = _as_factor(column)
+    if factor is not None:
+        return factor
+    array = np.array(column.to_numpy() if hasattr(column, "to_numpy") else column)
+    if array.dtype.kind in "US":
+        # NumPy would turn a NaN among strings into the level "nan".
+        array = np.array(column, dtype=object)
+    if array.dtype == object:
+        import pandas as pd
+
+        # pd.NA has no truth value, so comparing a column that holds it would raise.
+        array[pd.isna(array)] = None
+    array.flags.writeable = False
+    return array
+
+
+def _as_factor(column: Any) -> "pd.Categorical | None":
+    """A categorical column of pandas, Arrow or Polars; None for any other column."""
+    dtype = getattr(column, "dtype", None)
+    if getattr(dtype, "name", None) == "category":
+        return getattr(column, "array", column).copy()
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+        return getattr(column, "array", column).__arrow_array__().to_pandas().array
+    if type(dtype).__name__ not in ("Categorical", "Enum"):
+        return None
+    import pandas as pd
+
+    if type(dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    # Polars shares one list of categories among unrelated columns, and sorts them as text.
+    return pd.Categorical(column.to_list())
+
+
+def is_declared_text(column: ArrayLike) -> bool:
+    """Whether a column has pandas' `string` type, which unlike `object` and `str` is asked for."""
+    name = getattr(getattr(column, "dtype", None), "name", None)
+    return name in ("string", "string[pyarrow]", "large_string[pyarrow]")
+
+
+def same_values(first: Values, second: Values) -> bool:
+    """Whether two columns are equal, with missing values in the same places."""
+    import pandas as pd
+
+    return pd.Series(first.ravel()).equals(pd.Series(second.ravel()))

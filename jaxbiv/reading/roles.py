@@ -1,0 +1,115 @@
+"""Which column plays which role, and the other options of reading."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, NamedTuple
+
+from jaxbiv.errors import InputError, check_names, listing, unknown
+from jaxbiv.reading.cells import FlagValues, normal_name
+
+#: What a column can be. Each is also the name of the option that says which column it is.
+ROLES = (
+    *("t1", "event1", "lower1", "upper1", "entry1"),
+    *("t2", "event2", "lower2", "upper2", "entry2"),
+    *("time", "event", "lower", "upper", "entry", "id", "member", "weights"),
+)
+#: From a role to the header of its column.
+Roles = Mapping[str, str]
+# Other headers that are taken for a role. A flag called "censored" is not, being ambiguous.
+_ALSO = {
+    "t1": "time1",
+    "t2": "time2",
+    "event1": "status1",
+    "event2": "status2",
+    "event": "status",
+    "member": "side",
+}
+
+
+class _Layout(NamedTuple):
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return self.required + self.optional
+
+
+_LAYOUTS = (
+    _Layout(("t1", "t2"), ("entry1", "entry2", "weights", "event1", "event2")),
+    _Layout(("lower1", "upper1", "lower2", "upper2"), ("entry1", "entry2", "weights")),
+    _Layout(("id", "time"), ("member", "entry", "weights", "event")),
+    _Layout(("id", "lower", "upper"), ("member", "entry", "weights")),
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read a table. `read_pairs` describes each option."""
+
+    #: The columns that the user named.
+    named: Roles
+    censored: Literal["right", "left"] = "right"
+    signed: bool = False
+    complete: bool = False
+    event_value: FlagValues = None
+    censored_value: FlagValues = None
+    covariates: str | Iterable[str] | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """From keyword arguments, each of which is a role or another option."""
+        others = [field.name for field in fields(cls) if field.name != "named"]
+        check_names("option", given, [*ROLES, *others])
+        named = {role: str(given[role]) for role in ROLES if given.get(role) is not None}
+        return cls(named, **{name: given[name] for name in others if name in given})
+
+
+def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
+    """Which column plays each role. The error names what the nearest layout lacks."""
+    keys = {name: normal_name(name) for name in header}
+    taken = {normal_name(name) for name in named.values()}
+
+    def matches(role: str) -> list[str]:
+        if role in named:
+            exact = [name for name in header if name == named[role]]
+            return exact or [name for name in header if keys[name] == normal_name(named[role])]
+        if not guess:
+            return []
+        usual = (role, _ALSO.get(role))
+        free = [name for name in header if keys[name] not in taken]
+        return [name for name in free if keys[name].replace("_", "").replace(" ", "") in usual]
+
+    def share_found(layout: _Layout) -> float:
+        return sum(1 for role in layout.required if matches(role)) / len(layout.required)
+
+    possible = [layout for layout in _LAYOUTS if set(named) <= set(layout.roles)]
+    if not possible:
+        raise InputError(
+            f"The options {listing(list(named))} mix layouts: wide and "
+            "long, or times and intervals."
+        )
+    layout = max(possible, key=share_found)
+    roles = {}
+    for role in layout.roles:
+        found = matches(role)
+        if len(found) > 1:
+            raise InputError(
+                f"The columns {found} could each be {role}. Rename one, or pass {role}=."
+            )
+        if found:
+            roles[role] = found[0]
+        elif role in layout.required or role in named:
+            error = unknown("column", named.get(role, role), filter(None, header))
+            raise InputError(f"{error} Say which column holds {role} with {role}= (or --{role}).")
+    _check_distinct(roles)
+    return roles
+
+
+def _check_distinct(roles: Roles) -> None:
+    """Each column has one role, except that both sides may enter at the same time."""
+    names = list(roles.values())
+    if "entry1" in roles and roles["entry1"] == roles.get("entry2"):
+        names.remove(roles["entry1"])
+    if len(set(names)) < len(names):
+        raise InputError(f"One column is given two roles: {roles}.")
