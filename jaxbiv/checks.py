@@ -1,6 +1,7 @@
 """Checks of times and flags, with errors that name the column, the rows and the cure."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, TypeGuard
 
 import jax
 import numpy as np
@@ -8,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxbiv.errors import InputError, listing
 from jaxbiv.parameters import Real
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: A row, or in a batch a replicate and a row.
 Position = int | tuple[int, ...]
@@ -67,6 +71,83 @@ def same_shape(columns: Mapping[str, Real]) -> None:
             f"Times must have the shape (pairs,) or (replicates, pairs) and not be empty, "
             f"but their shape is {shape}."
         )
+
+
+def check_aligned(inputs: Mapping[str, object]) -> None:
+    """Refuse two pandas inputs whose indexes show that pairing by position would mix up rows.
+
+    Dicts and tuples are searched, and what has no pandas index is ignored. Indexes with different
+    labels pass, as do indexes of different lengths, for which the shapes give a better error.
+    """
+    distinct: list[tuple[str, pd.Index]] = []
+    for argument, value in inputs.items():
+        for name, index in _indexes(argument, value):
+            if any(index.equals(earlier) for _, earlier in distinct):
+                continue
+            for earlier_name, earlier in distinct:
+                if len(index) == len(earlier) and _misaligned(earlier, index):
+                    raise InputError(
+                        f"{earlier_name} and {name} have the same index labels in different "
+                        "orders, so pairing them by position would mix up their rows. Reindex one "
+                        "to the other, as in b.reindex(a.index), or pass .to_numpy() to pair by "
+                        "position."
+                    )
+            distinct.append((name, index))
+
+
+def _indexes(name: str, value: object) -> Iterator[tuple[str, "pd.Index"]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _indexes(f"{name}[{key!r}]", item)
+    elif isinstance(value, tuple) or _is_list_by_side(value):
+        for position, item in enumerate(value):
+            yield from _indexes(f"{name}[{position}]", item)
+    elif hasattr(value, "index") and hasattr(value.index, "nlevels"):
+        yield name, value.index
+
+
+def _is_list_by_side(value: object) -> TypeGuard[list[object]]:
+    """Whether this is a table for each side. Other lists hold numbers, or unrelated replicates."""
+    if not isinstance(value, list) or len(value) != 2:
+        return False
+    return all(isinstance(item, Mapping) or hasattr(item, "columns") for item in value)
+
+
+def _misaligned(first: "pd.Index", second: "pd.Index") -> bool:
+    shallow, deep = sorted((first, second), key=lambda index: index.nlevels)
+    labels = _labels(shallow, list(range(shallow.nlevels)))
+    readings = [_labels(deep, levels) for levels in _matching_levels(deep, shallow)]
+    if any(reading.equals(labels) for reading in readings):
+        return False
+    # Rows drawn with replacement have only some of the labels. So has an index of sites beside
+    # one of row numbers, but that has another name.
+    alike = first.nlevels == second.nlevels and set(first.names) == set(second.names)
+    for reading in readings:
+        within, covers = reading.isin(labels).all(), labels.isin(reading).all()
+        if (within and covers) or (alike and (within or covers)):
+            return True
+    return False
+
+
+def _matching_levels(deep: "pd.Index", shallow: "pd.Index") -> list[list[int]]:
+    """Each choice of levels of `deep` that could hold the labels of `shallow`."""
+    names = list(deep.names)
+    if all(name is not None and names.count(name) == 1 for name in shallow.names):
+        return [[names.index(name) for name in shallow.names]]
+    if shallow.nlevels == deep.nlevels:
+        return [list(range(deep.nlevels))]
+    if shallow.nlevels == 1:
+        return [[level] for level in range(deep.nlevels)]
+    return []
+
+
+def _labels(index: "pd.Index", levels: list[int]) -> "pd.Index":
+    """These levels as Python objects, which are equal whether held as int64, Int64 or a factor."""
+    # pandas would take a level's number for its name, if the names were numbers.
+    index = index.set_names([None] * index.nlevels)
+    if len(levels) == 1:
+        return index.get_level_values(levels[0]).astype(object)
+    return index.from_arrays([index.get_level_values(k) for k in levels]).to_flat_index()
 
 
 def check_times(name: str, times: np.ndarray, signed: bool) -> None:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbiv.checks import check_aligned
 from jaxbiv.errors import InputError, unknown
 from jaxbiv.parameters import Real
 from jaxbiv.reading.columns import DataFrame, as_values, columns_of, same_values
@@ -69,6 +70,7 @@ class Covariates(Mapping[str, "Side | Column"]):
     @classmethod
     def of(cls, source: CovariateSource, shape: tuple[int, ...] | None = None) -> "Covariates":
         """From a data frame, a dict of columns, or a pair of either, one for each side."""
+        check_aligned({"covariates": source})
         levels: _Levels = {}
         if isinstance(source, Covariates):
             columns, levels = source.columns, source._constant.levels

@@ -341,7 +341,21 @@ class _Bounds(NamedTuple):
 def _numbers(given: dict[str, ArrayLike], options: _Options) -> dict[str, Real]:
     columns = {name: checks.numbers(name, values) for name, values in given.items()}
     checks.same_shape(columns)
+    _check_labels(given | options.columns, options.covariates)
     return columns
+
+
+def _check_labels(columns: dict[str, ArrayLike], covariates: CovariateSource | None) -> None:
+    """In a batch that is given as a frame, the index labels replicates and the columns pairs."""
+    by_replicate: dict[str, object] = {}
+    by_pair: dict[str, object] = {}
+    for name, values in columns.items():
+        if hasattr(values, "columns") and hasattr(values, "T"):
+            by_replicate[name], by_pair[f"{name}.T"] = values, values.T
+        else:
+            by_pair[name] = values
+    checks.check_aligned(by_replicate)
+    checks.check_aligned(by_pair | {"covariates": covariates})
 
 
 def _timed(

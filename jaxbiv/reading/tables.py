@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbiv.checks import RowError, check_times
+from jaxbiv.checks import RowError, check_aligned, check_times
 from jaxbiv.errors import InputError, check_names, listing
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.columns import (
@@ -61,6 +61,7 @@ def read_frame(
 ) -> PairColumns:
     """Read a data frame or a dict of columns. Without `guess`, only named columns have a role."""
     source = columns_of(frame)
+    check_aligned({f"column {name!r}": values for name, values in source})
     columns = {name: as_values(values) for name, values in source}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
