@@ -3,12 +3,14 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxbiv.runtime.plan import in_parallel
+
+Tree = TypeVar("Tree")
 
 
 def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
@@ -16,7 +18,8 @@ def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
     shape = (replicates, n, *values.shape[2:])
     # JAX takes a buffer that is aligned to 64 bytes as it is, and copies any other.
     raw = np.empty(math.prod(shape) + 8)
-    out = raw[-raw.ctypes.data // 8 % 8 :][: raw.size - 8].reshape(shape)
+    start = (-raw.ctypes.data % 64) // raw.itemsize
+    out = raw[start : start + math.prod(shape)].reshape(shape)
     rows, columns = values.shape[:2]
     out[:rows, :columns] = values
     out[:rows, columns:] = values[:, :1]
@@ -25,24 +28,25 @@ def padded(values: np.ndarray, replicates: int, n: int) -> np.ndarray:
 
 
 def in_chunks(
-    work: Callable[[slice, int, Any], Any], replicates: int, chunk: int, workers: int
-) -> Any:
+    work: Callable[[slice, int, jax.Device], Tree], replicates: int, chunk: int, workers: int
+) -> Tree:
     """Join the results of `work(rows, chunk, device)` over even slices, less any padding."""
-    pieces = -(-replicates // chunk)
+    pieces = math.ceil(replicates / chunk)
     if pieces > 1 or replicates >= 32 * workers:
-        pieces = min(-(-pieces // workers) * workers, replicates)
+        pieces = min(math.ceil(pieces / workers) * workers, replicates)
     edges = np.linspace(0, replicates, pieces + 1).round().astype(int).tolist()
+    lock = threading.Lock()
+    # The first result to arrive gives the shapes of the whole.
+    joined: list[Tree] = []
 
-    lock, joined = threading.Lock(), list[Any]()
-
-    def one(rows: slice, device: Any) -> None:
+    def one(rows: slice, device: jax.Device) -> None:
         result = jax.device_get(work(rows, chunk, device))
         with lock:
             if not joined:
                 joined.append(
                     jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), result)
                 )
-        for whole, part in zip(*map(jax.tree.leaves, (joined, result)), strict=True):
+        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(result), strict=True):
             whole[rows] = part[: rows.stop - rows.start]
 
     list(in_parallel(one, map(slice, edges[:-1], edges[1:]), min(workers, pieces)))

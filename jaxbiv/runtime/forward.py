@@ -5,13 +5,12 @@ graph of elementwise arithmetic, with one output per distinct derivative, which 
 single loop. `jax.hessian` gives the same numbers, but carries dense tangents through every step.
 
 Unless `native` is set, the graph is also shaped for a CPU: logs and exponentials are vectorised,
-and long
-computations are stored once, where XLA would repeat them in every loop that uses them.
+and long computations are stored once, where XLA would repeat them in every loop that uses them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache, wraps
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,23 +18,26 @@ from jax import lax
 from jax import numpy as jnp
 from jax.extend import core
 
+from jaxbiv.parameters import Real
 from jaxbiv.runtime import vectorised
 from jaxbiv.runtime.jets import Jet, accumulate, chain, constant, filled, mapped, times, variable
 from jaxbiv.runtime.kernels import HINTING, stored
+
+Tree = TypeVar("Tree")
 
 _INNER = "inner_coordinates"
 # A call with this many operations is traced once and stored once.
 _LONG = 30
 
 
-def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+def inner(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Mark an elementwise function to be differentiated in its own arguments, then chained.
 
     That saves work where a few arguments each depend on several variables.
     """
 
     @wraps(function, assigned=("__doc__",))
-    def marked(*args: Any) -> Any:
+    def marked(*args: Real) -> Tree:
         return function(*args)
 
     marked.__name__ = marked.__qualname__ = _INNER
@@ -43,14 +45,14 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def propagate(
-    function: Callable[..., Any], jets: Sequence[Jet], *, order: int = 2, native: bool = True
+    function: Callable[..., object], jets: Sequence[Jet], *, order: int = 2, native: bool = True
 ) -> list[Jet]:
     """The jets of the leaves of `function(*values)`."""
     traced = jax.make_jaxpr(function)(*(jet.value for jet in jets))
     return _Interpreter(order, native, {}).run(traced, jets)
 
 
-def with_fast_math(function: Callable[..., Any], *args: Any, native: bool) -> Any:
+def with_fast_math(function: Callable[..., Tree], *args: object, native: bool) -> Tree:
     """`function(*args)`, shaped for a CPU unless `native`."""
     if native:
         return function(*args)
@@ -58,21 +60,21 @@ def with_fast_math(function: Callable[..., Any], *args: Any, native: bool) -> An
     return jax.tree.unflatten(jax.tree.structure(shape), _values(traced, *jax.tree.leaves(args)))
 
 
-def _values(traced: Any, *args: Any) -> list[Any]:
+def _values(traced: core.ClosedJaxpr, *args: Real) -> list[Real]:
     return [jet.value for jet in _Interpreter(0, False, {}).run(traced, [*map(constant, args)])]
 
 
 @lru_cache(maxsize=256)
-def _rewritten(traced: Any, hinting: bool) -> Callable[..., list[Any]]:
+def _rewritten(traced: core.ClosedJaxpr, hinting: bool) -> Callable[..., list[Real]]:
     """A call shaped for a CPU. Its trace depends on `hinting`, which is thus part of the key."""
     return jax.jit(lambda *args: _values(traced, *args))
 
 
-def _reciprocal(x: Any) -> Any:
+def _reciprocal(x: Real) -> Real:
     return lax.div(np.float64(1.0), x)
 
 
-def _quotient(value: Any, _: Any, denominator: Any) -> Jet:
+def _quotient(value: Real, _: Real, denominator: Real) -> Jet:
     inverse = _reciprocal(denominator)
     slope = -times(value, inverse)
     second = {(0, 1): -times(inverse, inverse), (1, 1): times(-2.0, times(slope, inverse))}
@@ -98,26 +100,29 @@ _LINEAR = {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "re
 _ELEMENTWISE = {"custom_jvp_call", "integer_pow", "pow", "sqrt", "square", "erf", "logistic"}
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: Real) -> bool:
+    """Whether an array, or the abstract value of one, holds floats."""
     return bool(jnp.issubdtype(value.dtype, jnp.floating))
 
 
-def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
+def _bind(equation: core.JaxprEqn, values: Sequence[Real]) -> list[Real]:
     result = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
     return list(result) if equation.primitive.multiple_results else [result]
 
 
-def _of_moving(equation: Any, values: Sequence[Any], moving: list[int]) -> Callable[..., Any]:
+def _of_moving(
+    equation: core.JaxprEqn, values: Sequence[Real], moving: list[int]
+) -> Callable[..., list[Real]]:
     """The equation as a function of the arguments at the positions `moving`."""
 
-    def function(*points: Any) -> list[Any]:
+    def function(*points: Real) -> list[Real]:
         given = dict(zip(moving, points, strict=True))
         return _bind(equation, [given.get(a, value) for a, value in enumerate(values)])
 
     return function
 
 
-def _needed(jaxpr: Any) -> list[Any]:
+def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     """The equations that some output depends on."""
     live = {v for v in jaxpr.outvars if not isinstance(v, core.Literal)}
     kept = []
@@ -128,27 +133,44 @@ def _needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _equations(traced: Any) -> list[Any]:
-    return getattr(traced, "jaxpr", traced).eqns
+def _jaxpr(traced: core.ClosedJaxpr | core.Jaxpr) -> core.Jaxpr:
+    return traced.jaxpr if hasattr(traced, "jaxpr") else traced
+
+
+def _identity(value: Real) -> Hashable:
+    """Equal constants count as one argument, and any other value only as itself."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return value.dtype, value.tobytes()
+    return id(value)
+
+
+def _stored_derivative(term: Real) -> Real:
+    return term if isinstance(term, float) else stored(term)
+
+
+class _Known(NamedTuple):
+    results: list[Real]
+    #: Kept so that their ids are not reused.
+    arguments: list[Real]
 
 
 class _Interpreter(NamedTuple):
     order: int
     native: bool
     #: Values already worked out, by operation and arguments.
-    seen: dict[Any, Any]
+    seen: dict[Hashable, _Known]
     #: The arguments' rank. Arrays with more axes than this are not taken to be elementwise.
     rank: int | None = None
 
-    def run(self, traced: Any, jets: Sequence[Jet]) -> list[Jet]:
+    def run(self, traced: core.ClosedJaxpr, jets: Sequence[Jet]) -> list[Jet]:
         if self.rank is None:
             rank = max((np.ndim(jet.value) for jet in jets), default=0)
             return self._replace(rank=rank).run(traced, jets)
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = _jaxpr(traced)
         known = dict(zip(jaxpr.constvars, map(constant, traced.consts), strict=True))
         known.update(zip(jaxpr.invars, jets, strict=True))
 
-        def read(atom: Any) -> Jet:
+        def read(atom: core.Var | core.Literal) -> Jet:
             if isinstance(atom, core.Literal):
                 return constant(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
             return known[atom]
@@ -158,10 +180,10 @@ class _Interpreter(NamedTuple):
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def step(self, equation: Any, jets: list[Jet]) -> list[Jet]:
+    def step(self, equation: core.JaxprEqn, jets: list[Jet]) -> list[Jet]:
         name = equation.primitive.name
         moving = any(jet.first for jet in jets)
-        if name == "jit" and (moving or len(_equations(equation.params["jaxpr"])) < _LONG):
+        if name == "jit" and (moving or len(_jaxpr(equation.params["jaxpr"]).eqns) < _LONG):
             return self.call(equation, jets)
         if name == "stop_gradient":
             return [constant(jets[0].value)]
@@ -182,7 +204,7 @@ class _Interpreter(NamedTuple):
             return [self.elementwise(equation, jets)]
         return self.general(equation, jets)
 
-    def values(self, equation: Any, jets: Sequence[Jet]) -> list[Any]:
+    def values(self, equation: core.JaxprEqn, jets: Sequence[Jet]) -> list[Real]:
         name, values = equation.primitive.name, [jet.value for jet in jets]
         if name == "custom_jvp_call":
             return [
@@ -192,13 +214,14 @@ class _Interpreter(NamedTuple):
         return self.once(name, equation.params, values, lambda *given: _bind(equation, given))
 
     def once(
-        self, name: str, params: Any, values: list[Any], plain: Callable[..., list[Any]]
-    ) -> list[Any]:
-        names = [
-            (v.dtype, v.tobytes()) if isinstance(v, np.ndarray) and not v.ndim else id(v)
-            for v in values
-        ]
-        key = (name, *names, *((k, v) for k, v in params.items() if v is not None))
+        self,
+        name: str,
+        params: Mapping[str, Hashable],
+        values: list[Real],
+        plain: Callable[..., list[Real]],
+    ) -> list[Real]:
+        settings = [(option, value) for option, value in params.items() if value is not None]
+        key = (name, *map(_identity, values), *settings)
         if key not in self.seen:
             # What has one value per replicate costs little to run, and more to compile.
             rows = any(np.shape(v)[-1:] > (1,) for v in values)
@@ -208,11 +231,10 @@ class _Interpreter(NamedTuple):
                 results = stored(_rewritten(params["jaxpr"], HINTING.get())(*values))
             else:
                 results = stored([_VECTORISED[name](values[0])])
-            # The arguments are kept too, so that their ids are not reused.
-            self.seen[key] = results, values
-        return self.seen[key][0]
+            self.seen[key] = _Known(results, values)
+        return self.seen[key].results
 
-    def call(self, equation: Any, jets: list[Jet]) -> list[Jet]:
+    def call(self, equation: core.JaxprEqn, jets: list[Jet]) -> list[Jet]:
         body = equation.params["jaxpr"]
         if equation.params["name"] != _INNER:
             return self.run(body, jets)
@@ -220,11 +242,10 @@ class _Interpreter(NamedTuple):
         outputs = self._replace(rank=None).run(body, seeds)
         if not self.native and any(np.ndim(jet.value) > (self.rank or 0) for jet in outputs):
             # Results on extra axes are about to be sliced, and each slice would repeat the work.
-            keep = lambda t: t if isinstance(t, float) else stored(t)  # noqa: E731
-            outputs = [mapped(stored(jet.value), [jet], keep) for jet in outputs]
+            outputs = [mapped(stored(jet.value), [jet], _stored_derivative) for jet in outputs]
         return [chain(local, jets, self.order) for local in outputs]
 
-    def simple(self, name: str, value: Any, jets: list[Jet]) -> Jet:
+    def simple(self, name: str, value: Real, jets: list[Jet]) -> Jet:
         if name in ("log", "log1p"):
             # Divide before squaring, so that a tiny argument does not overflow.
             inverse = _reciprocal(jets[0].value if name == "log" else 1.0 + jets[0].value)
@@ -239,20 +260,22 @@ class _Interpreter(NamedTuple):
         result = chain(_PARTIALS[name](value, *(jet.value for jet in jets)), jets, self.order)
         return result._replace(log=jets[0]) if name == "exp" else result
 
-    def choice(self, equation: Any, jets: list[Jet]) -> Jet:
+    def choice(self, equation: core.JaxprEqn, jets: list[Jet]) -> Jet:
         """Select derivatives as the value is selected, so that the other branch cannot leak."""
         name = equation.primitive.name
         (value,) = self.values(equation, jets)
         if name == "select_n":
             which, cases = jets[0].value, jets[1:]
+        elif name == "max":
+            which, cases = lax.lt(jets[0].value, jets[1].value), jets
         else:
-            which, cases = (lax.lt if name == "max" else lax.gt)(jets[0].value, jets[1].value), jets
+            which, cases = lax.gt(jets[0].value, jets[1].value), jets
         return mapped(
             value, cases, lambda *ts: lax.select_n(which, *(filled(t, value) for t in ts))
         )
 
-    def linear(self, equation: Any, jets: list[Jet]) -> Jet:
-        def apply(*tangents: Any) -> Any:
+    def linear(self, equation: core.JaxprEqn, jets: list[Jet]) -> Jet:
+        def apply(*tangents: Real) -> Real:
             if isinstance(tangents[0], float) and equation.primitive.name == "broadcast_in_dim":
                 return tangents[0]
             full = [filled(t, jet.value) for t, jet in zip(tangents, jets, strict=True)]
@@ -260,11 +283,11 @@ class _Interpreter(NamedTuple):
 
         return mapped(self.values(equation, jets)[0], jets, apply)
 
-    def elementwise(self, equation: Any, jets: list[Jet]) -> Jet:
+    def elementwise(self, equation: core.JaxprEqn, jets: list[Jet]) -> Jet:
         """Take the partial derivatives from JAX's rule, and differentiate those once more."""
         moving = [a for a, jet in enumerate(jets) if jet.first]
 
-        def partials(*values: Any) -> list[Any]:
+        def partials(*values: Real) -> list[Real]:
             points = [values[a] for a in moving]
             (value,), tangent = jax.linearize(_of_moving(equation, values, moving), *points)
             return [value] + [
@@ -286,21 +309,24 @@ class _Interpreter(NamedTuple):
         }
         return chain(Jet(value.value, first, second), jets, self.order)
 
-    def general(self, equation: Any, jets: list[Jet]) -> list[Jet]:
+    def general(self, equation: core.JaxprEqn, jets: list[Jet]) -> list[Jet]:
         """Any other operation, by nested `jax.jvp`: always right, and slow."""
         moving = [a for a, jet in enumerate(jets) if jet.first]
         values = [jet.value for jet in jets]
         primal = _of_moving(equation, values, moving)
         points = [jnp.asarray(values[a]) for a in moving]
 
-        def along(key: Any) -> list[Any]:
-            tables: Any = [
-                jets[a].second if isinstance(key, tuple) else jets[a].first for a in moving
-            ]
-            return [filled(t.get(key, 0.0), x) for t, x in zip(tables, points, strict=True)]
+        def along(i: int) -> list[Real]:
+            terms = [jets[a].first.get(i, 0.0) for a in moving]
+            return list(map(filled, terms, points))
 
-        def slope(at: list[Any], tangents: list[Any]) -> Any:
-            return [t for t in jax.jvp(primal, at, tangents)[1] if _is_real(t)]
+        def along_both(i: int, j: int) -> list[Real]:
+            terms = [jets[a].second.get((i, j), 0.0) for a in moving]
+            return list(map(filled, terms, points))
+
+        def slope(at: list[Real], tangents: list[Real]) -> list[Real]:
+            _, slopes = jax.jvp(primal, at, tangents)
+            return [term for term in slopes if _is_real(term)]
 
         indices = sorted({i for jet in jets for i in jet.first})
         outputs = [constant(value) for value in _bind(equation, values)]
@@ -308,8 +334,10 @@ class _Interpreter(NamedTuple):
         for i in indices:
             for jet, term in zip(real, slope(points, along(i)), strict=True):
                 jet.first[i] = term
-            for j in (j for j in indices if j >= i and self.order > 1):
-                terms = jax.jvp(slope, (points, along(i)), (along(j), along((i, j))))[1]
+            if self.order < 2:
+                continue
+            for j in indices[indices.index(i) :]:
+                _, terms = jax.jvp(slope, (points, along(i)), (along(j), along_both(i, j)))
                 for jet, term in zip(real, terms, strict=True):
                     jet.second[i, j] = term
         return outputs

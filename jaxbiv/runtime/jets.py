@@ -5,39 +5,44 @@ upper triangle. `jaxbiv.runtime.forward` pushes jets through JAX functions.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
+from jaxbiv.parameters import Real
+
+#: What a derivative is taken by: a variable, or a pair of them.
+Key = TypeVar("Key", int, tuple[int, int])
+
 
 class Jet(NamedTuple):
     """A value, its derivatives by variable, and its second derivatives by pair i <= j."""
 
-    value: Any
-    first: dict[int, Any]
-    second: dict[tuple[int, int], Any]
+    value: Real
+    first: dict[int, Real]
+    second: dict[tuple[int, int], Real]
     #: The jet whose exponential this is, so that taking the log again costs and rounds nothing.
     log: "Jet | None" = None
 
 
-def constant(value: Any) -> Jet:
+def constant(value: Real) -> Jet:
     return Jet(value, {}, {})
 
 
-def variable(value: Any, index: int) -> Jet:
+def variable(value: Real, index: int) -> Jet:
     return Jet(value, {index: 1.0}, {})
 
 
-def filled(tangent: Any, like: Any) -> Any:
+def filled(tangent: Real, like: Real) -> Real:
     """A derivative, which may be a number or a smaller array, at the shape of its value."""
     if getattr(tangent, "shape", None) == np.shape(like):
         return tangent
     return jnp.broadcast_to(jnp.asarray(tangent, np.float64), np.shape(like))
 
 
-def times(a: Any, b: Any) -> Any:
+def times(a: Real, b: Real) -> Real:
     if isinstance(a, float) and isinstance(b, float):
         return float(a * b)
     for number, other in ((a, b), (b, a)):
@@ -46,7 +51,7 @@ def times(a: Any, b: Any) -> Any:
     return lax.mul(a, b) if a.ndim == b.ndim else a * b
 
 
-def accumulate(sums: dict[Any, Any], key: Any, term: Any) -> None:
+def accumulate(sums: dict[Key, Real], key: Key, term: Real) -> None:
     if key not in sums:
         sums[key] = term
     elif getattr(term, "ndim", 0) == getattr(sums[key], "ndim", 0) > 0:
@@ -57,27 +62,31 @@ def accumulate(sums: dict[Any, Any], key: Any, term: Any) -> None:
 
 def chain(local: Jet, arguments: Sequence[Jet], order: int) -> Jet:
     """The chain rule: `local` holds derivatives by argument position."""
-    first: dict[int, Any] = {}
-    second: dict[tuple[int, int], Any] = {}
+    first: dict[int, Real] = {}
+    second: dict[tuple[int, int], Real] = {}
     for a, slope in local.first.items():
         for i, tangent in arguments[a].first.items():
             accumulate(first, i, times(slope, tangent))
         for pair, tangent in arguments[a].second.items():
             accumulate(second, pair, times(slope, tangent))
-    for (a, b), curvature in local.second.items() if order > 1 else ():
+    if order < 2:
+        return Jet(local.value, first, second)
+    for (a, b), curvature in local.second.items():
         for i, left in arguments[a].first.items():
             scaled = times(curvature, left)
             for j, right in arguments[b].first.items():
-                if a != b or i <= j:
-                    term = times(2.0 if a != b and i == j else 1.0, times(scaled, right))
-                    accumulate(second, (min(i, j), max(i, j)), term)
+                if a == b and i > j:
+                    continue
+                # (a, b) stands for (b, a) too, and on the diagonal both give the same entry.
+                count = 2.0 if a != b and i == j else 1.0
+                accumulate(second, (min(i, j), max(i, j)), times(count, times(scaled, right)))
     return Jet(local.value, first, second)
 
 
-def mapped(value: Any, jets: Sequence[Jet], apply: Callable[..., Any]) -> Jet:
+def mapped(value: Real, jets: Sequence[Jet], apply: Callable[..., Real]) -> Jet:
     """The jet of `value`, where a linear map `apply` gives it from the arguments."""
 
-    def over(tables: list[dict[Any, Any]]) -> dict[Any, Any]:
+    def over(tables: list[dict[Key, Real]]) -> dict[Key, Real]:
         keys = sorted({key for table in tables for key in table})
         return {key: apply(*(table.get(key, 0.0) for table in tables)) for key in keys}
 

@@ -1,17 +1,16 @@
 """Uniform random numbers whose values do not depend on how many are drawn."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
+from jaxbiv.parameters import Real
 from jaxbiv.runtime.kernels import stored
 
 
-def as_key(key: Any) -> Any:
+def as_key(key: Real | int) -> Array:
     """A JAX key, from a key or a whole-number seed."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key(key)
@@ -21,7 +20,7 @@ def as_key(key: Any) -> Any:
     return key if typed else jax.random.wrap_key_data(key)
 
 
-def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
+def threefry(key: tuple[Real, Real], a: Real, b: Real) -> tuple[Real, Real]:
     """JAX's own generator, Threefry-2x32 with 20 rounds (Salmon and others 2011).
 
     On a CPU, JAX runs the rounds as a loop over memory. Written out, they fuse into one pass.
@@ -29,14 +28,15 @@ def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[Any, Any]:
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = a + keys[0], b + keys[1]
     for i in range(1, 6):
-        for bits in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
+        rotations = (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24)
+        for bits in rotations:
             a = a + b
             b = a ^ ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits)))
         a, b = a + keys[i % 3], b + keys[(i + 1) % 3] + np.uint32(i)
     return a, b
 
 
-def uniforms(keys: Any, streams: int, n: int, first: int = 0) -> Any:
+def uniforms(keys: Array, streams: int, n: int, first: int = 0) -> Array:
     """Numbers strictly inside (0, 1), with the shape (streams, *keys.shape, n).
 
     Each depends only on its key, its stream and its position, so a larger n only appends.

@@ -1,13 +1,13 @@
 """Many sums over rows in one pass."""
 
-from typing import Any
-
 import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
+from jaxbiv.parameters import Real
 
-def row_sums(*terms: Any) -> list[Any]:
+
+def row_sums(*terms: Real) -> list[Real]:
     """Each term's sum over the last axis, which is kept with length 1.
 
     One reduction with many outputs becomes one loop, in which the terms share their work.
@@ -17,7 +17,7 @@ def row_sums(*terms: Any) -> list[Any]:
         t if np.shape(t) == shape else jnp.broadcast_to(jnp.asarray(t, float), shape) for t in terms
     ]
 
-    def add(left: Any, right: Any) -> list[Any]:
+    def add(left: list[Real], right: list[Real]) -> list[Real]:
         return [lax.add(a, b) for a, b in zip(left, right, strict=True)]
 
     totals = lax.reduce(full, [np.float64(0)] * len(full), add, (len(shape) - 1,))

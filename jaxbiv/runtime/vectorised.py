@@ -7,11 +7,13 @@ argument, also if the compiler reorders sums. They carry no derivative rules:
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
 from jax import numpy as jnp
+
+from jaxbiv.parameters import Real
 
 _ONE, _SQRT_HALF, _SHIFTER = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 _MANTISSA_BITS, _MANTISSA = np.uint64(52), np.uint64(2**52 - 1)
@@ -21,7 +23,7 @@ _EXPREL = [1 / math.factorial(j) for j in range(1, 14)]
 _ATANH = [2 / (2 * j + 1) for j in range(10)]
 
 
-def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
+def polynomial(coefficients: Sequence[Real], x: Real) -> Real:
     """The polynomial with these coefficients, the constant first.
 
     Estrin's scheme has a shorter chain of dependent operations than Horner's.
@@ -41,7 +43,8 @@ def _log(x: Array, excess: Array | None) -> Array:
     m = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF, np.float64)
     # The maximum changes nothing, but keeps a reordering compiler from splitting the difference.
     k = lax.max(biased - (2.0**52 + 1023), np.float64(-1023))
-    s = (m - 1.0 if excess is None else lax.select(k == 0, excess, m - 1.0)) / (m + 1.0)
+    above_one = m - 1.0 if excess is None else lax.select(k == 0, excess, m - 1.0)
+    s = above_one / (m + 1.0)
     value = k * math.log(2) + s * polynomial(_ATANH, s * s)
     edge = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
     return lax.select((x > 0) & (x < np.inf), value, edge)
@@ -55,14 +58,21 @@ def log1p(x: Array) -> Array:
     return _log(1.0 + x, x)
 
 
-def _reduced(x: Array) -> tuple[Array, Array]:
-    """Write x = k log 2 + r; return 2^(k - 1) and exp(r) - 1."""
+class _Reduced(NamedTuple):
+    """With x = k log 2 + r, these are 2^(k - 1) and exp(r) - 1."""
+
+    half_power: Array
+    rest: Array
+
+
+def _reduced(x: Array) -> _Reduced:
     x = lax.clamp(np.float64(-709), x, np.float64(710))
     k = lax.floor(x * (1 / math.log(2)) + 0.5)
     biased = lax.bitcast_convert_type(k + (2.0**52 + 1022), np.uint64)
     half_power = lax.bitcast_convert_type(biased << _MANTISSA_BITS, np.float64)
     r = x - k * math.log(2)
-    return lax.select(k < -1021, lax.full_like(x, 0), half_power), r * polynomial(_EXPREL, r)
+    half_power = lax.select(k < -1021, lax.full_like(x, 0), half_power)
+    return _Reduced(half_power, r * polynomial(_EXPREL, r))
 
 
 def exp(x: Array) -> Array:
