@@ -7,6 +7,7 @@ after the substitution u = sqrt(2z) sin(angle/2).
 
 import math
 from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -56,13 +57,15 @@ def _bessel_slope(order: int, primals: tuple[Real], tangents: tuple[Real]) -> tu
     return value, tangents[0] * jnp.exp(log_bessel(order + 1, primals[0]) - value)
 
 
-def log_i0(z: Real) -> Real:
-    """log I0(z)."""
-    return log_bessel(0, 0.25 * jnp.asarray(z, float) ** 2)
+class _Tail(NamedTuple):
+    """A probability as factor * exp(power): 1 - Q where `lower` holds, and Q elsewhere."""
+
+    lower: Real
+    factor: Real
+    power: Real
 
 
-def _smaller_tail(a: Real, b: Real) -> tuple[Real, Real, Real]:
-    """Whether 1 - Q is the tail worked out, and that tail as factor * exp(power)."""
+def _smaller_tail(a: Real, b: Real) -> _Tail:
     lower = (b < a) | (b < 1)
     small = a * b < _SWITCH
     # The sum over m >= 0 and k >= 1 of w^m s^k/(m! (m + k)!), by Horner's rule in both.
@@ -80,7 +83,7 @@ def _smaller_tail(a: Real, b: Real) -> tuple[Real, Real, Real]:
     for square, weight in _hermite():
         q = jnp.sqrt(4 * root_a * root_b - square)
         large = large + weight * (gap + (2 * leading - 1) * (both + q)) / (q * (both + q))
-    return lower, jnp.where(small, total, large), jnp.where(small, -a - b, -gap * gap)
+    return _Tail(lower, jnp.where(small, total, large), jnp.where(small, -a - b, -gap * gap))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,41 +12,56 @@ from jax import numpy as jnp
 from jaxbiv.parameters import Real
 
 
+class Rule(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+class LogRule(NamedTuple):
+    log_nodes: np.ndarray
+    log_weights: np.ndarray
+
+
+class _Bracket(NamedTuple):
+    low: Real
+    high: Real
+
+
 @cache
-def legendre(points: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def legendre(points: int, panels: int = 1) -> Rule:
     """Nodes and weights of the composite Gauss-Legendre rule on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     spread = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
-    return spread.ravel(), np.tile(weights / (2 * panels), panels)
+    return Rule(spread.ravel(), np.tile(weights / (2 * panels), panels))
 
 
 @cache
-def half_line(step: float) -> tuple[np.ndarray, np.ndarray]:
+def half_line(step: float) -> LogRule:
     """Logs of the nodes and weights of the exp-sinh rule, from exp(-300) to 600."""
     s = np.arange(-5.95, 2.12, step)
     log_nodes = np.pi / 2 * np.sinh(s)
-    return log_nodes, log_nodes + np.log(step * np.pi / 2 * np.cosh(s))
+    return LogRule(log_nodes, log_nodes + np.log(step * np.pi / 2 * np.cosh(s)))
 
 
 @cache
-def unit_interval(step: float) -> tuple[np.ndarray, np.ndarray]:
+def unit_interval(step: float) -> LogRule:
     """Logs of the nodes and weights of the tanh-sinh rule on (0, 1), which crowd at both ends."""
     s = np.arange(-5.25, 2.9, step)
     z = np.pi * np.sinh(s)
     log_nodes = -np.logaddexp(0, -z)
-    return log_nodes, log_nodes - np.logaddexp(0, z) + np.log(step * np.pi * np.cosh(s))
+    return LogRule(log_nodes, log_nodes - np.logaddexp(0, z) + np.log(step * np.pi * np.cosh(s)))
 
 
 def bisect(rising: Callable[[Real], Real], low: Real, high: Real, steps: int = 64) -> Real:
     """The zero of an increasing elementwise function. NaN counts as above zero."""
 
-    def halve(_: int, ends: tuple[Real, Real]) -> tuple[Real, Real]:
-        middle = 0.5 * (ends[0] + ends[1])
+    def halve(_: int, ends: _Bracket) -> _Bracket:
+        middle = 0.5 * (ends.low + ends.high)
         below = lax.stop_gradient(rising(middle)) < 0
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+        return _Bracket(jnp.where(below, middle, ends.low), jnp.where(below, ends.high, middle))
 
     shape = jax.eval_shape(rising, 0.5 * (low + high)).shape
-    ends = (jnp.broadcast_to(low + 0.0, shape), jnp.broadcast_to(high + 0.0, shape))
+    ends = _Bracket(jnp.broadcast_to(low + 0.0, shape), jnp.broadcast_to(high + 0.0, shape))
     low, high = lax.fori_loop(0, steps, halve, lax.stop_gradient(ends))
     return lax.stop_gradient(0.5 * (low + high))
 

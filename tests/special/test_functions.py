@@ -69,9 +69,13 @@ def test_marcum_q_is_twice_differentiable():
     assert hessians[3][0, 0] == pytest.approx(second[0], rel=1e-5)
 
 
+def log_i0(z):
+    return bessel.log_bessel(0, 0.25 * z**2)
+
+
 def test_log_i0_and_its_derivatives():
     z = np.array([0.0, 1e-4, 0.7, 24.9, 25.1, 300.0, 2e4])
-    curves = bessel.log_i0, jax.grad(bessel.log_i0), jax.grad(jax.grad(bessel.log_i0))
+    curves = log_i0, jax.grad(log_i0), jax.grad(jax.grad(log_i0))
     for order, curve in enumerate(curves):
         wanted = [float(mp.diff(lambda v: mp.log(mp.besseli(0, v)), v, order)) for v in z]
         assert_allclose(
