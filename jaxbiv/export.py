@@ -1,8 +1,9 @@
 """Tables as CSV and LaTeX. Names and labels stay text in each, whatever they hold."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,6 +14,7 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
     | {"\n": " ", "*": "{*}"}
 )
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def with_error(value: float, error: float) -> str:
@@ -20,12 +22,12 @@ def with_error(value: float, error: float) -> str:
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
     if not 1e-7 < error < 1e5:
-        return f"{value:.3g}" + (f" ({error:.1g})" if error >= 0 else "")
+        return f"{value:.3g} ({error:.1g})" if error >= 0 else f"{value:.3g}"
     digits = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:.{digits}f} ({error:.{digits}f})"
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.4g}"
     return str(value)
@@ -34,7 +36,7 @@ def cell_text(value: Any) -> str:
 def latex(table: "pd.DataFrame") -> str:
     """A `tabular` that needs the booktabs package."""
 
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[object]) -> str:
         return " & ".join(cell_text(cell).translate(_LATEX) for cell in cells) + r" \\"
 
     align = "".join("l" if name in ("parameter", "estimator", "model") else "r" for name in table)
@@ -46,15 +48,10 @@ def latex(table: "pd.DataFrame") -> str:
 def csv(table: "pd.DataFrame") -> bytes:
     """UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(value: Any) -> Any:
-        risky = not isinstance(value, Real) and str(value).startswith(
-            ("=", "+", "-", "@", "\t", "\r")
-        )
+    def inert(value: object) -> object:
+        risky = not isinstance(value, Real) and str(value).startswith(_FORMULA_STARTS)
         return f"'{value}" if risky else value
 
-    text = {
-        name: table[name].map(inert) for name in table.select_dtypes(exclude=["number", "bool"])
-    }
-    return (
-        table.assign(**text).rename(columns=inert).to_csv(index=False, lineterminator="\n").encode()
-    )
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    safe = table.assign(**{name: table[name].map(inert) for name in texts}).rename(columns=inert)
+    return safe.to_csv(index=False, lineterminator="\n").encode()
