@@ -2,6 +2,9 @@
 
 import difflib
 import importlib
+import os
+import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
@@ -18,13 +21,23 @@ class FitWarning(UserWarning):
     """A result that failed, or that needs care."""
 
 
-def listing(items: Sequence[Any]) -> str:
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the line of the user's code that led to it."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or "functools" in frame.f_code.co_filename
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, level)
+
+
+def listing(items: Sequence[object]) -> str:
     """The first few items, and a count of the rest."""
     shown = ", ".join(str(item) for item in items[:_SHOWN])
     return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN} more"
 
 
-def unknown(kind: str, name: Any, valid: Iterable[Any]) -> InputError:
+def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a name that is not among the valid ones, with the nearest of them."""
     names = [str(option) for option in valid]
     near = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
@@ -32,13 +45,13 @@ def unknown(kind: str, name: Any, valid: Iterable[Any]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}.")
 
 
-def look_up(kind: str, name: Any, table: Mapping[Any, T]) -> T:
+def look_up(kind: str, name: object, table: Mapping[Any, T]) -> T:
     if not isinstance(name, str | int) or name not in table:
         raise unknown(kind, name, table)
     return table[name]
 
 
-def check_names(kind: str, names: Iterable[Any], valid: Iterable[Any]) -> None:
+def check_names(kind: str, names: Iterable[object], valid: Iterable[object]) -> None:
     options = list(valid)
     for name in names:
         if name not in options:

@@ -55,3 +55,8 @@ def csv(table: "pd.DataFrame") -> bytes:
     texts = table.select_dtypes(exclude=["number", "bool"])
     safe = table.assign(**{name: table[name].map(inert) for name in texts}).rename(columns=inert)
     return safe.to_csv(index=False, lineterminator="\n").encode()
+
+
+def table_text(table: "pd.DataFrame", index: bool = True) -> str:
+    text = table.rename_axis(index=None).to_string(float_format="{:.4g}".format, index=index)
+    return "\n".join(line.rstrip() for line in text.splitlines())

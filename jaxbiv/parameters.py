@@ -2,15 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.errors import InputError
+from jaxbiv.runtime.tracing import is_traced
+
 # An array, a tracer or a Python number.
 Real = Any
 Params = Mapping[str, Real]
+Closed = Literal["neither", "lower", "upper", "both"]
+#: The most that a model may have. The information matrix grows with the square of this.
+MAX_PARAMETERS = 2000
 
 
 def _finite(end: Real) -> bool:
@@ -30,7 +37,7 @@ class Parameter:
     name: str
     lower: float = 0.0
     upper: float = math.inf
-    closed: Literal["neither", "lower", "upper", "both"] = "neither"
+    closed: Closed = "neither"
     linear: bool = False
 
     @classmethod
@@ -61,7 +68,11 @@ class Parameter:
     # The link takes the interior of the range to the whole line: identity, log or logit.
     # `xp` is the array module: NumPy serves on the host, where JAX would compile for each shape.
 
-    def link(self, value: Real, xp: Any = jnp) -> Real:
+    @property
+    def link_name(self) -> str:
+        return ("natural", "log", "logit")[_finite(self.lower) + _finite(self.upper)]
+
+    def link(self, value: Real, xp: ModuleType = jnp) -> Real:
         above = xp.log(value - self.lower) if _finite(self.lower) else 0.0
         below = xp.log(self.upper - value) if _finite(self.upper) else 0.0
         return value if self.is_real else above - below
@@ -71,14 +82,21 @@ class Parameter:
             return 1.0 + 0.0 * value
         return 1 / (value - self.lower) + 1 / (self.upper - value)
 
-    def unlink(self, z: Real, xp: Any = jnp) -> Real:
+    def unlink(self, z: Real, xp: ModuleType = jnp) -> Real:
         if self.is_real:
             return z
         if not _finite(self.upper):
-            return xp.exp(z) if np.ndim(self.lower) == 0 == self.lower else self.lower + xp.exp(z)
+            from_zero = np.ndim(self.lower) == 0 and self.lower == 0
+            return xp.exp(z) if from_zero else self.lower + xp.exp(z)
         if not _finite(self.lower):
             return self.upper - xp.exp(-z)
         return self.lower + (self.upper - self.lower) / (1 + xp.exp(-z))
+
+    def shifted(self, value: Real, shift: Real) -> Real:
+        """The value after `shift` is added on the link scale."""
+        xp = jnp if is_traced(value, shift) else np
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.unlink(self.link(value, xp) + shift, xp)
 
     # The solver's coordinate reaches a closed end at a finite bound, and an open end at infinity.
 
@@ -111,6 +129,23 @@ class Parameter:
         if math.isinf(far):
             return jnp.log1p(math.copysign(1, far) * (value - near))
         return -jnp.log1p((value - near) / (near - far))
+
+
+def common_range(group: list[Parameter]) -> dict[str, Parameter]:
+    """The parameters by name, each cut to the range that all of them share."""
+    if len({parameter.range for parameter in group}) < 2:
+        return {}
+    lower, upper = max(p.lower for p in group), min(p.upper for p in group)
+    if not lower < upper:
+        ranges = ", ".join(f"{p.name} in {p.range}" for p in group)
+        raise InputError(f"These cannot be equal, since their ranges do not overlap: {ranges}.")
+    has_lower, has_upper = (all(p.contains(end) for p in group) for end in (lower, upper))
+    closed: Closed = "upper" if has_upper else "neither"
+    if has_lower:
+        closed = "both" if has_upper else "lower"
+    return {
+        p.name: replace(p, lower=lower, upper=upper, closed=closed, linear=False) for p in group
+    }
 
 
 class Family:

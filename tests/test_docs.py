@@ -9,7 +9,7 @@ import pytest
 
 import jaxbiv as jb
 from jaxbiv.cli import main, study_file
-from jaxbiv.designs.formulas import SAFE_TRANSFORMS
+from jaxbiv.designs.guard import SAFE_TRANSFORMS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -86,7 +86,7 @@ def test_a_batch_equals_a_loop(i):
     fits = fitted(i)
     for k in (3, REPLICATES - 1):
         alone = jb.fit_batch(fits.model, fits.data.replicate(slice(k, k + 1)))
-        assert_allclose(alone._values[0], fits._values[k], rtol=1e-10)
+        assert_allclose(alone.record.values[0], fits.record.values[k], rtol=1e-10)
         assert_allclose(alone.cov[0], fits.cov[k], rtol=1e-8)
 
 
@@ -108,7 +108,7 @@ def test_the_unit_of_time_changes_no_answer(i):
     for factor in (1e-7, 1e8):
         again = jb.fit_batch(fits.model, scaled(data, factor))
         assert_allclose(again.loglik + jacobians * np.log(factor), fits.loglik[first], atol=1e-7)
-        if not fits.model.law.one_clock and (name := fits.model.law.dependence):
+        if not fits.model.law.rates and (name := fits.model.law.dependence):
             assert_allclose(again.params[name], fits.params[name][first], rtol=1e-6)
             assert_allclose(again.stderr[name], fits.stderr[name][first], rtol=1e-6)
 
@@ -119,7 +119,7 @@ def test_a_block_of_a_study_lowers_for_cuda_with_no_callback(i):
     source, wide, design = (
         Source.of(model, truth, 64, censoring, None),
         plan.Plan(accelerator=True),
-        (None,) * 3,
+        {},
     )
 
     def block(key, truth):

@@ -1,6 +1,6 @@
-"""Summaries of draws, whose last two axes are chains and draws, and information criteria."""
+"""Summaries of draws, whose last two axes are chains and draws."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from numpyro import diagnostics
@@ -65,54 +65,8 @@ def mode(draws: np.ndarray) -> np.ndarray:
     return np.apply_along_axis(peak, -1, _flat(draws))
 
 
-@dataclass(frozen=True, eq=False)
-class Criterion:
-    """An estimate of the expected log predictive density of new pairs. Higher is better."""
-
-    elpd: float
-    stderr: float
-    effective_parameters: float
-    pointwise: np.ndarray
-    #: For leave-one-out: above 0.7, a pair's value is not reliable.
-    pareto_k: np.ndarray | None = None
-
-    @property
-    def deviance(self) -> float:
-        """On the scale of AIC and DIC, where lower is better."""
-        return -2 * self.elpd
-
-    def __repr__(self) -> str:
-        return (
-            f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), "
-            f"{self.effective_parameters:.2f} effective parameters"
-        )
-
-
-def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
-    """Zhang and Stephens's (2009) estimate of a generalised Pareto's shape and scale."""
-    n = len(excess)
-    m = 30 + int(np.sqrt(n))
-    b = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
-        3 * excess[int(n / 4 + 0.5) - 1]
-    )
-    k = np.log1p(-b[:, None] * excess).mean(axis=1)
-    best = special.softmax(n * (np.log(-b / k) - k - 1)) @ b
-    shape = np.log1p(-best * excess).mean()
-    # The shape is drawn towards 0.5 by a prior worth ten draws.
-    return (n * shape + 5) / (n + 10), -shape / best
-
-
-def leave_one_out(loglik: np.ndarray) -> tuple[float, float]:
-    """One pair's elpd by Pareto-smoothed importance sampling (Vehtari and others 2024), and k."""
-    loglik = np.sort(loglik)[::-1]
-    log_weights, k = loglik[-1] - loglik, 0.0
-    tail = int(np.ceil(min(len(loglik) / 5, 3 * np.sqrt(len(loglik)))))
-    cutoff = np.exp(log_weights[-tail - 1])
-    excess = np.exp(log_weights[-tail:]) - cutoff
-    if tail < 5 or excess[int(tail / 4 + 0.5) - 1] <= 0:
-        k = np.inf if excess[-1] > 0 else 0.0
-    else:
-        k, scale = _pareto_fit(excess)
-        smooth = stats.genpareto.ppf((np.arange(tail) + 0.5) / tail, k, scale=scale)
-        log_weights[-tail:] = np.minimum(np.log(cutoff + smooth), 0.0)
-    return special.logsumexp(log_weights + loglik) - special.logsumexp(log_weights), k
+POINT_ESTIMATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "mean": lambda draws: draws.mean(axis=(-2, -1)),
+    "median": lambda draws: np.median(draws, axis=(-2, -1)),
+    "mode": mode,
+}

@@ -1,7 +1,6 @@
 """`posterior` and `posterior_batch`: the host's checks and scheduling around the sampler."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,17 +10,19 @@ import numpy as np
 
 from jaxbiv.bayes import priors as prior_checks
 from jaxbiv.bayes.priors import Centred
+from jaxbiv.bayes.record import Draws
 from jaxbiv.bayes.results import BatchPosterior, Posterior
-from jaxbiv.bayes.sampler import SEGMENT, Recipe, advance, begin, prepare
+from jaxbiv.bayes.sampler import SEGMENT, Prepared, Recipe, advance, begin, prepare
+from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import FitWarning, InputError, check_count, check_names
+from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.batch import as_batch, pad, solve_all
+from jaxbiv.estimation.posing import name_impossible_rows, posed
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
-from jaxbiv.models.structure import Triple
-from jaxbiv.parameters import Parameter
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.parameters import Real
 from jaxbiv.progress import progress_bar
-from jaxbiv.results.fitting import name_impossible_rows, posed
 from jaxbiv.runtime.chunks import in_chunks, padded
 from jaxbiv.runtime.plan import Plan, padded_size
 from jaxbiv.runtime.streams import as_key
@@ -54,40 +55,41 @@ class Settings:
         return -(-(self.warmup + self.draws) // SEGMENT)
 
 
+@assumes("The posterior", LIKELIHOOD)
 def sample(
     model: Model,
-    checked: tuple[dict[str, Any], tuple[Parameter, ...]],
+    checked: prior_checks.Checked,
     settings: Settings,
     data: Pairs,
-    design: Triple,
-    key: Any,
+    matrices: Matrices,
+    key: Real,
     first: int = 0,
     tick: Callable[[int], None] = lambda _: None,
-) -> BatchPosterior:
+) -> Draws:
     """Sample every replicate. Its draws follow from the key and `first` plus its index."""
     plan, single = Plan.choose(), len(data.shape) == 1
-    centred = {name: prior for name, prior in checked[0].items() if isinstance(prior, Centred)}
-    priors = {name: prior for name, prior in checked[0].items() if name not in centred}
+    centred = {name: prior for name, prior in checked.priors.items() if isinstance(prior, Centred)}
+    priors = {name: prior for name, prior in checked.priors.items() if name not in centred}
     recipe = Recipe(
         model.bare,
-        checked[1],
+        checked.narrowed,
         tuple(centred.items()),
         settings.sampler,
         settings.warmup,
         settings.steps,
         plan.accelerator,
     )
-    batch = as_batch(data, design)
-    count, n = batch[0].shape[0], padded_size(data.n, batch=True)
-    fits = solve_all(model, data, design) if centred else None
+    batch = as_batch(data, matrices)
+    count, n = batch.data.shape[0], padded_size(data.n, batch=True)
+    fits = solve_all(model, data, matrices) if centred else None
     centres = np.zeros((count, len(model.free))) if fits is None else fits.last
 
-    def prepared(rows: slice, chunk: int, device: Any) -> Any:
+    def prepared(rows: slice, chunk: int, device: jax.Device) -> Prepared:
         part = pad(batch, rows, chunk, n)
         means = padded(centres[rows], chunk, centres.shape[1])
         return prepare(recipe, *jax.device_put((priors, *part, means), device))
 
-    def run(rows: slice, chunk: int, device: Any) -> Any:
+    def run(rows: slice, chunk: int, device: jax.Device) -> list[np.ndarray]:
         lanes = np.minimum(np.arange(rows.start, rows.start + chunk), rows.stop - 1)
         which, chain = np.divmod(lanes, settings.chains)
         own = jax.tree.map(lambda a: a[which], (targets, white))
@@ -121,38 +123,36 @@ def sample(
     )
     status = status if fits is None else np.where(fits.status == 0, status, fits.status)
     if single and status[0] == Status.INVALID_INPUT:
-        name_impossible_rows(model, data, design, start[0])
+        name_impossible_rows(model, data, matrices, start[0])
     draws = np.where(status[:, None, None, None] == 0, np.moveaxis(draws, 3, 1), np.nan)
     again = partial(sample, model, checked, settings)
-    return (Posterior if single else BatchPosterior)(
-        model, data, design, draws, diverged, status, again
-    )
+    return Draws(model, data, matrices, draws, diverged, status, again)
 
 
 def _run(
     model: Model,
     data: Pairs,
-    priors: Any,
-    seed: Any,
+    priors: prior_checks.Stated | None,
+    seed: int | jax.Array,
     progress: bool | None,
-    options: Any,
+    options: Mapping[str, Any],
     batch: bool,
-) -> Any:
+) -> Draws:
     check_names("option", options, vars(Settings()))
     settings = replace(Settings(), **options)
-    model, design = posed(model, data, batch)
+    model, matrices = posed(model, data, batch, priors)
     checked = prior_checks.checked(model, priors or {})
     total = settings.chains * settings.segments * SEGMENT * (data.shape[0] if batch else 1)
     with progress_bar("Sampling", total, progress) as tick:
-        return sample(model, checked, settings, data, design, as_key(seed), tick=tick)
+        return sample(model, checked, settings, data, matrices, as_key(seed), tick=tick)
 
 
 def posterior(
     model: Model,
     data: Pairs,
-    priors: Any = None,
+    priors: prior_checks.Stated | None = None,
     *,
-    seed: Any = 0,
+    seed: int | jax.Array = 0,
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior:
@@ -166,21 +166,20 @@ def posterior(
             "metropolis"; `target_accept` (0.8) for NUTS; and `thin`, the steps for each draw
             (1 for NUTS, 20 for Metropolis).
     """
-    result: Posterior = _run(model, data, priors, seed, progress, options, batch=False)
+    result = Posterior(_run(model, data, priors, seed, progress, options, batch=False))
     for concern in result.concerns():
-        warnings.warn(concern, FitWarning, stacklevel=2)
+        warn(concern)
     return result
 
 
 def posterior_batch(
     model: Model,
     data: Pairs,
-    priors: Any = None,
+    priors: prior_checks.Stated | None = None,
     *,
-    seed: Any = 0,
+    seed: int | jax.Array = 0,
     progress: bool | None = None,
     **options: Any,
 ) -> BatchPosterior:
     """`posterior` for every replicate of a batch, each with its diagnostics and `status`."""
-    result: BatchPosterior = _run(model, data, priors, seed, progress, options, batch=True)
-    return result
+    return BatchPosterior(_run(model, data, priors, seed, progress, options, batch=True))

@@ -1,21 +1,22 @@
 """Priors: the defaults, the papers' forms, and checks of the user's own."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import numpy as jnp
 from numpyro import distributions
 
-from jaxbiv.errors import FitWarning, InputError, check_names, look_up
+from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter, Real
 
 
-def scaled_beta(a: float, b: float, low: float = -1.0, high: float = 1.0) -> Any:
+def scaled_beta(
+    a: float, b: float, low: float = -1.0, high: float = 1.0
+) -> distributions.Distribution:
     """A Beta(a, b) stretched over (low, high), as Peres, Achcar and Martinez use for phi."""
     unit = distributions.constraints.unit_interval
     stretch = distributions.transforms.AffineTransform(low, high - low, domain=unit)
@@ -38,12 +39,15 @@ class Centred:
         if not isinstance(self.variance, int | float) or not self.variance > 0:
             raise InputError(f"variance must be a positive number, not {self.variance!r}.")
 
-    def at(self, mean: Real) -> Any:
+    def at(self, mean: Real) -> distributions.Distribution:
         if self.family == "normal":
             return distributions.Normal(mean, math.sqrt(self.variance))
         return distributions.Gamma(mean * mean / self.variance, mean / self.variance)
 
 
+Prior: TypeAlias = distributions.Distribution | Centred
+#: Priors by parameter, or one for all. A prior may be text, such as "gamma(1, 1)".
+Stated: TypeAlias = Mapping[str, Prior | str] | Centred | str
 _FAMILIES = {
     "gamma": distributions.Gamma,
     "normal": distributions.Normal,
@@ -60,7 +64,7 @@ _FAMILIES = {
 }
 
 
-def from_text(text: str) -> Any:
+def from_text(text: str) -> Prior:
     """A prior as a study file or a command states it, such as "gamma(1, 1)"."""
     name, _, rest = str(text).partition("(")
     family: Any = look_up("prior", name.strip().lower(), _FAMILIES)
@@ -83,7 +87,7 @@ def log_default(parameter: Parameter, z: Real, coefficient: bool) -> Real:
     return -0.5 * (z / (2.5 if coefficient else 10.0 if parameter.is_real else 3.0)) ** 2
 
 
-def _support(name: str, prior: Any) -> tuple[float, float]:
+def _support(name: str, prior: Prior) -> tuple[float, float]:
     if isinstance(prior, Centred):
         return (0.0 if prior.family == "gamma" else -math.inf), math.inf
     if not isinstance(prior, distributions.Distribution) or prior.shape() or prior.is_discrete:
@@ -99,8 +103,14 @@ def _support(name: str, prior: Any) -> tuple[float, float]:
     return low, high
 
 
-def checked(model: Structure, priors: Any) -> tuple[dict[str, Any], tuple[Parameter, ...]]:
-    """The priors by free parameter, and the ranges of those that their priors narrow."""
+class Checked(NamedTuple):
+    #: By free parameter.
+    priors: dict[str, Prior]
+    #: The ranges of the parameters that their priors narrow.
+    narrowed: tuple[Parameter, ...]
+
+
+def checked(model: Structure, priors: Stated) -> Checked:
     if isinstance(priors, Centred | str):
         priors = dict.fromkeys(model.free, priors)
     if not isinstance(priors, Mapping):
@@ -125,8 +135,8 @@ def checked(model: Structure, priors: Any) -> tuple[dict[str, Any], tuple[Parame
                     f"The prior of {name} has mass outside "
                     f"{parameter.range}, and is truncated to it."
                 )
-                warnings.warn(message, FitWarning, stacklevel=4)
+                warn(message)
         if (both.lower, both.upper) != (parameter.lower, parameter.upper):
             narrowed.append(both)
         own[name] = prior
-    return own, tuple(narrowed)
+    return Checked(own, tuple(narrowed))

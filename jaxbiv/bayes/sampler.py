@@ -4,14 +4,16 @@ Chains move in the solver's unit-free coordinates, on their link scales. Newton'
 the posterior's mode there, and its curvature whitens the space, so the warm-up has little to learn.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import lax
 from jax import numpy as jnp
+from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
@@ -19,12 +21,15 @@ from jaxbiv.bayes.priors import Centred, log_default
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation import linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates
-from jaxbiv.estimation.objective import Point, Problem
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.estimation.objective import Point
+from jaxbiv.estimation.problem import Problem, pose, shifts_at, to_parameters
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter, Real
 from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.kernels import as_one_kernel
 
+Priors: TypeAlias = dict[str, Distribution]
 #: Iterations in one compiled call, between which the host shows progress.
 SEGMENT = 50
 # A first state has this energy, so that any first move is taken and the true one need not be
@@ -61,6 +66,18 @@ class Whitening(NamedTuple):
     root: Real
 
 
+class Prepared(NamedTuple):
+    """For each replicate, all that its chains start from."""
+
+    targets: Target
+    white: Whitening
+    #: Whether the posterior has a finite density.
+    finite: Real
+    #: The status of data that cannot be used, and otherwise -1.
+    refused: Real
+    start: Real
+
+
 def _to_solver(coordinates: Coordinates, problem: Problem, s: Real) -> Real:
     """The solver's coordinates. They differ only for a coefficient whose prior is bounded."""
     for i, parameter in enumerate(coordinates.working):
@@ -70,16 +87,20 @@ def _to_solver(coordinates: Coordinates, problem: Problem, s: Real) -> Real:
 
 
 def _parameters(coordinates: Coordinates, problem: Problem, s: Real) -> dict[str, Real]:
-    p = objective.to_parameters(coordinates, problem, _to_solver(coordinates, problem, s))
+    p = to_parameters(coordinates, problem, _to_solver(coordinates, problem, s))
     return {name: jnp.reshape(value, ()) for name, value in p.items()}
 
 
-def _log_prior(recipe: Recipe, priors: dict[str, Any], target: Target, s: Real) -> Real:
+def _log_prior(recipe: Recipe, priors: Priors, target: Target, s: Real) -> Real:
     """The log prior density of `s`. The map to the parameters has a triangular Jacobian."""
     model, coordinates = recipe.model, recipe.coordinates
     p, total = _parameters(coordinates, target.problem, s), 0.0
     priors = priors | {n: c.at(target.centres[0, model.free.index(n)]) for n, c in recipe.centred}
-    floors = model.floors(p)
+    shifts = shifts_at(
+        coordinates, target.problem.means, _to_solver(coordinates, target.problem, s)
+    )
+    shifts = {name: value.reshape(()) for name, value in shifts.items()}
+    floors = coordinates.floors(model.shifted(p, shifts), shifts)
     for i, working in enumerate(coordinates.working):
         name = working.name
         if name not in priors:
@@ -91,7 +112,7 @@ def _log_prior(recipe: Recipe, priors: dict[str, Any], target: Target, s: Real) 
             )
             continue
         scaled = name not in coordinates.direct
-        value = p[name] - (floors.get(name, 0.0) if scaled else 0.0)
+        value = p[name] - floors.get(name, 0.0)
         if name in coordinates.thresholds and scaled and working.upper == 1:
             value = working.unlink(s[i])
         total += priors[name].log_prob(p[name]) - jnp.log(working.link_slope(value))
@@ -102,9 +123,7 @@ def _likelihood(recipe: Recipe, problem: Problem, z: Real, order: int) -> Point:
     return objective.evaluate(recipe.coordinates, problem, z, order=order, native=recipe.native)
 
 
-def _potential(
-    recipe: Recipe, priors: dict[str, Any], target: Target, white: Whitening, w: Real
-) -> Real:
+def _potential(recipe: Recipe, priors: Priors, target: Target, white: Whitening, w: Real) -> Real:
     s = white.mode + jnp.sum(white.root * w[None], axis=1)
     z = _to_solver(recipe.coordinates, target.problem, s)
     # The likelihood brings its own gradient, from one pass over the rows.
@@ -117,8 +136,8 @@ def _potential(
 def _first_guess(coordinates: Coordinates, problem: Problem, z: Real) -> Real:
     """The solver's start, moved inside the ranges."""
     plain = Coordinates(coordinates.model, ())
-    p = objective.to_parameters(plain, problem, jnp.nan_to_num(z, neginf=-3.0))
-    s = jnp.nan_to_num(z[:, 0], neginf=-3.0)
+    p = to_parameters(plain, problem, jnp.nan_to_num(z))
+    s = jnp.nan_to_num(z[:, 0])
     for i, parameter in enumerate(coordinates.working):
         if parameter.name in coordinates.direct:
             own = parameter.link(jnp.reshape(p[parameter.name], ()))
@@ -126,9 +145,7 @@ def _first_guess(coordinates: Coordinates, problem: Problem, z: Real) -> Real:
     return s
 
 
-def _laplace(
-    recipe: Recipe, priors: dict[str, Any], target: Target, start: Real
-) -> tuple[Whitening, Real]:
+def _laplace(recipe: Recipe, priors: Priors, target: Target, start: Real) -> tuple[Whitening, Real]:
     coordinates, size = recipe.coordinates, len(start)
 
     def evaluate(_: Real, at: Real) -> Point:
@@ -153,13 +170,10 @@ def _laplace(
 
 @compiled(1, large="latency")
 def prepare(
-    recipe: Recipe, priors: dict[str, Any], data: Pairs, design: Triple, centres: Real
-) -> tuple[Target, Whitening, Real, Real, Real]:
-    """For each replicate: its target, whitening, whether it has a finite density, the status of
-    its data, and its starting parameters.
-    """
+    recipe: Recipe, priors: Priors, data: Pairs, matrices: Matrices, centres: Real
+) -> Prepared:
     coordinates = recipe.coordinates
-    problem, z, refused = objective.pose(Coordinates(recipe.model, ()), data, design)
+    problem, z, refused = pose(Coordinates(recipe.model, ()), data, matrices)
     targets = jax.tree.map(lambda a: a[:, None], Target(problem, centres))
 
     def one(target: Target, z: Real) -> tuple[Whitening, Real, Real]:
@@ -170,7 +184,7 @@ def prepare(
         )
 
     white, finite, start = lax.map(lambda each: one(*each), (targets, z.T))
-    return targets, white, finite, refused, start
+    return Prepared(targets, white, finite, refused, start)
 
 
 class _Walk(NamedTuple):
@@ -178,11 +192,11 @@ class _Walk(NamedTuple):
     potential_energy: Real
     log_step: Real
     i: Real
-    rng_key: Any
+    rng_key: Real
     diverging: Real
 
 
-def _metropolis(potential: Any, warmup: int, state: _Walk) -> _Walk:
+def _metropolis(potential: Callable[[Real], Real], warmup: int, state: _Walk) -> _Walk:
     """A normal random walk, whose step is tuned during the warm-up to accept about 27%."""
     key, move, accept = jax.random.split(state.rng_key, 3)
     trial = state.z + jnp.exp(state.log_step) * jax.random.normal(move, state.z.shape)
@@ -194,7 +208,9 @@ def _metropolis(potential: Any, warmup: int, state: _Walk) -> _Walk:
     return _Walk(z, energy, state.log_step + tuning, state.i + 1, key, state.diverging)
 
 
-def _kernel(recipe: Recipe, potential: Any, key: Any, accept: Real) -> tuple[Any, Any]:
+def _kernel(
+    recipe: Recipe, potential: Callable[[Real], Real], key: Real, accept: Real
+) -> tuple[Any, Any]:
     """A chain's first state, and the function that takes one step."""
     size, warmup = len(recipe.model.free), recipe.warmup * recipe.thin
     key, spread = jax.random.split(key)
@@ -211,7 +227,7 @@ def _kernel(recipe: Recipe, potential: Any, key: Any, accept: Real) -> tuple[Any
 
 
 @compiled(1, large="latency")
-def begin(recipe: Recipe, key: Any, indices: Real, chains: Real, accept: Real) -> Any:
+def begin(recipe: Recipe, key: Real, indices: Real, chains: Real, accept: Real) -> Any:
     """The first states of the chains `chains` of the replicates `indices`."""
 
     def first(index: Real, chain: Real) -> Any:
@@ -225,7 +241,7 @@ def begin(recipe: Recipe, key: Any, indices: Real, chains: Real, accept: Real) -
 @compiled(1)
 def advance(
     recipe: Recipe,
-    priors: dict[str, Any],
+    priors: Priors,
     targets: Target,
     white: Whitening,
     accept: Real,

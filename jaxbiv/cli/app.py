@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxbiv.cli.terminal import say
 from jaxbiv.errors import InputError
 from jaxbiv.version import __version__
 
@@ -36,6 +37,9 @@ Json = Annotated[bool, _option("Print JSON.", "--json")]
 Dependence = Annotated[str, _option("The law. `jaxbiv models` lists them.")]
 Margin = Annotated[str, _option("The margin, or two with a comma between.")]
 Formula = Annotated[Text, _option('Covariates, such as "age + C(laser)".')]
+ParameterFormulas = Annotated[
+    Texts, _option('Covariates of any parameter, as "shape1=age + sex". Repeatable.')
+]
 Effect = Annotated[str, _option("How covariates act: aft, ph or po.")]
 Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--shared")]
 Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
@@ -118,6 +122,7 @@ def fit(
     effect: Effect = "aft",
     shared: Shared = False,
     dependence_formula: Annotated[Text, _option("Covariates of the dependence.")] = None,
+    parameter_formula: ParameterFormulas = None,
     fixed: Annotated[Texts, _option("A known value, as NAME=VALUE. Repeatable.")] = None,
     equal: Annotated[Texts, _option("Equal parameters, as NAME,NAME. Repeatable.")] = None,
     ratio: Ratio = None,
@@ -152,6 +157,7 @@ def compare(
     formula: Formula = None,
     effect: Effect = "aft",
     shared: Shared = False,
+    parameter_formula: ParameterFormulas = None,
     latex: Annotated[bool, _option("Print a LaTeX table.", "--latex")] = False,
     as_json: Json = False,
     **columns: Any,
@@ -210,15 +216,6 @@ def report(
 def models(as_json: Json = False) -> None:
     """List the laws, margins and censoring schemes, with their parameters."""
     _run("models", locals())
-
-
-def say(kind: str, message: Any) -> None:
-    """Write to standard error, with no control character that a terminal would act on."""
-    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def main() -> None:

@@ -4,17 +4,21 @@ import json
 import math
 import re
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxbiv as jb
 from jaxbiv import export
-from jaxbiv.cli.app import printable, say
+from jaxbiv.cli.terminal import printable, say
 from jaxbiv.errors import InputError, optional
 from jaxbiv.files import write_atomically
 from jaxbiv.results import printing
 from jaxbiv.simulation import schemes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def use_cache() -> None:
@@ -24,7 +28,7 @@ def use_cache() -> None:
         say("warning", f"Compiled code will not be kept: {error}")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """`value` with null for NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -36,7 +40,7 @@ def _finite(value: Any) -> Any:
     return value if isinstance(value, int | str) else None
 
 
-def _show(as_json: bool, document: Any, text: Any) -> None:
+def _show(as_json: bool, document: Callable[[], object], text: Callable[[], str]) -> None:
     """Print one of the two; each is a function, so that only that one is worked out."""
     print(json.dumps(_finite(document()), indent=1) if as_json else printable(text()))
 
@@ -46,7 +50,9 @@ def _listed(values: list[str] | None) -> list[str]:
     return [part.strip() for value in values or () for part in re.split(r",(?![^(]*\))", value)]
 
 
-def _assignments(option: str, values: list[str] | None, convert: Any = float) -> dict[str, Any]:
+def _assignments(
+    option: str, values: list[str] | None, convert: Callable[[str], object] = float
+) -> dict[str, Any]:
     try:
         pairs = (item.rsplit("=", 1) for item in _listed(values))
         return {name.strip(): convert(value) for name, value in pairs}
@@ -54,7 +60,20 @@ def _assignments(option: str, values: list[str] | None, convert: Any = float) ->
         raise InputError(f"--{option} takes NAME=VALUE, not {' '.join(values or ())!r}.") from None
 
 
-def _model(dependence: str, margin: str, **options: Any) -> Any:
+def _formulas(values: list[str] | None) -> dict[str, str]:
+    """A formula may itself hold commas and equals signs, so each value is split once."""
+    formulas = {}
+    for value in values or ():
+        name, _, formula = (part.strip() for part in value.partition("="))
+        if not formula or name in formulas:
+            raise InputError(
+                f"--parameter-formula takes NAME=FORMULA, once for each name, not {value!r}."
+            )
+        formulas[name] = formula
+    return formulas
+
+
+def _model(dependence: str, margin: str, **options: Any) -> "jb.Model":
     margins = _listed([margin])
     given = {key: value for key, value in options.items() if value is not None}
     return jb.model(dependence, margins if len(margins) > 1 else margins[0], **given)
@@ -63,12 +82,13 @@ def _model(dependence: str, margin: str, **options: Any) -> Any:
 def fit(
     file: Path,
     columns: dict[str, Any],
-    fixed: Any,
-    equal: Any,
+    parameter_formula: list[str] | None,
+    fixed: list[str] | None,
+    equal: list[str] | None,
     interval: str,
     level: float,
     bayes: bool,
-    prior: Any,
+    prior: list[str] | None,
     draws: int,
     chains: int,
     seed: int,
@@ -80,7 +100,12 @@ def fit(
     if (prior and not bayes) or (save and bayes):
         raise InputError("--prior needs --bayes, and --save is for fits without it.")
     groups = [_listed([group]) for group in equal or ()]
-    model = _model(**settings, fixed=_assignments("fixed", fixed), equal=groups)
+    model = _model(
+        **settings,
+        fixed=_assignments("fixed", fixed),
+        equal=groups,
+        parameter_formulas=_formulas(parameter_formula),
+    )
     data = jb.read_pairs(file, **columns)
     found: Any
     if bayes:
@@ -90,7 +115,7 @@ def fit(
     else:
         found = jb.fit(model, data)
         extra = {"seed": seed} if "bootstrap" in interval else {}
-        text = lambda: printing.report(found, interval, level, **extra)  # noqa: E731
+        text = lambda: printing.report(found.record, interval, level, **extra)  # noqa: E731
         _show(as_json, lambda: _fit_document(found, found.confint(level, interval, **extra)), text)
     if save:
         found.save(save)
@@ -104,17 +129,17 @@ def fit(
     return found.converged
 
 
-def _outcome(found: Any) -> dict[str, Any]:
+def _outcome(found: "jb.Fit | jb.Posterior") -> dict[str, Any]:
     status = {"status": int(found.status), "status_name": found.status.name.lower()}
     return status | {"converged": found.converged, "model": found.model.name, "pairs": found.data.n}
 
 
-def _fit_document(found: Any, limits: Any) -> dict[str, Any]:
+def _fit_document(found: "jb.Fit", limits: "pd.DataFrame") -> dict[str, Any]:
     names = ("params", "stderr", "loglik", "aic", "bic", "on_bound", "message")
     return {name: getattr(found, name) for name in names} | limits.to_dict() | _outcome(found)
 
 
-def _posterior_document(found: Any, level: float) -> dict[str, Any]:
+def _posterior_document(found: "jb.Posterior", level: float) -> dict[str, Any]:
     table = found.summary(level).to_dict()
     scores = {"dic": found.dic, "waic": found.waic.deviance} if found.converged else {}
     head = {"params": table["mean"], "stderr": table["sd"], "loglik": None, "aic": None}
@@ -124,8 +149,9 @@ def _posterior_document(found: Any, level: float) -> dict[str, Any]:
 def compare(
     file: Path,
     columns: dict[str, Any],
-    dependence: Any,
-    margin: Any,
+    dependence: list[str] | None,
+    margin: list[str] | None,
+    parameter_formula: list[str] | None,
     latex: bool,
     as_json: bool,
     **options: Any,
@@ -134,7 +160,9 @@ def compare(
         key: _listed(given) for key, given in (("laws", dependence), ("margins", margin)) if given
     }
     data = jb.read_pairs(file, **columns)
-    table = jb.compare(data, **chosen, **options).drop(columns="fit")
+    table = jb.compare(
+        data, **chosen, **options, parameter_formulas=_formulas(parameter_formula)
+    ).drop(columns="fit")
     good = table["status"] == "converged"
     numbers = ("loglik", "aic", "delta_aic", "bic", "tau")
     shown = (
@@ -147,7 +175,8 @@ def compare(
         if latex:
             return export.latex(shown)
         failed = [f"{row.model}: {row.status}. {row.note}" for row in table[~good].itertuples()]
-        return "\n".join([printing.table_text(shown, index=False)] * bool(good.any()) + failed)
+        ranking = [export.table_text(shown, index=False)] if good.any() else []
+        return "\n".join(ranking + failed)
 
     _show(as_json, lambda: table.to_dict("records"), text)
     return bool(good.any())
@@ -200,7 +229,7 @@ def study(
         result = design.run(out, client or None, progress=not quiet)
     tables = {name: getattr(result, name)() for name in ("summary", "tests", "failures")}
     others = [
-        f"\n{printing.table_text(t.head(60), index=False)}"
+        f"\n{export.table_text(t.head(60), index=False)}"
         for t in list(tables.values())[1:]
         if len(t)
     ]

@@ -1,13 +1,13 @@
 """Study files: TOML that states a study's design."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from jaxbiv.errors import InputError, check_count, check_names
-from jaxbiv.models import build
+from jaxbiv.models.settings import MODEL_KEYS, from_settings
 from jaxbiv.simulation import schemes
 from jaxbiv.studies.grid import MAX_CELLS
 from jaxbiv.studies.methods import Estimator
@@ -15,13 +15,14 @@ from jaxbiv.studies.runner import Study
 
 VERSION = 1
 _MAX_BYTES = 10_000_000
+_FAMILY_KEYS = ("dependence", "margin")
 _STUDY_KEYS = (
     *("version", "truth", "n", "censoring", "replicates", "seed", "estimators", "quantities"),
     *("intervals", "tests", "level", "covariates", "block_size"),
 )
 
 
-def _crossed(table: Mapping[str, Any], axes: Any) -> list[dict[str, Any]]:
+def _crossed(table: Mapping[str, Any], axes: Container[str]) -> list[dict[str, Any]]:
     """One table for each combination of the values that are lists, among the keys `axes`."""
     lists = {key: value for key, value in table.items() if key in axes and isinstance(value, list)}
     return [
@@ -29,7 +30,7 @@ def _crossed(table: Mapping[str, Any], axes: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _sizes(n: Any) -> Any:
+def _sizes(n: object) -> object:
     if not isinstance(n, Mapping):
         return n
     check_names("key of n", n, ["from", "to", "by"])
@@ -41,7 +42,7 @@ def _sizes(n: Any) -> Any:
     return range(first, last + 1, step)
 
 
-def _schemes(given: Any) -> list[Any]:
+def _schemes(given: Any) -> list[schemes.Scheme | None]:
     tables = given if isinstance(given, list) else [given]
     if not all(isinstance(table, Mapping) for table in tables):
         raise InputError(
@@ -50,16 +51,26 @@ def _schemes(given: Any) -> list[Any]:
     return [schemes.from_settings(each) for table in tables for each in _crossed(table, table)]
 
 
-def _estimator(given: Any, model: dict[str, Any]) -> Any:
+def _estimator(given: object, model: dict[str, Any]) -> object:
     """A table names its method and options, and what its model changes in the true one."""
     if not isinstance(given, Mapping):
         return given
-    changes = {key: value for key, value in given.items() if key in build.MODEL_KEYS}
+    changes = {key: value for key, value in given.items() if key in MODEL_KEYS}
     options = {key: value for key, value in given.items() if key not in (*changes, "method")}
-    kept = {key: model[key] for key in ("margin", "formula", "effect", "shared") if key in model}
+    kept: dict[str, Any] = {
+        key: model[key] for key in ("margin", "formula", "effect", "shared") if key in model
+    }
+    if "dependence" in changes and "parameter_formulas" in model:
+        # Under another law, only the formulas of the margins' parameters carry over.
+        roles = from_settings(kept | {k: v for k, v in changes.items() if k in _FAMILY_KEYS}).roles
+        kept["parameter_formulas"] = {
+            name: formula
+            for name, formula in model["parameter_formulas"].items()
+            if name in roles and roles[name].kind == "margin"
+        }
     settings = (kept if "dependence" in changes else model) | changes
     return Estimator(
-        given.get("method", "mle"), build.from_settings(settings) if changes else None, options
+        given.get("method", "mle"), from_settings(settings) if changes else None, options
     )
 
 
@@ -78,17 +89,15 @@ def read(path: Path) -> Study:
 
 
 def _study(document: dict[str, Any]) -> Study:
-    check_names("key", document, [*build.MODEL_KEYS, *_STUDY_KEYS])
+    check_names("key", document, [*MODEL_KEYS, *_STUDY_KEYS])
     if (version := document.pop("version", VERSION)) != VERSION:
         raise InputError(
             f"This is version {version} of the format, and jaxbiv reads {VERSION}. Upgrade jaxbiv."
         )
     if missing := [key for key in ("dependence", "truth", "n") if key not in document]:
         raise InputError(f"Give {' and '.join(missing)}.")
-    model = {key: document.pop(key) for key in build.MODEL_KEYS if key in document}
-    models = [
-        build.from_settings(each) for each in _crossed(model, ("dependence", "ratio", "rotation"))
-    ]
+    model = {key: document.pop(key) for key in MODEL_KEYS if key in document}
+    models = [from_settings(each) for each in _crossed(model, ("dependence", "ratio", "rotation"))]
     document["n"] = _sizes(document["n"])
     if "censoring" in document:
         document["censoring"] = _schemes(document["censoring"])

@@ -1,230 +1,218 @@
-"""Design matrices from formulas, by formulaic. No row is dropped and there is no intercept."""
+"""Formulas as parsed text: their terms, their factors and the columns that they read.
+
+formulaic parses the notation. Nothing here looks at data.
+"""
 
 import ast
-import math
 import re
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-import numpy as np
-from jax import numpy as jnp
+from jaxbiv.errors import InputError
+from jaxbiv.parameters import MAX_PARAMETERS
 
-from jaxbiv.checks import refuse
-from jaxbiv.data.covariates import Column, Covariates
-from jaxbiv.errors import InputError, listing
-from jaxbiv.runtime.tracing import is_traced
-
-#: All that a formula from a study file or a saved fit may call.
-SAFE_TRANSFORMS = (
-    *("C", "I", "center", "scale", "poly", "bs", "cr", "log", "log2", "log10", "exp"),
-    *("np.log", "np.log1p", "np.exp", "np.sqrt", "np.abs", "Treatment", "contr.treatment"),
-)
-_SAFE_NODES = (
-    *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.keyword, ast.List, ast.Tuple),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.cmpop, ast.Add, ast.Sub, ast.Mult, ast.Div),
-    *(ast.Pow, ast.USub, ast.Call),
-)
-_QUOTED = re.compile(r"`([^`]*)`")
+#: Codings of a factor, which stand in C(...) beside the column.
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_MODULES = ("np", "contr")
+_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_STAND_IN = re.compile(r"_quoted(\d+)_")
+# Expanding a product visits each choice of terms, before it merges those that are alike.
+_MOST_CHOICES = 50 * MAX_PARAMETERS
 
 
-@dataclass(frozen=True)
-class Design:
-    """The columns that a formula gave on some data, and how to repeat them on other data."""
-
-    columns: tuple[str, ...] = ()
-    #: Levels, centres and knots, as text, so that designs that differ in them are not equal.
-    state: str = ""
-    spec: Any = field(default=None, compare=False, repr=False)
+class Column(ast.Name):
+    """A name in an expression that stands for a column of the data."""
 
 
-def _terms(formula: str) -> list[Any]:
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """One part of a term: a column, or an expression such as log(dose)."""
+
+    #: As it appears in the names of coefficients.
+    label: str
+    tree: ast.expr
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, Column)
+
+
+class Term(NamedTuple):
+    factors: tuple[Factor, ...]
+    #: Numbers that multiply the term, as in 2:x. The intercept is the number 1 alone.
+    numbers: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    text: str
+    terms: tuple[Term, ...]
+    #: Factors that are crossed with themselves, as in age^2, which changes nothing.
+    squared: tuple[str, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({f.label: f for term in self.terms for f in term.factors}.values())
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the formula reads."""
+        return list(dict.fromkeys(name for f in self.factors for name in columns_in(f.tree)))
+
+
+def columns_in(tree: ast.AST) -> list[str]:
+    return [node.id for node in ast.walk(tree) if isinstance(node, Column)]
+
+
+def function_name(node: ast.AST) -> str | None:
+    """The function that a node calls, such as "np.log". A column's own method has no name here."""
+    if not isinstance(node, ast.Call) or columns_in(node.func):
+        return None
+    return ast.unparse(node.func)
+
+
+class _MarkColumns(ast.NodeTransformer):
+    """Tells the names of columns from those of functions, modules and contrasts."""
+
+    def __init__(self, quoted: list[str]) -> None:
+        self.quoted = quoted
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        stand_in = _STAND_IN.fullmatch(node.id)
+        return Column(self.quoted[int(stand_in[1])] if stand_in else node.id, ast.Load())
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id in _MODULES:
+            return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        coded = isinstance(node.func, ast.Name) and node.func.id == "C"
+
+        def setting(value: ast.expr) -> ast.expr:
+            is_contrast = coded and isinstance(value, ast.Name) and value.id in CONTRASTS
+            return value if is_contrast else self.visit(value)
+
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        node.args = [*map(self.visit, node.args[:1]), *map(setting, node.args[1:])]
+        for keyword in node.keywords:
+            keyword.value = setting(keyword.value)
+        return node
+
+
+def _without_backticks(text: str) -> tuple[str, list[str]]:
+    """Plain names in place of the quoted ones inside expressions, which formulaic can garble."""
+    from formulaic.parser.algos import tokenize
+
+    spans = [(t.source_start, t.source_end) for t in tokenize(text) if t.kind.value == "python"]
+    quoted: list[str] = []
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match[2] is None or not any(start <= match.start() <= end for start, end in spans):
+            return match[0]
+        if match[2] not in quoted:
+            quoted.append(match[2])
+        return f" _quoted{quoted.index(match[2])}_ "
+
+    return _BACKTICKS.sub(stand_in, text), quoted
+
+
+def _operations(root: Any) -> Iterator[Any]:
+    """The operators of formulaic's tree, each after its operands. A long sum is a deep tree."""
+    found, waiting = [], [root]
+    while waiting:
+        node = waiting.pop()
+        if hasattr(node, "operator"):
+            found.append(node)
+            waiting += node.args
+    return reversed(found)
+
+
+def _check_size(text: str, root: Any) -> None:
+    """Refuse a formula such as (a + b + c)**99 before it is expanded."""
+    sizes: dict[int, int] = {}
+    for node in _operations(root):
+        symbol, counts = node.operator.symbol, [sizes.get(id(arg), 1) for arg in node.args]
+        size = sum(counts)
+        if symbol == ":":
+            size = counts[0] * counts[1]
+        elif symbol == "*":
+            size += counts[0] * counts[1]
+        elif symbol in ("**", "^") and str(node.args[1]).isdigit():
+            power = int(str(node.args[1]))
+            size = max(counts[0] ** min(power, 64), power)
+        if size > _MOST_CHOICES:
+            raise InputError(
+                f"The formula {text!r} expands into too many terms, and the limit is "
+                f"{MAX_PARAMETERS:,} parameters. List the interactions that you need."
+            )
+        sizes[id(node)] = size
+
+
+def _squared(root: Any) -> Iterator[str]:
+    for node in _operations(root):
+        symbol, operands = node.operator.symbol, [str(arg) for arg in node.args]
+        if not operands or hasattr(node.args[0], "operator"):
+            continue
+        powered = symbol in ("**", "^") and operands[1] != "1"
+        if powered or (symbol in ("*", ":") and operands[0] == operands[1]):
+            yield operands[0]
+
+
+def _refuse_caret(factor: Factor) -> None:
+    """In an expression ^ is Python's exclusive or, which on whole numbers would pass in silence."""
+    for node in ast.walk(factor.tree):
+        is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        if is_caret and not any(isinstance(part, ast.Compare) for part in ast.walk(node)):
+            cure = factor.label.replace(" ^ ", "**")
+            raise InputError(f"In {factor.label}, ^ is not a power: write {cure}.")
+
+
+def _parse(text: str) -> Formula:
     import formulaic
+    from formulaic.parser import DefaultFormulaParser
 
-    try:
-        parsed = formulaic.Formula(formula)
-    except Exception as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {error}") from error
+    plain, quoted = _without_backticks(text)
+    root = DefaultFormulaParser().get_ast(plain)
+    _check_size(text, root)
+    parsed = formulaic.Formula(plain)
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(f"Give only the right-hand side, such as 'age + sex', not {formula!r}.")
-    return [term for term in parsed if str(term) != "1"]
+        raise InputError(f"Give only the right-hand side, such as 'age + sex', not {text!r}.")
 
+    def label(expression: str) -> str:
+        return _STAND_IN.sub(lambda match: f"`{quoted[int(match[1])]}`", expression)
 
-def _expressions(formula: str) -> Iterator[tuple[ast.AST, list[str]]]:
-    """Each factor as a Python expression, with the names that were in backticks."""
-    for term in _terms(formula):
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                yield ast.Constant(0), [factor.expr]
-            else:
-                tree = ast.parse(_QUOTED.sub("_quoted", factor.expr), mode="eval")
-                yield tree, _QUOTED.findall(factor.expr)
+    def factor(part: Any) -> Factor:
+        if part.eval_method.value == "lookup":
+            return Factor(part.expr, Column(part.expr, ast.Load()))
+        tree = _MarkColumns(quoted).visit(ast.parse(part.expr, mode="eval").body)
+        return Factor(label(part.expr), tree)
 
-
-def _names(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, ast.Name) and node.id not in ("_quoted", "np", "contr"):
-        yield node.id
-    for child in ast.iter_child_nodes(node):
-        if not (isinstance(node, ast.Call) and child is node.func and isinstance(child, ast.Name)):
-            yield from _names(child)
-
-
-def variables(formula: str) -> list[str]:
-    """The columns that a formula reads."""
-    found = [name for tree, quoted in _expressions(formula) for name in (*quoted, *_names(tree))]
-    return list(dict.fromkeys(found))
-
-
-def _is_safe(node: ast.AST) -> bool:
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call):
-        children.remove(node.func)
-        if ast.unparse(node.func) not in SAFE_TRANSFORMS:
-            return False
-    # Arithmetic must involve a column: on constants alone, 9**9**9 would never end.
-    if isinstance(node, ast.BinOp) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
-        return isinstance(node.op, ast.Div) and all(map(_is_safe, children))
-    return isinstance(node, _SAFE_NODES) and all(map(_is_safe, children))
-
-
-def check_safe(formula: str) -> None:
-    """Refuse a formula that could run anything but `SAFE_TRANSFORMS`."""
-    for tree, quoted in _expressions(formula):
-        # A backtick inside a string could hide code from this check.
-        text = any(isinstance(getattr(n, "value", None), str) for n in ast.walk(tree))
-        hidden = any(re.search(r"[\"'\\\n#]", name) for name in quoted)
-        if not _is_safe(tree) or (hidden and isinstance(tree, ast.Expression)) or (text and quoted):
-            raise InputError(
-                f"The formula {formula!r} comes from a file, so it may use only column names, "
-                f"arithmetic and: {', '.join(SAFE_TRANSFORMS)}. Add a column to the data instead."
-            )
-
-
-def _products(formula: str, columns: dict[str, Column]) -> tuple[list[Any], Design]:
-    """Sums and products of numeric columns, which JAX can trace."""
-    terms = _terms(formula)
-    if any(f.expr not in columns for term in terms for f in term.factors):
-        raise InputError(
-            f"The covariates are being traced by JAX, so {formula!r} may only add and multiply "
-            "numeric columns. Work out the transformed columns first."
+    terms = [
+        Term(
+            tuple(factor(part) for part in term.factors if part.eval_method.value != "literal"),
+            tuple(part.expr for part in term.factors if part.eval_method.value == "literal"),
         )
-
-    def matrix(side: int) -> Any:
-        values = [math.prod(columns[f.expr][-side] * 1.0 for f in t.factors) for t in terms]
-        return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
-
-    return [matrix(0), matrix(1)], Design(tuple(str(term) for term in terms))
+        for term in parsed
+    ]
+    return Formula(text, tuple(terms), tuple(map(label, dict.fromkeys(_squared(root)))))
 
 
-def _frame(formula: str, columns: dict[str, Column], shape: tuple[int, ...], sides: int) -> Any:
-    """The columns as a flat data frame, side 1's rows above side 2's."""
-    import pandas as pd
-
-    data = {}
-    for name, column in columns.items():
-        parts = []
-        for side in range(sides):
-            values = column[-side]
-            if values.shape != shape or values.ndim != 1:
-                values = np.broadcast_to(np.asarray(values), shape).ravel()
-            part = pd.Series(values).infer_objects()
-            numeric = pd.api.types.is_numeric_dtype(part)
-            bad = ~np.isfinite(part.astype(float)) if numeric else part.isna()
-            cure = "Fill in the value, or remove the pair: no row is dropped for you."
-            refuse(bad.to_numpy().reshape(shape), f"Covariate {name!r}", "is missing", cure)
-            if not numeric and part.dtype != "category" and f"C({name}" not in formula:
-                text = pd.to_numeric(part, errors="coerce").isna().to_numpy().reshape(shape)
-                cure = f"Correct it, or if the column is a factor, write C({name})."
-                refuse(
-                    text & (text.mean() < 0.5), f"Covariate {name!r}", "is text among numbers", cure
-                )
-            parts.append(part.astype(float) if part.dtype == bool else part)
-        data[name] = pd.concat(parts, ignore_index=True)
-    return pd.DataFrame(data)
-
-
-def _evaluate(formula: str, frame: Any, known: Design | None) -> Any:
-    import formulaic
-
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-        try:
-            if known is not None and known.spec is not None:
-                return known.spec.get_model_matrix(frame)
-            return formulaic.model_matrix(
-                formula, frame, context={}, na_action="ignore", output="numpy"
-            )
-        except formulaic.errors.DataMismatchWarning as error:
-            raise InputError(
-                f"A factor in {formula!r} has a level that the fitted data did not have. "
-                f"Use one of the fitted levels. {error}"
-            ) from error
-        except Exception as error:
-            raise InputError(f"The formula {formula!r} cannot be evaluated: {error}") from error
-
-
-def _check_levels(frame: Any, known: Design | None) -> None:
-    states = getattr(known and known.spec, "encoder_state", {})
-    for expression, (_, state) in states.items():
-        name = expression.removeprefix("C(").split(",")[0].removesuffix(")")
-        if name in frame and "categories" in state:
-            levels = list(state["categories"])
-            new = ~frame[name].isin(levels).to_numpy()
-            fault = f"has the unseen level {listing(frame[name][new].unique().tolist())}"
-            refuse(new, f"Covariate {name!r}", fault, f"The fitted levels are {listing(levels)}.")
-
-
-def matrices(
-    formula: str, covariates: Covariates | None, known: Design | None
-) -> tuple[list[Any], Design]:
-    """Each side's design matrix, with rows shaped like the covariates. The two are one object
-    where the sides do not differ.
-    """
-    names = variables(formula)
-    if not names:
-        return [np.zeros((0,))] * 2, Design()
-    if not covariates:
-        raise InputError(f"The formula {formula!r} needs covariates {names}: pass covariates=.")
-    columns = covariates.select(names)
-    sides = max(map(len, columns.values()))
-    if is_traced(columns):
-        built, design = _products(formula, columns)
-        return [built[0], built[sides - 1]], design
-    shape = np.broadcast_shapes(*(v.shape for column in columns.values() for v in column))
-    frame = _frame(formula, columns, shape, sides)
-    _check_levels(frame, known)
-    result = _evaluate(formula, frame, known)
-    spec = result.model_spec
-    kept = [i for i, name in enumerate(spec.column_names) if name != "Intercept"]
-    for term, positions in spec.term_indices.items():
-        if not positions:
-            raise InputError(f"{term} has a single level, so it has no effect: remove it.")
-    values = np.asarray(result, dtype=float)[:, kept].reshape(sides, *shape, len(kept))
-    labels = tuple(spec.column_names[i] for i in kept)
-    for i in np.flatnonzero(~np.isfinite(values).reshape(-1, len(kept)).all(axis=0)):
-        bad = ~np.isfinite(values[..., i]).all(axis=0)
-        refuse(bad, f"The term {labels[i]!r}", "is not finite", "Check the transform's range.")
-    levels = [list(state.get("categories", ())) for _, state in spec.encoder_state.values()]
-    built = list(values)
-    return [built[0], built[-1]], Design(labels, repr((spec.transform_state, levels)), spec)
-
-
-def check_rank(matrix: np.ndarray, columns: list[str]) -> None:
-    """Name a column that is constant, or that the columns before it determine."""
-    flat = matrix.reshape(-1, matrix.shape[-1])
-    for name, low, high in zip(columns, flat.min(axis=0), flat.max(axis=0), strict=True):
-        if high - low <= 1e-13 * abs(high):
-            raise InputError(
-                f"The column {name!r} is constant, and the scale already plays the part of an "
-                "intercept. Remove it from the formula."
-            )
-    correlation = np.atleast_2d(np.corrcoef(flat, rowvar=False))
-    for j in range(1, len(columns)):
-        weights = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
-        if 1 - weights @ correlation[:j, j] < 1e-10:
-            others = [name for name, w in zip(columns, weights, strict=False) if abs(w) > 1e-6]
-            raise InputError(
-                f"The column {columns[j]!r} is collinear with {listing(others)}. "
-                "Remove one of them from the formula."
-            )
+@lru_cache(maxsize=256)
+def parse(text: str) -> Formula:
+    try:
+        formula = _parse(text)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The formula {text!r} cannot be read: {error}") from error
+    for factor in formula.factors:
+        _refuse_caret(factor)
+    return formula

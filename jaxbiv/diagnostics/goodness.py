@@ -5,43 +5,34 @@ So is its cumulative hazard given all that was seen of its partner, whatever tha
 checks the margins, and the second the dependence. Under left censoring, reversed hazards serve.
 """
 
-import warnings
-from typing import Any
-
 import numpy as np
 
-from jaxbiv.data.pairs import Pairs
-from jaxbiv.diagnostics.nonparametric import direction
-from jaxbiv.errors import FitWarning, InputError
+from jaxbiv.data.observation import ONE_WAY, WEIGHTED, Feature, assumes, direction
+from jaxbiv.errors import warn
 from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.record import Record
 from jaxbiv.inference.bootstrap import by_model, unweighted
 from jaxbiv.inference.hypotheses import TestResult
 from jaxbiv.models.univariate import Joint, after, by
-from jaxbiv.results.estimates import Estimates
 
+_CURE = "Compare the fit with the nonparametric curves: jb.plots.survival(fit)."
 # Cells on the residual's scale, at these failure probabilities.
 _FINE = -np.log1p(-np.array([0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9]))
 _COARSE = -np.log1p(-np.array([0.0, 0.1, 0.35, 0.7]))
 
 
-def _direction(data: Pairs) -> int:
-    sign = direction(data, 1, 2)
-    if sign is None or data.entry1 is not None:
-        raise InputError(
-            "Residuals need times that are exact or censored on one side, with no entry times. "
-            "For other data, compare the fit with the nonparametric curves: jb.plots.survival(fit)."
-        )
-    return sign
-
-
-def residuals(fitted: Estimates, given_partner: bool, sign: int | None = None) -> list[np.ndarray]:
+@assumes("A residual", ONE_WAY | WEIGHTED, _CURE)
+def residuals(record: Record, given_partner: bool) -> list[np.ndarray]:
     """Each side's residuals, with the shape (replicates, pairs)."""
-    model, data = fitted.model, fitted.data
-    sign = sign or _direction(data)
-    p = {name: value[:, None] for name, value in fitted._solution.params.items()}
-    joint = Joint(model.bare, p, model.predictors(p, fitted._design))
+    return _residuals(record, given_partner, direction(record.data, 1, 2) or 1)
+
+
+def _residuals(record: Record, given_partner: bool, sign: int) -> list[np.ndarray]:
+    model, data = record.model, record.data
+    p = {name: value[:, None] for name, value in record.solution.params.items()}
+    joint = Joint(model.form, model.at_rows(p, record.matrices))
     kinds = frozenset({"right"} if sign > 0 else {"left"})
-    seen: list[Any] = [tuple(np.atleast_2d(bound) for bound in data.side(side)) for side in (1, 2)]
+    seen = [(np.atleast_2d(lower), np.atleast_2d(upper)) for lower, upper in map(data.side, (1, 2))]
     beyond = [after(lower) if sign > 0 else by(upper) for lower, upper in seen]
     anything = after(np.full_like(seen[0][0], -np.inf))
     partners = seen if given_partner else [anything, anything]
@@ -51,7 +42,7 @@ def residuals(fitted: Estimates, given_partner: bool, sign: int | None = None) -
 
 
 def _pearson(
-    residual: np.ndarray, event: np.ndarray, edges: np.ndarray, member: Any = True
+    residual: np.ndarray, event: np.ndarray, edges: np.ndarray, member: np.ndarray | bool = True
 ) -> np.ndarray:
     """The sum over cells of (events - exposure)^2/(exposure + 1)."""
     total = np.zeros(len(residual))
@@ -62,9 +53,9 @@ def _pearson(
     return total
 
 
-def _statistic(fitted: Estimates, sign: int) -> np.ndarray:
-    own, given = residuals(fitted, False, sign), residuals(fitted, True, sign)
-    events = [np.atleast_2d(np.equal(*fitted.data.side(side))) for side in (1, 2)]
+def _statistic(record: Record, sign: int) -> np.ndarray:
+    own, given = _residuals(record, False, sign), _residuals(record, True, sign)
+    events = [np.atleast_2d(np.equal(*record.data.side(side))) for side in (1, 2)]
     total = np.zeros(len(own[0]))
     for k in (0, 1):
         total += _pearson(own[k], events[k], _FINE)
@@ -75,23 +66,20 @@ def _statistic(fitted: Estimates, sign: int) -> np.ndarray:
     return total
 
 
-def goodness_of_fit(fitted: Estimates, replicates: int, seed: int) -> TestResult:
-    model, data = fitted.model, unweighted(fitted.data)
-    sign = _direction(data)
-    whole = Estimates(model, data, model.with_data(data)[1], fitted._arrays)
+@assumes("The goodness-of-fit test", ONE_WAY | {Feature.WEIGHTS}, _CURE)
+def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
+    model, whole = record.model, unweighted(record)
+    sign = direction(whole.data, 1, 2) or 1
     statistic = _statistic(whole, sign)[0]
     drawn = np.concatenate(
         [
-            _statistic(Estimates(model, sample, design, solve_all(model, sample, design)), sign)
-            for sample, design in by_model(whole, replicates, seed)
+            _statistic(Record(model, *sample, solve_all(model, *sample)), sign)
+            for sample in by_model(whole, replicates, seed)
         ]
     )
     used = drawn[~np.isnan(drawn)]
     if len(used) < len(drawn):
-        message = (
-            f"{len(drawn) - len(used)} of {len(drawn)} bootstrap fits failed, and are left out."
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"{len(drawn) - len(used)} of {len(drawn)} bootstrap fits failed, and are left out.")
     pvalue = (1 + np.sum(used >= statistic)) / (1 + len(used)) if statistic >= 0 else np.nan
     reference = f"{len(used):,} parametric bootstrap samples"
     return TestResult("Goodness-of-fit test", float(statistic), None, float(pvalue), reference)

@@ -1,29 +1,24 @@
 """Estimates that assume no model, to check a model against."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxbiv.data.pairs import Pairs, check_pairs, pattern_codes
+from jaxbiv.data.observation import ANY_CENSORING, ONE_WAY, WEIGHTED, Feature, assumes, direction
+from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.results.estimates import normal_cutoff, tail_probability
+from jaxbiv.inference.product_limit import from_above, observed, product_limit, shares_censoring
+from jaxbiv.inference.wald import normal_cutoff, tail_probability
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_CELLS = 25_000_000
-
-
-def direction(data: Pairs, *sides: int) -> int | None:
-    """1 if these sides are exact or right-censored, -1 if exact or left-censored, else None."""
-    codes = {int(c) for side in sides for c in np.unique(pattern_codes(*data.side(side)))}
-    return 1 if codes <= {0, 1} else -1 if codes <= {0, 2} else None
-
-
-def observed(data: Pairs, side: int, sign: int) -> tuple[np.ndarray, np.ndarray]:
-    """Times and event flags. For left censoring the times are negated, which makes it right."""
-    lower, upper = data.side(side)
-    return lower if sign > 0 else -upper, lower == upper
+_OTHERS = (
+    "For right censoring or entry times use kaplan_meier, for left censoring use "
+    "reverse_kaplan_meier, and for any other censoring use turnbull."
+)
 
 
 def _weights(data: Pairs) -> np.ndarray:
@@ -31,33 +26,10 @@ def _weights(data: Pairs) -> np.ndarray:
     return np.ones(data.n) if data.weights is None else np.asarray(data.weights)
 
 
-def _from_above(counts: np.ndarray, axis: int = 0) -> np.ndarray:
-    return np.flip(np.cumsum(np.flip(counts, axis), axis), axis)
-
-
-def product_limit(
-    time: np.ndarray, event: np.ndarray, weight: np.ndarray, entry: Any = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct event times, the numbers at risk and failing, and the survival after each."""
-    times, place = np.unique(time, return_inverse=True)
-    events, at_risk = np.bincount(place, weight * event), _from_above(np.bincount(place, weight))
-    if entry is not None:
-        waiting = np.bincount(np.searchsorted(times, entry, "right"), weight, len(times) + 1)
-        at_risk = at_risk - _from_above(waiting)[1:]
-    seen = events > 0
-    return times[seen], at_risk[seen], events[seen], np.cumprod(1 - events[seen] / at_risk[seen])
-
-
 def _curve(data: Pairs, side: int, sign: int, level: float) -> "pd.DataFrame":
     import pandas as pd
 
     weight, entry = _weights(data), (data.entry1, data.entry2)[side - 1]
-    found = direction(data, side)
-    if found != sign and not np.array_equal(*data.side(side)):
-        other = {1: "kaplan_meier", -1: "reverse_kaplan_meier", None: "turnbull"}[found]
-        raise InputError(f"Side {side} has another kind of censoring: use {other}.")
-    if sign < 0:
-        _refuse_entry(data, "reverse_kaplan_meier")
     time, at_risk, events, curve = product_limit(*observed(data, side, sign), weight, entry)
     with np.errstate(divide="ignore", invalid="ignore"):
         greenwood = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
@@ -79,11 +51,13 @@ def _curve(data: Pairs, side: int, sign: int, level: float) -> "pd.DataFrame":
     )
 
 
+@assumes("The Kaplan-Meier estimate", WEIGHTED | {Feature.RIGHT, Feature.ENTRY}, _OTHERS)
 def kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
     """One side's survival at each event time, with Greenwood's error and a log-log band."""
     return _curve(data, side, 1, level)
 
 
+@assumes("The reverse Kaplan-Meier estimate", WEIGHTED | {Feature.LEFT}, _OTHERS)
 def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
     """One side's distribution function `cdf` at each event time, under left censoring.
 
@@ -92,11 +66,7 @@ def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.Dat
     return _curve(data, side, -1, level)
 
 
-def _refuse_entry(data: Pairs, name: str) -> None:
-    if data.entry1 is not None:
-        raise InputError(f"{name} does not allow for entry times: use kaplan_meier on each side.")
-
-
+@assumes("Turnbull's estimate", WEIGHTED | ANY_CENSORING, _OTHERS)
 def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataFrame":
     """The nonparametric maximum for any censoring: `mass` on the intervals (`lower`, `upper`], and
     the `survival` after each. Inside an interval, the data do not say where the mass lies.
@@ -104,7 +74,6 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
     import pandas as pd
 
     weight, (lower, upper) = _weights(data), data.side(side)
-    _refuse_entry(data, "turnbull")
     lower, upper, weight = lower[weight > 0], upper[weight > 0], weight[weight > 0] / weight.sum()
     # Position 2k is the k-th distinct value, and 2k + 1 the gap after it.
     values = np.unique(np.r_[lower, upper])
@@ -126,15 +95,14 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
         # At the maximum no slope exceeds 1, and the excess bounds the gap in mean log-likelihood.
         if slope[:-1].max() < 1 + 1e-7:
             columns = {"lower": values[starts // 2], "upper": values[ends // 2], "mass": mass}
-            return pd.DataFrame(columns | {"survival": np.r_[_from_above(mass)[1:], 0.0]})
+            return pd.DataFrame(columns | {"survival": np.r_[from_above(mass)[1:], 0.0]})
     raise InputError("Turnbull's algorithm has not converged: raise max_iterations.")
 
 
-def _surface(data: Pairs, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _surface(data: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Dabrowska's estimate on the event times, with a first row and column for the origin."""
     weight = _weights(data)
-    _refuse_entry(data, "Dabrowska's estimate")
-    (t1, d1), (t2, d2) = observed(data, 1, sign), observed(data, 2, sign)
+    (t1, d1), (t2, d2) = observed(data, 1, 1), observed(data, 2, 1)
     s, _, _, first = product_limit(t1, d1, weight)
     t, _, _, second = product_limit(t2, d2, weight)
     if len(s) * len(t) > _MAX_CELLS:
@@ -144,13 +112,13 @@ def _surface(data: Pairs, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
         )
     cell = np.searchsorted(s, t1, "right") * (len(t) + 1) + np.searchsorted(t, t2, "right")
 
-    def counts(which: Any) -> np.ndarray:
+    def counts(which: np.ndarray | float) -> np.ndarray:
         return np.bincount(cell, weight * which, (len(s) + 1) * (len(t) + 1)).reshape(
             len(s) + 1, -1
         )
 
-    risk = _from_above(_from_above(counts(1.0), 0), 1)
-    only1, only2, both = _from_above(counts(d1), 1), _from_above(counts(d2), 0), counts(d1 & d2)
+    risk = from_above(from_above(counts(1.0), 0), 1)
+    only1, only2, both = from_above(counts(d1), 1), from_above(counts(d2), 0), counts(d1 & d2)
     below = (risk - only1) * (risk - only2)
     factor = np.divide(
         risk * (risk - only1 - only2 + both), below, np.ones_like(risk), where=below > 0
@@ -159,16 +127,17 @@ def _surface(data: Pairs, sign: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return s, t, np.outer(np.r_[1.0, first], np.r_[1.0, second]) * factor.cumprod(0).cumprod(1)
 
 
-def dabrowska(data: Pairs, t1: Any = None, t2: Any = None) -> "pd.DataFrame":
+@assumes("Dabrowska's estimate", WEIGHTED | {Feature.RIGHT}, "Look at each side by itself.")
+def dabrowska(
+    data: Pairs, t1: ArrayLike | None = None, t2: ArrayLike | None = None
+) -> "pd.DataFrame":
     """Dabrowska's (1988) estimate of P(T1 > t1, T2 > t2) under right censoring.
 
     Rows are `t1` and columns `t2`, by default 0 and the event times. It need not be monotone.
     """
     import pandas as pd
 
-    if direction(data, 1, 2) != 1:
-        raise InputError("Dabrowska's estimate needs exact or right-censored times.")
-    s, t, surface = _surface(data, 1)
+    s, t, surface = _surface(data)
     rows, columns = (
         np.r_[0.0, own] if at is None else np.atleast_1d(at) for own, at in ((s, t1), (t, t2))
     )
@@ -178,22 +147,21 @@ def dabrowska(data: Pairs, t1: Any = None, t2: Any = None) -> "pd.DataFrame":
     return pd.DataFrame(values, pd.Index(rows, name="t1"), pd.Index(columns, name="t2"))
 
 
+@assumes(
+    "The nonparametric tau", WEIGHTED | ONE_WAY, "Use a fitted model's: predict('kendall_tau')."
+)
 def kendall_tau(data: Pairs) -> float:
     """Kendall's tau from the couples of pairs whose order is known on both sides (Oakes 2008).
 
     Each couple is weighted by the inverse of its chance of being so (Lakhal, Rivest and Beaudoin
     2009). Dependence after the end of follow-up cannot be seen, and is left out.
     """
-    weight, sign = _weights(data), direction(data, 1, 2)
-    _refuse_entry(data, "kendall_tau")
-    if sign is None:
-        raise InputError("kendall_tau needs censoring on one side only: right, or left.")
+    weight, sign = _weights(data), direction(data, 1, 2) or 1
     (t1, d1), (t2, d2) = observed(data, 1, sign), observed(data, 2, sign)
     common = shares_censoring(t1, d1, t2, d2)
 
     def uncensored(time: np.ndarray, event: np.ndarray, at: np.ndarray) -> np.ndarray:
-        times, _, _, curve = product_limit(time, ~event, weight)
-        return np.r_[1.0, curve][np.searchsorted(times, at)]
+        return product_limit(time, ~event, weight).before(at)
 
     g1, g2 = (
         uncensored(np.maximum(t1, t2), d1 & d2, t) if common else uncensored(t, d, t)
@@ -213,8 +181,3 @@ def kendall_tau(data: Pairs) -> float:
     if not total:
         raise InputError("No two pairs can be ordered on both sides, so tau cannot be estimated.")
     return float(concordance / total)
-
-
-def shares_censoring(t1: np.ndarray, d1: np.ndarray, t2: np.ndarray, d2: np.ndarray) -> bool:
-    """Whether one censoring time per pair explains the data: no side outlasts a censored one."""
-    return not np.any((~d1 & (t2 > t1)) | (~d2 & (t1 > t2)))

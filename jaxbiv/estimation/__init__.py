@@ -1,1 +1,1 @@
-"""Maximum likelihood: a pure, batched Newton solver, and the host code that schedules it."""
+"""Estimators: a pure, batched Newton solver, the others beside it, and the record they return."""

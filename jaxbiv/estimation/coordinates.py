@@ -14,11 +14,27 @@ from jax import numpy as jnp
 
 from jaxbiv.margins import Time
 from jaxbiv.models.clocks import to_clock
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.form import Local
+from jaxbiv.models.predictors import SIDES
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter, Params, Real
 
-#: For each parameter that a stage changes: the log of its factor, or else what is added.
-Changes = dict[str, tuple[Real, Real]]
+#: Each linear predictor's value at the mean row, by its target.
+Shifts = dict[str, Real]
+# A start on a closed bound has no link, so it moves this far along the link scale instead.
+_NEAR_AN_END = 3.0
+
+
+class Change(NamedTuple):
+    """What a stage does to a parameter: one of the two."""
+
+    log_factor: Real = None
+    offset: Real = None
+
+
+class Held(NamedTuple):
+    whether: Real
+    value: Real
 
 
 class Frame(NamedTuple):
@@ -27,62 +43,76 @@ class Frame(NamedTuple):
     log_time: tuple[Real, Real]
     #: The log of each side's rough Weibull shape, which is the unit of its linear parameters.
     log_shape: tuple[Real, Real]
-    #: A typical time, at which a one-clock law's rates are of order 1.
+    #: A typical time, at which a law's rates are of order 1.
     typical: Real
     #: The earliest time by which each side had failed, which bounds a threshold.
     earliest: tuple[Real, Real]
-    #: Free parameters held at given values, for profiles: (whether, value) by name.
-    held: dict[str, tuple[Real, Real]]
+    #: Free parameters held at given values, for profiles.
+    held: dict[str, Held]
+
+
+Stage = Callable[[Local, Shifts, Frame], dict[str, Change]]
 
 
 class Coordinates:
     """The map for one model. Coordinates are ordered as `model.free`: coefficients come last.
 
     A sampler passes `narrowed`, the ranges that its priors cut. All coordinates are then on link
-    scales, and those parameters, whose bounds are in the user's units, keep those units.
+    scales. A parameter whose range a prior or a tie has cut keeps the user's units.
     """
 
     def __init__(self, model: Structure, narrowed: tuple[Parameter, ...] | None = None) -> None:
         self.model, self.interior = model, narrowed is not None
-        self.direct = {parameter.name: parameter for parameter in narrowed or ()}
-        coefficients = {name for group in model.coefficients for name in group}
-        self.base = [name for name in model.free if name not in coefficients]
-        self.coefficients = [name for name in model.free if name in coefficients]
-        self.sides = (0,) if model.law.one_clock else (0, 1)
-        self.linked = model.law.dependence if model.coefficients[2] else None
+        self.base = [name for name in model.free if model.roles[name].kind != "coefficient"]
+        self.coefficients = [name for name in model.free if model.roles[name].kind == "coefficient"]
+        self.sides = model.law.distinct_sides
+        self.targets = [predictor.target for predictor in model.acting]
+        self.direct = {n: model.parameters[n] for n in self.base if self._cut_by_a_tie(n)}
+        self.direct |= {parameter.name: parameter for parameter in narrowed or ()}
+        #: Parameters whose coordinate is the link of their value at the mean row.
+        self.centred = {n for n in self.base if n in self.targets}
         self.thresholds = {
             model.side_names(k)[name]: k for k in self.sides if (name := model.margins[k].threshold)
         }
-        self.working = [self._working(model.parameters[name]) for name in model.free]
+        self.working = [self._working(name) for name in model.free]
         self.lower, self.upper = np.array([p.working_bounds for p in self.working]).reshape(-1, 2).T
 
-    def _working(self, parameter: Parameter) -> Parameter:
-        if parameter.name in self.direct:
-            return self.direct[parameter.name]
-        if self.interior or parameter.name == self.linked:
+    def _cut_by_a_tie(self, name: str) -> bool:
+        own, shared = self.model.declared[name], self.model.parameters[name]
+        return (own.lower, own.upper) != (shared.lower, shared.upper)
+
+    def _has_formula(self, name: str) -> bool:
+        return any(member in self.targets for member in self.model.tied_to(name))
+
+    def _working(self, name: str) -> Parameter:
+        parameter = self.direct.get(name) or self.model.parameters[name]
+        if self.interior or self._has_formula(name):
             parameter = replace(parameter, closed="neither", linear=False)
-        if parameter.name in self.thresholds and not self._accelerated(
-            self.thresholds[parameter.name]
-        ):
+        if name in self.thresholds and name not in self.direct and not self._moves(name):
             return replace(parameter, upper=1.0)
         return parameter
 
-    def _accelerated(self, k: int) -> bool:
-        return self.model.effect == "aft" and bool(self.model.coefficients[k])
+    def _moves(self, threshold: str) -> bool:
+        """Whether a threshold differs between the pairs, so that no one event bounds it."""
+        accelerated = (
+            self.model.effect == "aft" and SIDES[self.thresholds[threshold]] in self.targets
+        )
+        return accelerated or self._has_formula(threshold)
 
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""
-        model, scaled = self.model, set()
+        model, scaled = self.model, set(self.model.law.rates)
         for k in self.sides:
-            ones = dict.fromkeys(model.side_params(dict.fromkeys(model.parameters), k), 1.0)
-            scaled |= {model.side_names(k).get(n) for n in model.margins[k].units(ones, 0.0, 0.0)}
-        if model.law.one_clock:
-            scaled |= {p.name for p in model.law.parameters}
+            ones = model.side_params(dict.fromkeys(model.declared, 1.0), k)
+            with_units = model.margins[k].units(ones, 0.0, 0.0)
+            scaled |= {name for own, name in model.side_names(k).items() if own in with_units}
 
         def limit(p: Parameter) -> float:
             if p.is_real or p.linear or p.closed == "both":
                 return 1e4
-            return 25.0 if p.name in self.thresholds else 300.0 if p.name in scaled else 13.0
+            if p.name in self.thresholds:
+                return 25.0
+            return 300.0 if p.name in scaled else 13.0
 
         return np.array([limit(p) for p in self.working])
 
@@ -93,57 +123,66 @@ class Coordinates:
         }
         return self.model.fill(own | dict.fromkeys(self.coefficients))
 
-    def _shape_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
+    def _shape_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
         return {
-            name: (frame.log_shape[k], None)
+            name: Change(frame.log_shape[k])
             for k in self.sides
             for name in self.model.side_names(k).values()
             if self.model.parameters[name].linear
         }
 
-    def _margin_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
-        changes: Changes = {}
+    def _margin_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
+        changes = {}
         for k in self.sides:
-            names, shift = self.model.side_names(k), 0.0 if shifts[k] is None else shifts[k]
+            names, shift = self.model.side_names(k), shifts.get(SIDES[k], 0.0)
             time_shift, level = (shift, 0.0) if self.model.effect == "aft" else (0.0, -shift)
-            own = self.model.side_params(p, k)
+            own = self.model.side_params(mean.p, k)
             units = self.model.margins[k].units(own, frame.log_time[k] - time_shift, level)
             for name, amount in ((names[n], amount) for n, amount in units.items() if n in names):
-                real = self.model.parameters[name].is_real
-                changes[name] = (None, amount) if real else (amount, None)
+                real = self.model.declared[name].is_real
+                changes[name] = Change(offset=amount) if real else Change(amount)
             if threshold := self.model.margins[k].threshold:
-                changes[names[threshold]] = (jnp.log(frame.earliest[k]) - time_shift, None)
+                changes[names[threshold]] = Change(jnp.log(frame.earliest[k]) - time_shift)
         return changes
 
-    def log_typical(self, p: Params, shifts: Triple, frame: Frame) -> Real:
-        """log x at the typical time, on a one-clock law's clock."""
-        return to_clock(self.model, 1, p, Time.of(frame.typical), shifts[1]).log_x
+    def log_typical(self, mean: Local, frame: Frame) -> Real:
+        """log x at the typical time, on a clock that both sides share."""
+        return to_clock(self.model, 1, mean, Time.of(frame.typical)).log_x
 
-    def _rate_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
-        if not self.model.law.one_clock:
-            return {}
-        log_factor = -self.log_typical(p, shifts, frame)
-        return {rate.name: (log_factor, None) for rate in self.model.law.parameters}
+    def _rate_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
+        rates = self.model.law.rates
+        return dict.fromkeys(rates, Change(-self.log_typical(mean, frame))) if rates else {}
 
-    def _floor_stage(self, p: Params, shifts: Triple, frame: Frame) -> Changes:
-        return {name: (None, floor) for name, floor in self.model.floors(p).items()}
+    def floors(self, mean: Local, shifts: Shifts) -> dict[str, Real]:
+        """The floors that coordinates start from. The likelihood keeps to any others."""
+        found = {}
+        for name, floor in self.model.floors(mean.p).items():
+            if name in shifts:
+                floor = self.model.declared[name].shifted(floor, -shifts[name])
+            if name not in self.direct and len(self.model.tied_to(name)) == 1:
+                found[name] = floor
+        return found
+
+    def _floor_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
+        return {name: Change(offset=floor) for name, floor in self.floors(mean, shifts).items()}
 
     @property
-    def _stages(self) -> tuple[Callable[[Params, Triple, Frame], Changes], ...]:
+    def _stages(self) -> tuple[Stage, ...]:
         """Each depends only on parameters that it and the later ones leave alone."""
         return self._shape_stage, self._margin_stage, self._rate_stage, self._floor_stage
 
-    def natural(self, z: list[Real], shifts: Triple, frame: Frame) -> dict[str, Real]:
-        """Every parameter but the coefficients. `shifts` are the predictors at the mean row."""
+    def natural(self, z: list[Real], shifts: Shifts, frame: Frame) -> dict[str, Real]:
+        """Every parameter but the coefficients."""
         own = {
-            p.name: p.from_working(value - shifts[2] if p.name == self.linked else value)
+            p.name: p.from_working(value - shifts[p.name] if p.name in self.centred else value)
             for p, value in zip(self.working, z, strict=False)
         }
         for stage in self._stages:
-            own = self._changed(own, stage(self._constrained(own, frame), shifts, frame), 1.0)
+            mean = self.model.shifted(self._constrained(own, frame), shifts)
+            own = self._changed(own, stage(mean, shifts, frame), 1.0)
         return self._constrained(own, frame)
 
-    def _changed(self, own: Params, changes: Changes, sign: float) -> dict[str, Real]:
+    def _changed(self, own: Params, changes: dict[str, Change], sign: float) -> dict[str, Real]:
         own = dict(own)
         for name in (name for name in changes if name in own and name not in self.direct):
             log_factor, offset = changes[name]
@@ -156,13 +195,33 @@ class Coordinates:
                 own[name] = jnp.exp(jnp.log(own[name]) + sign * log_factor)
         return own
 
-    def from_natural(self, p: Params, shifts: Triple, frame: Frame) -> list[Real]:
-        own = {name: p[name] for name in self.base}
+    def from_natural(self, p: Params, shifts: Shifts, frame: Frame) -> list[Real]:
+        own, mean = {name: p[name] for name in self.base}, self.model.shifted(p, shifts)
         for stage in reversed(self._stages):
-            own = self._changed(own, stage(p, shifts, frame), -1.0)
-        z = self.from_unit_free(own)
-        return [v + shifts[2] if n == self.linked else v for n, v in zip(self.base, z, strict=True)]
+            own = self._changed(own, stage(mean, shifts, frame), -1.0)
+        z = [self._coordinate(p, own[p.name]) for p in self.working[: len(self.base)]]
+        return [
+            v + shifts[n] if n in self.centred else v for n, v in zip(self.base, z, strict=True)
+        ]
 
-    def from_unit_free(self, own: Params) -> list[Real]:
-        """The coordinates of values that are already free of units, as starting values are."""
-        return [p.to_working(own[p.name]) for p in self.working[: len(self.base)]]
+    def _coordinate(self, working: Parameter, value: Real) -> Real:
+        z = working.to_working(value)
+        if self.interior or self._has_formula(working.name):
+            return jnp.where(jnp.isinf(z), jnp.sign(z) * _NEAR_AN_END, z)
+        return z
+
+    def from_starts(self, starts: Params) -> list[Real]:
+        """The coordinates of starting values, which are free of units.
+
+        Where equal parameters differ in range, the first start that lies in all of them serves.
+        """
+        z = []
+        for working in self.working[: len(self.base)]:
+            value, group = starts[working.name], self.model.tied_to(working.name)
+            if len({self.model.declared[name].range for name in group}) > 1:
+                value = working.unlink(0.0)
+                for name in reversed(group):
+                    inside = (starts[name] > working.lower) & (starts[name] < working.upper)
+                    value = jnp.where(inside, starts[name], value)
+            z.append(self._coordinate(working, value))
+        return z

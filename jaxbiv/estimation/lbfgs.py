@@ -5,7 +5,7 @@ Newton's method then takes the last steps, applies the score test and gives the 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,16 @@ from jaxbiv.estimation.objective import Point
 from jaxbiv.parameters import Real
 
 _MAX_STEPS = 300
+
+
+class _Search(NamedTuple):
+    at: Real
+    #: Optax's own state.
+    inner: Any
+    steps: Real
+    steepness: Real
+    best: Real
+    lowest: Real
 
 
 def approach(
@@ -49,20 +59,20 @@ def approach(
 
     optimiser, cached = optax.lbfgs(), optax.value_and_grad_from_state(objective)
 
-    def step(state: Any) -> Any:
-        s, inner, steps, _, best, lowest = state
-        value, slope = cached(s, state=inner)
-        best, lowest = jnp.where(value < lowest, s, best), jnp.fmin(value, lowest)
+    def step(search: _Search) -> _Search:
+        value, slope = cached(search.at, state=search.inner)
+        best = jnp.where(value < search.lowest, search.at, search.best)
         change, inner = optimiser.update(
-            slope, inner, s, value=value, grad=slope, value_fn=objective
+            slope, search.inner, search.at, value=value, grad=slope, value_fn=objective
         )
-        return s + change, inner, steps + 1, jnp.max(jnp.abs(slope)), best, lowest
+        steepness, lowest = jnp.max(jnp.abs(slope)), jnp.fmin(value, search.lowest)
+        return _Search(search.at + change, inner, search.steps + 1, steepness, best, lowest)
 
-    def unfinished(state: Any) -> Real:
-        inside = jnp.all(jnp.abs(unfold(state[0])) < box.limit)
-        return (state[2] < _MAX_STEPS) & (state[3] > 1e-7) & inside
+    def unfinished(search: _Search) -> Real:
+        inside = jnp.all(jnp.abs(unfold(search.at)) < box.limit)
+        return (search.steps < _MAX_STEPS) & (search.steepness > 1e-7) & inside
 
     root = jnp.sqrt(jnp.maximum((z - lower) / width, 1e-3))
     s = jnp.where(floor, jnp.where(both, jnp.arcsin(jnp.minimum(root, 0.999)), root), z)
-    state = lax.while_loop(unfinished, step, (s, optimiser.init(s), 0, jnp.inf, s, jnp.inf))
-    return unfold(state[4])
+    first = _Search(s, optimiser.init(s), 0, jnp.inf, s, jnp.inf)
+    return unfold(lax.while_loop(unfinished, step, first).best)

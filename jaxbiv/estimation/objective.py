@@ -1,10 +1,11 @@
 """The summed log-likelihood of many samples, with its gradient and Hessian in the coordinates.
 
 Each row is differentiated in a few local variables only: the coordinates that are not coefficients,
-each linear predictor, and each predictor's value at the mean row. The design matrices then carry
+each predictor's value at the mean row, and each linear predictor. The design matrices then carry
 those derivatives to the coefficients, so the graph does not grow with the number of covariates.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,36 +13,13 @@ import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
-from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.coordinates import Coordinates, Frame
-from jaxbiv.estimation.starts import starting_point
-from jaxbiv.estimation.status import Status
-from jaxbiv.models.likelihood import Rows, invalid_rows, log_rows, prepare
-from jaxbiv.models.structure import Triple
+from jaxbiv.estimation.coordinates import Coordinates
+from jaxbiv.estimation.problem import Problem, Table, by_target, linear_predictors, placing, stacked
+from jaxbiv.models.likelihood import Rows, log_rows
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime import forward, jets
 from jaxbiv.runtime.plan import TILE
 from jaxbiv.runtime.sums import row_sums
-
-
-class Table(NamedTuple):
-    """Everything with one entry per row. The second axis runs over rows."""
-
-    rows: Rows
-    weight: Real
-    #: For each predictor: its scaled columns, and the part that fixed coefficients give.
-    columns: dict[int, tuple[Real, Real]]
-
-
-class Problem(NamedTuple):
-    """Samples ready for the solver. Every array has a leading replicate axis."""
-
-    table: Table
-    frame: Frame
-    #: For each predictor, the mean row of `Table.columns`.
-    means: dict[int, tuple[Real, Real]]
-    #: What each free coefficient is multiplied by to give its coordinate.
-    spread: Real
 
 
 class Point(NamedTuple):
@@ -52,143 +30,49 @@ class Point(NamedTuple):
     hessian: Real
 
 
-def _positions(coordinates: Coordinates, k: int) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """A predictor's columns as a map onto its free coefficients, its fixed ones, and positions."""
-    model, names = coordinates.model, coordinates.model.coefficients[k]
-    leaders = [model.leaders[name] for name in names]
-    used = [i for i, name in enumerate(model.free) if name in leaders]
-    merge = np.array([[leader == model.free[i] for i in used] for leader in leaders], float)
-    return merge, np.array([model.constants.get(name, 0.0) for name in names]), used
-
-
-def _scaled_columns(
-    coordinates: Coordinates, design: Triple, weight: Real
-) -> tuple[Any, Any, Real]:
-    share = weight / weight.sum(axis=1, keepdims=True)
-    merged, means = {}, {}
-    squares = jnp.zeros((len(weight), len(coordinates.model.free)))
-    for k, matrix in enumerate(design):
-        if matrix is not None:
-            merge, constants, used = _positions(coordinates, k)
-            merged[k] = (matrix @ merge, matrix @ constants)
-            mean = jnp.einsum("rn,rnk->rk", share, merged[k][0])[:, None]
-            means[k] = (mean, jnp.sum(share * merged[k][1], axis=1, keepdims=True))
-            variance = jnp.einsum("rn,rnk->rk", share, (merged[k][0] - mean) ** 2)
-            # A column that is constant on each side can still differ between the sides.
-            size = jnp.where(variance > 1e-24 * mean[:, 0] ** 2, variance, mean[:, 0] ** 2)
-            squares = squares.at[:, np.array(used, int)].max(size)
-    spread = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
-
-    def scaled(parts: dict[int, tuple[Real, Real]]) -> dict[int, tuple[Real, Real]]:
-        return {
-            k: (free / spread[:, None, np.array(_positions(coordinates, k)[2], int)], fixed)
-            for k, (free, fixed) in parts.items()
-        }
-
-    return scaled(merged), scaled(means), spread
-
-
-def _predictors(coordinates: Coordinates, columns: dict[int, tuple[Real, Real]], z: Real) -> Any:
-    return {
-        k: jnp.einsum("rnk,kr->rn", free, z[np.array(_positions(coordinates, k)[2], int)]) + fixed
-        for k, (free, fixed) in columns.items()
-    }
-
-
-def _triple(values: dict[int, Real]) -> Triple:
-    return tuple(values.get(k) for k in range(3))
-
-
-def _stacked(values: list[Real], replicates: int) -> Real:
-    columns = [jnp.broadcast_to(value, (replicates, 1))[:, 0] for value in values]
-    return jnp.stack(columns) if columns else jnp.zeros((0, replicates))
-
-
-def pose(coordinates: Coordinates, data: Pairs, design: Triple) -> tuple[Problem, Real, Real]:
-    """The problem, its starting coordinates, and a status where it cannot be solved (else -1)."""
-    model, replicates = coordinates.model, data.shape[0]
-    rows = prepare(model, data)
-    weight = jnp.ones(data.shape) if data.weights is None else data.weights
-    columns, means, spread = _scaled_columns(coordinates, design, weight)
-    zeros = jnp.zeros((len(model.free), replicates))
-    shifts = _triple(_predictors(coordinates, means, zeros))
-    frame, base = starting_point(coordinates, data, rows, weight, shifts)
-    z = _stacked(base + [0.0] * len(coordinates.coefficients), replicates)
-    start = model.margins[0].origin
-    informative = [
-        data.upper1 < jnp.inf,
-        data.upper2 < jnp.inf,
-        data.lower1 > start,
-        data.lower2 > start,
-    ]
-    bad, *counts = row_sums(
-        jnp.where(invalid_rows(model, data), 1.0, 0.0),
-        *(jnp.where(i, weight, 0.0) for i in informative),
-    )
-    empty = jnp.min(jnp.stack(counts), axis=0) == 0
-    status = jnp.where(
-        bad > 0, Status.INVALID_INPUT.value, jnp.where(empty, Status.NO_EVENTS.value, -1)
-    )
-    return Problem(Table(rows, weight, columns), frame, means, spread), z, status[:, 0]
-
-
-def to_coordinates(coordinates: Coordinates, problem: Problem, p: Params) -> Real:
-    """The coordinates of parameters given as arrays of shape (replicates, 1)."""
-    count, replicates = len(coordinates.base), len(problem.spread)
-    z = _stacked([0.0] * count + [p[name] for name in coordinates.coefficients], replicates)
-    z = z * problem.spread.T
-    shifts = _triple(_predictors(coordinates, problem.means, z))
-    base = _stacked(coordinates.from_natural(p, shifts, problem.frame), replicates)
-    return jnp.clip(z.at[:count].set(base), coordinates.lower[:, None], coordinates.upper[:, None])
-
-
-def to_parameters(coordinates: Coordinates, problem: Problem, z: Real) -> dict[str, Real]:
-    """Every parameter, as an array of shape (replicates, 1) or a constant."""
-    count = len(coordinates.base)
-    shifts = _triple(_predictors(coordinates, problem.means, z))
-    own = coordinates.natural([z[i][:, None] for i in range(count)], shifts, problem.frame)
-    for i, name in enumerate(coordinates.coefficients, count):
-        own[name] = (z[i] / problem.spread[:, i])[:, None]
-    return coordinates.model.fill(own)
-
-
 def _propagate(
     coordinates: Coordinates,
     problem: Problem,
     z: Real,
-    function: Any,
-    moving: Any,
-    data: Any,
-    **options: Any,
+    function: Callable[[Params, list[Real], Any], Real],
+    moving: list[Real],
+    data: object,
+    order: int = 2,
+    native: bool = True,
 ) -> list[jets.Jet]:
     """Jets of `function(params, moving, data)` in the base coordinates, the shifts and `moving`."""
     base = [z[i][:, None] for i in range(len(coordinates.base))]
-    variables = (base, _predictors(coordinates, problem.means, z), moving)
+    variables = (base, linear_predictors(coordinates, problem.means, z), moving)
     leaves, structure = jax.tree.flatten((variables, problem.frame, data))
     count = len(jax.tree.leaves(variables))
 
-    def flat(*values: Real) -> Any:
+    def flat(*values: Real) -> Real:
         (base, shifts, moving), frame, data = jax.tree.unflatten(structure, values)
-        return function(coordinates.natural(base, _triple(shifts), frame), moving, data)
+        return function(
+            coordinates.natural(base, by_target(coordinates, shifts), frame), moving, data
+        )
 
     seeds = [jets.variable(v, i) if i < count else jets.constant(v) for i, v in enumerate(leaves)]
-    return forward.propagate(flat, seeds, **options)
+    return forward.propagate(flat, seeds, order=order, native=native)
 
 
-def _embedding(coordinates: Coordinates, k: int) -> np.ndarray:
-    return np.eye(len(coordinates.model.free))[_positions(coordinates, k)[2]]
+def _embeddings(coordinates: Coordinates) -> list[np.ndarray]:
+    """For each predictor, the map from its free coefficients into the coordinates."""
+    model = coordinates.model
+    return [np.eye(len(model.free))[placing(model, own).positions] for own in model.acting]
 
 
 def _carrier(coordinates: Coordinates, problem: Problem) -> Real:
     """The Jacobian of the base coordinates and the shifts: (variables, coordinates, replicates)."""
     identity = np.eye(len(coordinates.base), len(coordinates.model.free))[..., None]
     shifts = [
-        (mean[:, 0] @ _embedding(coordinates, k)).T[None] for k, (mean, _) in problem.means.items()
+        (mean.free[:, 0] @ embedding).T[None]
+        for mean, embedding in zip(problem.means, _embeddings(coordinates), strict=True)
     ]
     return jnp.concatenate([identity * jnp.ones((1, 1, len(problem.spread))), *shifts])
 
 
-def _dense(jet: jets.Jet, count: int, reduce: Any) -> Point:
+def _dense(jet: jets.Jet, count: int, reduce: Callable[[list[Real]], Real]) -> Point:
     """A jet's derivatives in its first `count` variables, as arrays."""
     first = [i for i in jet.first if i < count]
     second = [pair for pair in jet.second if pair[1] < count]
@@ -220,14 +104,14 @@ def parameter_derivatives(
     size, replicates = z.shape
     count = len(coordinates.base) + len(problem.means)
 
-    def free(p: Params, *_: Any) -> list[Real]:
+    def free(p: Params, *_: object) -> list[Real]:
         return [p[name] for name in coordinates.base]
 
     rows, bend = [], jnp.zeros((size, size, replicates))
-    for i, jet in enumerate(_propagate(coordinates, problem, z, free, {}, None)):
+    for i, jet in enumerate(_propagate(coordinates, problem, z, free, [], None)):
         bounded = np.isfinite(coordinates.lower[i]) and jet.second
         point = _dense(
-            jet if bounded else jet._replace(second={}), count, lambda t: _stacked(t, replicates)
+            jet if bounded else jet._replace(second={}), count, lambda t: stacked(t, replicates)
         )
         point = _carried(point, coordinates, problem)
         rows.append(point.gradient)
@@ -244,19 +128,21 @@ def parameter_derivatives(
 def _tile(
     coordinates: Coordinates, problem: Problem, table: Table, z: Real, order: int, native: bool
 ) -> Point:
-    def weighted(p: Params, predictors: dict[int, Real], data: tuple[Rows, Real]) -> Real:
-        return data[1] * log_rows(coordinates.model, p, data[0], _triple(predictors))
+    def weighted(p: Params, predictors: list[Real], data: tuple[Rows, Real]) -> Real:
+        rows, weight = data
+        local = coordinates.model.shifted(p, by_target(coordinates, predictors))
+        return weight * log_rows(coordinates.model, local, rows)
 
-    predictors = _predictors(coordinates, table.columns, z)
+    predictors = linear_predictors(coordinates, table.columns, z)
     (jet,) = _propagate(
-        coordinates, problem, z, weighted, predictors, table[:2], order=order, native=native
+        coordinates, problem, z, weighted, predictors, (table.rows, table.weight), order, native
     )
     count = len(coordinates.base) + len(problem.means)
     point = _dense(jet, count, lambda terms: jnp.stack(row_sums(*terms))[..., 0])
     value, gradient, hessian = _carried(point, coordinates, problem)
     groups = [
-        (count + i, free, _embedding(coordinates, k))
-        for i, (k, (free, _)) in enumerate(table.columns.items())
+        (count + i, table.columns[i].free, embedding)
+        for i, embedding in enumerate(_embeddings(coordinates))
     ]
 
     def term(derivatives: dict[Any, Real], key: Any) -> Real:
@@ -268,10 +154,10 @@ def _tile(
             continue
         mixed = jnp.stack([term(jet.second, (c, i)) for c in range(count)], axis=1) @ columns
         half = jnp.einsum("rck,cpr,kq->pqr", mixed, _carrier(coordinates, problem), embedding)
-        for j, others, placing in (group for group in groups if group[0] >= i):
+        for j, others, other_embedding in groups[i - count :]:
             bent = term(jet.second, (i, j))[..., None] * (0.5 if i == j else 1.0) * columns
             block = jnp.einsum("rnk,rnl->rkl", bent, others)
-            half = half + jnp.einsum("rkl,kp,lq->pqr", block, embedding, placing)
+            half = half + jnp.einsum("rkl,kp,lq->pqr", block, embedding, other_embedding)
         hessian = hessian + half + half.swapaxes(0, 1)
     return Point(value, gradient, hessian)
 

@@ -1,15 +1,16 @@
 """Each pair's score, and the observed information, in the user's own parameters."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.batch import as_batch, pad
+from jaxbiv.estimation.batch import Batch, as_batch, pad
 from jaxbiv.models.likelihood import log_rows, prepare
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
 from jaxbiv.runtime import forward, jets
 from jaxbiv.runtime.chunks import in_chunks, padded
@@ -18,15 +19,24 @@ from jaxbiv.runtime.plan import Plan, padded_size
 from jaxbiv.runtime.sums import row_sums
 
 
+class Derivatives(NamedTuple):
+    #: (replicates, pairs, parameters)
+    scores: np.ndarray
+    weights: np.ndarray
+    information: np.ndarray
+
+
 @compiled(1)
-def _derivatives(model: Structure, values: Real, data: Pairs, design: Triple) -> tuple[Real, Real]:
+def _derivatives(
+    model: Structure, values: Real, data: Pairs, matrices: Matrices
+) -> tuple[Real, Real]:
     size = len(model.free)
-    leaves, structure = jax.tree.flatten((prepare(model, data), design))
+    leaves, structure = jax.tree.flatten((prepare(model, data), matrices))
 
     def rows(*flat: Real) -> Real:
         p = model.fill(dict(zip(model.free, flat, strict=False)))
-        prepared, matrices = jax.tree.unflatten(structure, flat[size:])
-        return log_rows(model, p, prepared, model.predictors(p, matrices))
+        prepared, own = jax.tree.unflatten(structure, flat[size:])
+        return log_rows(model, model.at_rows(p, own), prepared)
 
     seeds = [jets.variable(values[:, i : i + 1], i) for i in range(size)]
     (jet,) = forward.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
@@ -40,21 +50,21 @@ def _derivatives(model: Structure, values: Real, data: Pairs, design: Triple) ->
 
 
 def derivatives(
-    model: Structure, values: np.ndarray, data: Pairs, design: Triple
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scores (replicates, pairs, parameters), weights and information, at rows of `values`."""
+    model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
+) -> Derivatives:
+    """Each replicate's derivatives at its row of `values`."""
     single, plan = len(data.shape) == 1, Plan.choose()
-    data, design = as_batch(data, design)
+    data, matrices = as_batch(data, matrices)
     n = padded_size(data.n, not single)
 
-    def work(rows: slice, chunk: int, device: Any) -> tuple[Real, Real]:
-        part = pad((data, design), rows, chunk, n)
+    def work(rows: slice, chunk: int, device: jax.Device) -> tuple[Real, Real]:
+        part = pad(Batch(data, matrices), rows, chunk, n)
         own = padded(values[rows], chunk, values.shape[1])
         return _derivatives(model.bare, *jax.device_put((own, *part), device))
 
     chunk = 1 if single else plan.chunk(n, len(values))
     scores, information = in_chunks(work, len(values), chunk, plan.workers())
-    return scores[:, : data.n], data.weights, information
+    return Derivatives(scores[:, : data.n], data.weights, information)
 
 
 def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:

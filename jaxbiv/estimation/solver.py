@@ -1,7 +1,8 @@
 """The pure solver: arrays in, arrays and a status out, with no callback and every loop capped."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,11 +12,13 @@ from jax import numpy as jnp
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import lbfgs, linalg, newton, objective
-from jaxbiv.estimation.coordinates import Coordinates
-from jaxbiv.estimation.objective import Problem
+from jaxbiv.estimation.coordinates import Coordinates, Held
+from jaxbiv.estimation.problem import Problem, pose, to_coordinates, to_parameters
 from jaxbiv.estimation.status import Status
-from jaxbiv.models.model import Model
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.binding import bind_data
+from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.predictors import SIDES, Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.forward import with_fast_math
@@ -40,6 +43,9 @@ class Arrays(NamedTuple):
     unit: Real = None
     #: How many standard errors each coordinate is from its nearest bound.
     clearance: Real = None
+
+    def with_cov(self, cov: np.ndarray) -> "Arrays":
+        return self._replace(cov=cov, stderr=np.sqrt(np.einsum("rii->ri", cov)))
 
 
 class Extras(NamedTuple):
@@ -67,11 +73,11 @@ class Solution(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
-def named(model: Structure, arrays: Arrays, xp: Any = jnp) -> Solution:
+def named(model: Structure, arrays: Arrays, xp: ModuleType = jnp) -> Solution:
     """The results by parameter name, with fixed and tied parameters filled in."""
     good = arrays.status == Status.CONVERGED.value
 
-    def by_name(values: Real, constant: Any, failed: Any) -> dict[str, Real]:
+    def by_name(values: Real, constant: float | None, failed: float) -> dict[str, Real]:
         free = model.fill({name: values[..., i] for i, name in enumerate(model.free)})
         free |= {} if constant is None else dict.fromkeys(model.constants, constant)
         return {name: xp.where(good, value, failed) for name, value in free.items()}
@@ -125,15 +131,16 @@ def _start(
 ) -> tuple[Problem, Real, Real]:
     """Apply the caller's start values, and hold what is to be held."""
     free = coordinates.model.free
-    own = objective.to_parameters(coordinates, problem, z)
+    own = to_parameters(coordinates, problem, z)
     given = {name: extras.start[:, i : i + 1] for i, name in enumerate(free)}
     p = {name: jnp.where(jnp.isnan(v), own[name], v) for name, v in given.items()}
-    z = objective.to_coordinates(coordinates, problem, coordinates.model.fill(p))
+    z = to_coordinates(coordinates, problem, coordinates.model.fill(p))
     if extras.held is None:
         return problem, z, jnp.zeros(z.shape, bool)
     frozen = ~jnp.isnan(extras.held)
     held = {
-        n: (frozen[:, i : i + 1], extras.held[:, i : i + 1]) for i, n in enumerate(coordinates.base)
+        n: Held(frozen[:, i : i + 1], extras.held[:, i : i + 1])
+        for i, n in enumerate(coordinates.base)
     }
     coefficient = (np.arange(len(free)) >= len(coordinates.base))[:, None]
     z = jnp.where(frozen.T & coefficient, (extras.held * problem.spread).T, z)
@@ -150,7 +157,7 @@ def solve(
     method: str,
     plan: Plan,
     data: Pairs,
-    design: Triple,
+    matrices: Matrices,
     extras: Extras | None,
     count: Real,
     max_iterations: Real,
@@ -158,8 +165,7 @@ def solve(
     """Fit the first `count` replicates of data with the shape (replicates, pairs)."""
     coordinates, native = Coordinates(model), plan.accelerator
     replicates, n = data.shape
-    pose = partial(objective.pose, coordinates)
-    problem, z, refused = with_fast_math(pose, data, design, native=native)
+    problem, z, refused = with_fast_math(partial(pose, coordinates), data, matrices, native=native)
     frozen = jnp.zeros(z.shape, bool)
     if extras is not None:
         problem, z, frozen = _start(coordinates, problem, z, extras)
@@ -187,7 +193,7 @@ def solve(
         max_turns=max_iterations,
     )
     curvature = _covariance(coordinates, problem, outcome, frozen)
-    p = objective.to_parameters(coordinates, problem, outcome.z)
+    p = to_parameters(coordinates, problem, outcome.z)
     last = jnp.concatenate([jnp.broadcast_to(p[name], (replicates, 1)) for name in model.free], 1)
     # In extreme units a rate can leave the range of float64, though its log is fine.
     lost = (outcome.status == 0) & ~jnp.broadcast_to(model.in_range(p), (replicates, 1))[:, 0]
@@ -203,26 +209,17 @@ def solve(
     )
 
 
-def check_fittable(model: Structure, design: Triple, method: str = "newton") -> None:
-    check_names("method", [method], METHODS)
+def check_fittable(model: Structure, matrices: Matrices) -> None:
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to fit: use model.loglik.")
-    moves = any(model.coefficients[:2]) and not (model.shared and design[0] is design[1])
-    if model.law.one_clock and moves:
-        raise InputError(
-            f"Under {model.law.name} the likelihood jumps where the two "
-            "clocks cross, and that line "
-            "moves with coefficients or covariates that differ between the sides. Such a model can "
-            "be evaluated and sampled but not fitted: use shared=True and covariates of the pair."
-        )
+    first, second = (matrices.get(side) for side in SIDES)
+    if first is not second or (first is not None and not model.shared):
+        model.law.check_effects_by_side()
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a model from jb.model(...) first, not {type(model).__name__}.")
-
-
-def start_values(model: Structure, start: Params | None, replicates: int, xp: Any = np) -> Any:
+def start_values(
+    model: Structure, start: Params | None, replicates: int, xp: ModuleType = np
+) -> Extras | None:
     """A dict of some or all start values as `Extras`, or None without it."""
     if start is None:
         return None
@@ -249,11 +246,12 @@ def maximize(
     check_model(model)
     check_pairs(data)
     plan = Plan.choose()
-    model, design = model.with_data(data)
-    check_fittable(model, design, method)
+    check_names("method", [method], METHODS)
+    model, matrices = bind_data(model, data)
+    check_fittable(model, matrices)
     batch = data.shape[:-1] or (1,)
     times = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n)), data.times_only)
-    matrices = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n, a.shape[-1])), design)
+    matrices = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n, a.shape[-1])), matrices)
     extras = start_values(model, start, batch[0], jnp)
     arrays = solve(model.bare, method, plan, times, matrices, extras, batch[0], max_iterations)
     return named(model, arrays if data.shape[:-1] else jax.tree.map(lambda a: a[0], arrays))

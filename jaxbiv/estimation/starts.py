@@ -5,12 +5,12 @@ from typing import NamedTuple
 from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.coordinates import Coordinates, Frame
+from jaxbiv.estimation.coordinates import Coordinates, Frame, Shifts
 from jaxbiv.laws.base import Sample
 from jaxbiv.margins import Time
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.likelihood import Reading, Rows
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.sums import row_sums
 
@@ -102,6 +102,11 @@ def _rough(
     return _Rough(time, seen, shape, sign * log_scale, typical, threshold, clock)
 
 
+def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
+    shape, log_scale = jnp.sqrt(own.shape * other.shape), (own.log_scale + other.log_scale) / 2
+    return own._replace(shape=shape, log_scale=log_scale)
+
+
 def _earliest(model: Structure, data: Pairs) -> tuple[Real, Real]:
     first, second = (jnp.min(u, axis=-1, keepdims=True) for u in (data.upper1, data.upper2))
     names = [model.side_names(k).get(model.margins[k].threshold or "") for k in (0, 1)]
@@ -111,18 +116,13 @@ def _earliest(model: Structure, data: Pairs) -> tuple[Real, Real]:
 
 
 def starting_point(
-    coordinates: Coordinates, data: Pairs, rows: Rows, weight: Real, shifts: Triple
+    coordinates: Coordinates, data: Pairs, rows: Rows, weight: Real, shifts: Shifts
 ) -> tuple[Frame, list[Real]]:
     """The sample's frame, and the starting coordinates of all but the coefficients."""
     model, law = coordinates.model, coordinates.model.law
     earliest = _earliest(model, data)
     a, b = (_rough(model, k, data, rows, weight, earliest[k]) for k in (0, 1))
-    if law.one_clock:
-        pooled = {
-            "shape": jnp.sqrt(a.shape * b.shape),
-            "log_scale": (a.log_scale + b.log_scale) / 2,
-        }
-        a, b = a._replace(**pooled), b._replace(**pooled)
+    a, b = law.pooled(a, b, _with_both_shapes)
     frame = Frame(
         (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, earliest, {}
     )
@@ -136,14 +136,14 @@ def starting_point(
         for local, name in model.side_names(k).items():
             own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]
-    if law.one_clock:
-        ones = {p.name: 1.0 for p in law.parameters}
-        p = coordinates.natural(coordinates.from_unit_free(own | ones), shifts, frame)
-        level = coordinates.log_typical(p, shifts, frame)
+    if law.rates:
+        # Rates are counts over exposures, so they need the margin's own clock.
+        z = coordinates.from_starts(own | dict.fromkeys(law.rates, 1.0))
+        mean = model.shifted(coordinates.natural(z, shifts, frame), shifts)
         for k, side in enumerate((a, b)):
             inside = side.time.value > model.margins[k].origin
             time = Time(jnp.where(inside, side.time.value, 1.0), side.time.log)
-            log_x = to_clock(model, k, p, time, shifts[k]).log_x - level
+            log_x = to_clock(model, k, mean, time).log_x - coordinates.log_typical(mean, frame)
             clocks[k] = jnp.where(inside, jnp.exp(jnp.minimum(log_x, 30.0)), 0.0)
     own |= law.start(Sample(clocks[0], clocks[1], a.seen, b.seen, weight, model.sign))
-    return frame, coordinates.from_unit_free(own)
+    return frame, coordinates.from_starts(own)

@@ -1,1 +1,1 @@
-"""What follows from an estimate: intervals, tests, resampling and prediction."""
+"""What follows from an estimate: intervals, tests, selection, resampling and prediction."""

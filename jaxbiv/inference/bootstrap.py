@@ -1,23 +1,42 @@
 """Resampled data sets, fitted by the batched solver in blocks of bounded memory."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
+from jaxbiv.data.observation import ANY_CENSORING, LIKELIHOOD, ONE_WAY, Feature, assumes, direction
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.diagnostics.nonparametric import direction, observed, product_limit, shares_censoring
-from jaxbiv.errors import InputError, check_count
-from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.solver import Arrays
-from jaxbiv.models.structure import Structure, Triple
-from jaxbiv.results.estimates import Estimates
+from jaxbiv.errors import check_count, check_names, warn
+from jaxbiv.estimation.batch import Batch, solve_all
+from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import Arrays, named
+from jaxbiv.inference.product_limit import observed, product_limit, shares_censoring
+from jaxbiv.models.binding import Coded
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Real
+from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 
 _BLOCK_PAIRS = 2_000_000
-Resamples = Iterator[tuple[Pairs, Triple]]
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """Refits of resampled data. Failed ones are NaN in `params`, and are never redrawn."""
+
+    params: dict[str, np.ndarray]
+    status: np.ndarray
+
+    @property
+    def failed(self) -> int:
+        return int(np.count_nonzero(self.status))
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        return {name: float(np.std(v[self.status == 0], ddof=1)) for name, v in self.params.items()}
 
 
 def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
@@ -26,43 +45,44 @@ def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
         yield first, min(size, replicates - first)
 
 
-def by_pairs(data: Pairs, design: Triple, replicates: int, seed: Any) -> Resamples:
+@assumes("The pairs bootstrap", LIKELIHOOD)
+def by_pairs(
+    data: Pairs, matrices: Matrices, replicates: int, seed: int | Sequence[int]
+) -> Iterator[Batch]:
     """Draw whole pairs with replacement. A pair of weight w stands for w pairs."""
     random, data = np.random.default_rng(seed), data.times_only
     for _, count in _blocks(replicates, data.n):
         if data.weights is None:
             rows = random.integers(data.n, size=(count, data.n))
-            yield data.take(rows), tuple(None if a is None else a[rows] for a in design)
+            yield Batch(data.take(rows), {target: a[rows] for target, a in matrices.items()})
         else:
             total = np.sum(data.weights)
             counts = random.multinomial(max(round(total), 1), data.weights / total, size=count)
             copies = data.take(np.broadcast_to(np.arange(data.n), counts.shape))
-            yield replace(copies, weights=counts * 1.0), design
+            yield Batch(copies.with_weights(counts * 1.0), matrices)
 
 
-def refitted(model: Structure, samples: Resamples) -> Arrays:
+def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
     fits = [solve_all(model, *sample) for sample in samples]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 
-def unweighted(data: Pairs) -> Pairs:
-    """The data with each pair repeated as often as its weight says."""
-    if data.weights is None:
-        return data
-    if np.any(data.weights % 1):
-        raise InputError(
-            "Simulating these data needs whole-number weights: use the pairs bootstrap."
-        )
-    return replace(data.take(np.repeat(np.arange(data.n), data.weights.astype(int))), weights=None)
+def unweighted(record: Record) -> Record:
+    """The record with each pair repeated as often as its whole-number weight says."""
+    if record.data.weights is None:
+        return record
+    rows = np.repeat(np.arange(record.data.n), record.data.weights.astype(int))
+    data = record.data.take(rows).with_weights(None)
+    return replace(record, data=data, matrices={k: a[rows] for k, a in record.matrices.items()})
 
 
 def _censoring_times(time: np.ndarray, event: np.ndarray, u: np.ndarray) -> np.ndarray:
     """A censored unit keeps its time. Another draws one from the censoring times' Kaplan-Meier
     estimate, given that it is no earlier than its event (Davison and Hinkley 1997, 3.5).
     """
-    times, _, _, curve = product_limit(time, ~event, np.ones(len(time)))
-    reached = np.r_[1.0, curve][np.searchsorted(times, time)]
-    drawn = np.r_[times, np.inf][np.searchsorted(-curve, -u * reached, "right")]
+    steps = product_limit(time, ~event, np.ones(len(time)))
+    place = np.searchsorted(-steps.survival, -u * steps.before(time), "right")
+    drawn = np.r_[steps.times, np.inf][place]
     return np.where(event, drawn, time)
 
 
@@ -74,27 +94,57 @@ def _censored_like(data: Pairs, complete: Pairs, sign: int, random: np.random.Ge
         limits = [_censoring_times(np.maximum(t1, t2), d1 & d2, u[:, 0])] * 2
     else:
         limits = [_censoring_times(*side, u[:, k]) for k, side in enumerate(sides)]
-    bounds: list[Any] = []
+    bounds: list[Real] = []
     for t, limit in zip((sign * complete.lower1, sign * complete.lower2), limits, strict=True):
         near, far = sign * np.minimum(t, limit), sign * np.where(t > limit, np.inf, t)
-        bounds += [near, far][::sign]
+        bounds += [near, far] if sign > 0 else [far, near]
     return replace(Pairs(*bounds), kinds=frozenset({"right" if sign > 0 else "left"}))
 
 
-def by_model(fitted: Estimates, replicates: int, seed: int, censoring: Any = None) -> Resamples:
-    """Draw from the fitted model at the data's covariates, censored as the data are."""
-    data = unweighted(fitted.data)
-    sign = direction(data, 1, 2)
-    if data.entry1 is not None:
-        raise InputError("Data with entry times cannot be simulated: use the pairs bootstrap.")
-    if censoring is None and sign is None:
-        raise InputError(
-            "These data do not show how their intervals came about. Pass a scheme, such as "
-            "censoring=jb.censoring.Periodic(...), or use the pairs bootstrap."
-        )
-    source = Source.of(fitted.model, fitted.params, data.n, censoring, data.covariates)
-    design = fitted.model.with_covariates(data.covariates)[1]
-    random = np.random.default_rng(seed)
-    for first, count in _blocks(replicates, data.n):
-        drawn = source.pairs(jax.random.key(seed), first, count).times_only
-        yield drawn if censoring else _censored_like(data, drawn, sign or 1, random), design
+@assumes(
+    "The parametric bootstrap with a scheme",
+    ANY_CENSORING | {Feature.WEIGHTS},
+    "Use the pairs bootstrap.",
+)
+def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme | None) -> Iterator[Batch]:
+    """Draw from the fitted model at the data's covariates."""
+    whole = unweighted(record)
+    source = Source.of(whole.model, whole.params, whole.data.n, scheme, Coded(whole.matrices))
+    for first, count in _blocks(replicates, whole.data.n):
+        yield Batch(source.pairs(jax.random.key(seed), first, count), whole.matrices)
+
+
+@assumes(
+    "The parametric bootstrap",
+    ONE_WAY | {Feature.WEIGHTS},
+    "Use the pairs bootstrap, or say how the censoring came about, as with "
+    "censoring=jb.censoring.Periodic(...).",
+)
+def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
+    """As `by_scheme`, censored as the data are."""
+    data, random = unweighted(record).data, np.random.default_rng(seed)
+    for complete, matrices in by_scheme(record, replicates, seed, None):
+        yield Batch(_censored_like(data, complete, direction(data, 1, 2) or 1, random), matrices)
+
+
+def refits(
+    record: Record,
+    replicates: int = 1000,
+    kind: str = "pairs",
+    seed: int = 0,
+    censoring: Scheme | None = None,
+) -> Bootstrap:
+    """Bootstrap one sample's maximum likelihood fit."""
+    record.require_estimates()
+    check_names("kind of bootstrap", [kind], ["pairs", "parametric"])
+    if kind == "pairs":
+        samples = by_pairs(record.data, record.matrices, replicates, seed)
+    elif censoring is None:
+        samples = by_model(record, replicates, seed)
+    else:
+        samples = by_scheme(record, replicates, seed, censoring)
+    found = named(record.model, refitted(record.model, samples), np)
+    result = Bootstrap(found.params, found.status)
+    if result.failed:
+        warn(f"{result.failed} of {replicates} bootstrap fits failed, and are left out.")
+    return result

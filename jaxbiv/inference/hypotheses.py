@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference.profile import refit
 from jaxbiv.models.model import Model
-from jaxbiv.results.estimates import Estimates
+from jaxbiv.parameters import Parameter, Real
 
 #: Parameters with their null values; a value may be another parameter's name.
 Null = Mapping[str, float | str]
@@ -25,9 +27,9 @@ class TestResult:
     __test__ = False
 
     method: str
-    statistic: Any
+    statistic: Real
     df: int | None
-    pvalue: Any
+    pvalue: Real
     #: The null distribution, in words.
     reference: str
 
@@ -46,22 +48,23 @@ def _chi_square(statistic: np.ndarray, df: int) -> np.ndarray:
 
 
 def _result(
-    fitted: Estimates, method: str, statistic: np.ndarray, df: int, null: Null, cov: np.ndarray
+    record: Record, method: str, statistic: np.ndarray, df: int, null: Null, cov: np.ndarray
 ) -> TestResult:
     """Null values on a bound make the reference a mixture (Self and Liang 1987)."""
-    bounds = len(_on_bounds(fitted.model, null))
+    bounds = len(_on_bounds(record.model, null))
     weights: dict[int, Any] = {df: 1.0} if not bounds else {df - 1: 0.5, df: 0.5}
     reference = f"chi-square({df})"
     if bounds == 2:
-        angle = _angle(fitted.model, null, cov)
+        angle = _angle(record.model, null, cov)
         weights = {df - 2: 0.25 - angle / (2 * np.pi), df - 1: 0.5, df: 0.25 + angle / (2 * np.pi)}
     if bounds:
         kind = "a mixture" if bounds == 2 else "an even mixture"
         reference = f"{kind} of chi-square({', '.join(map(str, weights))})"
-        reference += ", which is conservative" * (bounds > 2)
+    if bounds > 2:
+        reference += ", which is conservative"
     pvalue = sum(weight * _chi_square(statistic, k) for k, weight in weights.items())
     return TestResult(
-        method, fitted._out(statistic), df, fitted._out(np.asarray(pvalue)), reference
+        method, record.shown(statistic), df, record.shown(np.asarray(pvalue)), reference
     )
 
 
@@ -85,7 +88,7 @@ def as_null(model: Model, null: Any) -> dict[str, float | str]:
     }
 
 
-def _contrasts(model: Model, hypothesis: Any, value: Any) -> tuple[np.ndarray, np.ndarray]:
+def _contrasts(model: Model, hypothesis: Any, value: Real) -> tuple[np.ndarray, np.ndarray]:
     """The hypothesis as matrix @ parameters = target."""
     rows: Sequence[Mapping[str, float]]
     if isinstance(hypothesis, list | tuple) and hypothesis and isinstance(hypothesis[0], Mapping):
@@ -112,12 +115,17 @@ def _on_bounds(model: Model, null: Null) -> list[int]:
     return [_column(model, n) for n, v in null.items() if v in model.parameters[n].closed_ends]
 
 
+def _inward(parameter: Parameter, value: float | str) -> int:
+    """The sign of a step into the range from a closed end; 0 for any other value."""
+    if value not in parameter.closed_ends:
+        return 0
+    return 1 if value == parameter.lower else -1
+
+
 def _angle(model: Model, null: Null, cov: np.ndarray) -> np.ndarray:
     """The arcsine of the correlation of two estimates, each measured inward from its bound."""
     i, j = _on_bounds(model, null)
-    signs = [
-        1 if null[model.free[k]] == model.parameters[model.free[k]].lower else -1 for k in (i, j)
-    ]
+    signs = [_inward(model.parameters[model.free[k]], null[model.free[k]]) for k in (i, j)]
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = signs[0] * signs[1] * cov[:, i, j] / np.sqrt(cov[:, i, i] * cov[:, j, j])
     # Where it is unknown, a correlation of 1 gives the largest p-value.
@@ -129,12 +137,13 @@ def _quadratic(vectors: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.einsum("ri,rij,rj->r", vectors, precision, vectors)
 
 
-def wald(fitted: Estimates, hypothesis: Any, value: Any, cov: np.ndarray) -> TestResult:
-    model = fitted.model
+@assumes("Wald's test", LIKELIHOOD)
+def wald(record: Record, hypothesis: Any, value: Real, cov: np.ndarray) -> TestResult:
+    model = record.model
     matrix, target = _contrasts(model, hypothesis, value)
     used = matrix.any(axis=0)
     part = matrix[:, used]
-    gaps = fitted._values[:, used] @ part.T - target
+    gaps = record.values[:, used] @ part.T - target
     statistic = _quadratic(gaps, part @ cov[:, used][:, :, used] @ part.T)
     # An estimate that sits on the null value is no evidence, whatever its standard error.
     statistic = np.where((gaps == 0).all(axis=1), 0.0, statistic)
@@ -143,32 +152,38 @@ def wald(fitted: Estimates, hypothesis: Any, value: Any, cov: np.ndarray) -> Tes
         (columns,) = np.nonzero(row)
         if len(columns) == 1:
             null[model.free[columns[0]]] = target[i] / row[columns[0]]
-    return _result(fitted, "Wald test", statistic, len(matrix), null, cov)
+    return _result(record, "Wald test", statistic, len(matrix), null, cov)
 
 
-def _restricted(fitted: Estimates, null: Null) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The free parameters under the null, which are on a bound, and the log-likelihood."""
-    model = fitted.model
+class _Restricted(NamedTuple):
+    """The fit under a null hypothesis, in the columns of the full model."""
+
+    values: np.ndarray
+    on_bound: np.ndarray
+    loglik: np.ndarray
+
+
+def _restricted(record: Record, null: Null) -> _Restricted:
+    model = record.model
     if any(isinstance(value, str) for value in null.values()):
         fixed = tuple((n, v) for n, v in null.items() if not isinstance(v, str))
         equal = [(v, n) for n, v in null.items() if isinstance(v, str)]
         own = replace(model, fixed=model.fixed + fixed).with_equal(equal)
-        found = solve_all(own, fitted.data, fitted._design)
+        found = solve_all(own, record.data, record.matrices)
         p = own.fill(dict(zip(own.free, found.last.T, strict=True)))
         values = np.stack(np.broadcast_arrays(*(p[name] for name in model.free)), axis=1)
         flags = dict(zip(own.free, found.on_bound.T, strict=True))
         on_bound = np.stack([flags.get(n, found.status < 0) for n in model.free], axis=1)
     else:
-        held = np.tile([null.get(name, np.nan) for name in model.free], (len(fitted._values), 1))
-        found = refit(fitted, np.arange(len(held)), held, np.full_like(held, np.nan))
+        held = np.tile([null.get(name, np.nan) for name in model.free], (len(record.values), 1))
+        found = refit(record, np.arange(len(held)), held, np.full_like(held, np.nan))
         values, on_bound = found.last, found.on_bound
     good = found.status == Status.CONVERGED
     # Data that the full model fits can be impossible under the null, as a tie is without shocks.
-    impossible = (
-        (found.status == Status.INVALID_INPUT) & model.law.singular & bool(_on_bounds(model, null))
-    )
+    bounded = [n for i in _on_bounds(model, null) for n in model.tied_to(model.free[i])]
+    impossible = (found.status == Status.INVALID_INPUT) & model.law.rules_out_pairs(bounded)
     loglik = np.where(good, found.loglik, np.where(impossible, -np.inf, np.nan))
-    return np.where(good[:, None], values, np.nan), on_bound, loglik
+    return _Restricted(np.where(good[:, None], values, np.nan), on_bound, loglik)
 
 
 def _deviance(full: np.ndarray, null: np.ndarray) -> np.ndarray:
@@ -177,45 +192,47 @@ def _deviance(full: np.ndarray, null: np.ndarray) -> np.ndarray:
     return np.where(gain < -1e-6, np.nan, np.maximum(gain, 0.0))
 
 
-def likelihood_ratio(fitted: Estimates, null: Any) -> TestResult:
-    if isinstance(null, Estimates):
-        return _between_fits(fitted, null)
-    null = as_null(fitted.model, null)
-    statistic = _deviance(fitted._solution.loglik, _restricted(fitted, null)[2])
-    return _result(fitted, "Likelihood ratio test", statistic, len(null), null, fitted._arrays.cov)
+@assumes("The likelihood ratio test", LIKELIHOOD)
+def likelihood_ratio(record: Record, null: Any) -> TestResult:
+    if isinstance(null, Record):
+        return _between_fits(record, null)
+    null = as_null(record.model, null)
+    statistic = _deviance(record.solution.loglik, _restricted(record, null).loglik)
+    return _result(record, "Likelihood ratio test", statistic, len(null), null, record.arrays.cov)
 
 
-def _between_fits(fitted: Estimates, smaller: Estimates) -> TestResult:
-    full, part = fitted.model, smaller.model
-    if not fitted.data.same_times(smaller.data):
+def _between_fits(record: Record, smaller: Record) -> TestResult:
+    full, part = record.model, smaller.model
+    if not record.data.same_times(smaller.data):
         raise InputError("The two fits are of different data, so their likelihoods do not compare.")
     df = len(full.free) - len(part.free)
     if df <= 0:
         raise InputError("The null fit must have fewer parameters: call larger.lr_test(smaller).")
     null: dict[str, float | str] = {n: v for n, v in part.constants.items() if n in full.free}
     nested = full.margins == part.margins and set(part.parameters) <= set(full.parameters)
-    if part.law.name == "independent" and full.law != part.law and not full.law.one_clock:
+    if part.law.name == "independent" and full.law != part.law:
         null |= independence(full)
     elif (full.law, full.rotation) != (part.law, part.rotation):
         nested = False
-    if not nested or (any(part.formulas[:2]) and part.effect != full.effect):
+    if not nested or (part.has_effects and part.effect != full.effect):
         raise InputError(
             "The null must be this model with fewer covariates, with fixed or equal parameters, or "
             "with the independent law. Otherwise state it as values, "
             "such as lr_test({'shape1': 1})."
         )
-    statistic = _deviance(fitted._solution.loglik, smaller._solution.loglik)
-    return _result(fitted, "Likelihood ratio test", statistic, df, null, fitted._arrays.cov)
+    statistic = _deviance(record.solution.loglik, smaller.solution.loglik)
+    return _result(record, "Likelihood ratio test", statistic, df, null, record.arrays.cov)
 
 
-def score(fitted: Estimates, null: Any) -> TestResult:
+@assumes("The score test", LIKELIHOOD)
+def score(record: Record, null: Any) -> TestResult:
     """Rao's test, with the variance of the efficient score estimated from the pairs' own scores.
 
     Unlike the observed information away from the maximum, that estimate is never negative.
     """
-    model, null = fitted.model, as_null(fitted.model, null)
-    values, on_bound, loglik = _restricted(fitted, null)
-    rows, weights, information = scores.derivatives(model, values, fitted.data, fitted._design)
+    model, null = record.model, as_null(record.model, null)
+    values, on_bound, loglik = _restricted(record, null)
+    rows, weights, information = scores.derivatives(model, values, record.data, record.matrices)
     tested = [_column(model, name) for name in null]
     # Under an equality, the nuisance parameter moves both of its members.
     basis = np.eye(len(model.free))
@@ -234,18 +251,13 @@ def score(fitted: Estimates, null: Any) -> TestResult:
         variance, np.ones(total.shape, bool)
     )
     statistic = np.where(loglik == -np.inf, np.inf, statistic)
-    return _result(fitted, "Score test", statistic, len(null), null, cov)
+    return _result(record, "Score test", statistic, len(null), null, cov)
 
 
 def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The quadratic form's maximum over steps that stay inside the parameters' ranges."""
     parameters = [model.parameters[name] for name in null]
-    inward = np.array(
-        [
-            (v in p.closed_ends) * (1 if v == p.lower else -1)
-            for p, v in zip(parameters, null.values(), strict=True)
-        ]
-    )
+    inward = np.array(list(map(_inward, parameters, null.values())))
     best = np.zeros(len(total))
     for pinned in np.ndindex(*(2 if sign else 1 for sign in inward)):
         free = np.broadcast_to(np.array(pinned) == 0, total.shape)
@@ -258,9 +270,19 @@ def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.nda
 
 def independence(model: Model) -> Null:
     """The null hypothesis that the times are independent."""
-    if model.law.independence is None or model.formulas[2]:
+    if model.law.independence is None or model.dependence_varies:
         raise InputError(
-            f"No parameter value makes {model.name} independent. Test it in a model without a "
-            "dependence formula, whose law has independence as a special case."
+            f"No parameter value makes {model.name} independent. Test it in a model with no "
+            "formula on the dependence, whose law has independence as a special case."
         )
     return {n: v for n, v in model.law.independence.items() if model.constants.get(n) != v}
+
+
+def by_name(record: Record, method: str, null: Any) -> TestResult:
+    """The "lr", "score" or "wald" test of a null, which may be the word "independence"."""
+    check_names("test", [method], ["lr", "score", "wald"])
+    if null == "independence":
+        null = independence(record.model)
+    if method == "wald":
+        return wald(record, null, 0.0, record.solution.cov)
+    return likelihood_ratio(record, null) if method == "lr" else score(record, null)

@@ -1,40 +1,43 @@
 """Profile likelihoods and their intervals. Each round of refits is one batch."""
 
-import jax
+from collections.abc import Sequence
+
 import numpy as np
 
+from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Parameter
-from jaxbiv.results.estimates import Estimates
 
 _ROUNDS = 40
 _TOLERANCE = 1e-5
 
 
-def refit(fitted: Estimates, which: np.ndarray, held: np.ndarray, start: np.ndarray) -> Arrays:
+def refit(record: Record, which: np.ndarray, held: np.ndarray, start: np.ndarray) -> Arrays:
     """Fit the replicates `which` again, with parameters held where `held` is not NaN."""
     extras = Extras(start, held)
-    if fitted._single:
-        return solve_all(fitted.model, fitted.data, fitted._design, extras, copies=len(which))
-    design = jax.tree.map(lambda a: a[which] if a.ndim == 3 else a, fitted._design)
-    return solve_all(fitted.model, fitted.data.times_only.replicate(which), design, extras)
+    if record.single:
+        return solve_all(record.model, record.data, record.matrices, extras, copies=len(which))
+    return solve_all(
+        record.model, record.data.times_only.replicate(which), record.matrices_of(which), extras
+    )
 
 
 def _along_the_ridge(
-    fitted: Estimates, which: np.ndarray, column: np.ndarray, values: np.ndarray
+    record: Record, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Starting values: the other parameters' regression on the held one, on their link scales."""
-    parameters = [fitted.model.parameters[name] for name in fitted.model.free]
-    estimates, tasks = fitted._values[which], np.arange(len(which))
+    parameters = [record.model.parameters[name] for name in record.model.free]
+    estimates, tasks = record.values[which], np.arange(len(which))
     with np.errstate(all="ignore"):
         links = np.stack([p.link(v, np) for p, v in zip(parameters, estimates.T, strict=True)], 1)
         slopes = np.stack(
             [p.link_slope(v) for p, v in zip(parameters, estimates.T, strict=True)], 1
         )
         moved = np.stack([p.link(values, np) for p in parameters], 1)[tasks, column]
-        cov = fitted._arrays.cov[which, column] * slopes * slopes[tasks, column, None]
+        cov = record.arrays.cov[which, column] * slopes * slopes[tasks, column, None]
         spread = np.sqrt(cov[tasks, column])
         distance = np.clip((moved - links[tasks, column]) / spread, -4, 4) / spread
         shift = np.clip(cov * distance[:, None], -50, 50)
@@ -50,16 +53,17 @@ def _along_the_ridge(
     return start
 
 
+@assumes("The profile likelihood", LIKELIHOOD)
 def profile_loglik(
-    fitted: Estimates, which: np.ndarray, column: np.ndarray, values: np.ndarray
+    record: Record, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """The maximum with the parameter `column` held at `values`; NaN where that fit fails."""
-    held = np.full((len(which), len(fitted.model.free)), np.nan)
+    held = np.full((len(which), len(record.model.free)), np.nan)
     held[np.arange(len(which)), column] = values
-    found = refit(fitted, which, held, _along_the_ridge(fitted, which, column, values))
+    found = refit(record, which, held, _along_the_ridge(record, which, column, values))
     loglik = np.where(found.status == Status.CONVERGED, found.loglik, np.nan)
     if (failed := np.isnan(loglik)).any():
-        again = refit(fitted, which[failed], held[failed], np.full_like(held[failed], np.nan))
+        again = refit(record, which[failed], held[failed], np.full_like(held[failed], np.nan))
         loglik[failed] = np.where(again.status == Status.CONVERGED, again.loglik, np.nan)
     return loglik
 
@@ -78,16 +82,16 @@ def _walk(
     return np.clip(estimate + sign * distance, parameter.lower, parameter.upper)
 
 
-def profile_limits(fitted: Estimates, names: list[str], cutoff: float) -> np.ndarray:
+def profile_limits(record: Record, names: Sequence[str], cutoff: float) -> np.ndarray:
     """Where the root of twice the drop in log-likelihood is `cutoff`: (2, replicates, names).
 
     A limit is the end of the range if the profile never drops that far, and NaN if refits fail.
     """
-    model, arrays = fitted.model, fitted._arrays
+    model, arrays = record.model, record.arrays
     shape = (2, len(arrays.last), len(names))
     end, which, place = (a.ravel() for a in np.indices(shape))
     column = np.array([model.free.index(name) for name in names], int)[place]
-    estimate, stderr = fitted._values[which, column], arrays.stderr[which, column]
+    estimate, stderr = record.values[which, column], arrays.stderr[which, column]
     edges = np.array([(p.lower, p.upper) for p in map(model.parameters.__getitem__, model.free)])
     edge = edges[column, end]
     first = np.where(stderr > 0, cutoff * stderr, 0.1 * arrays.unit[which, column])
@@ -105,7 +109,7 @@ def profile_limits(fitted: Estimates, names: list[str], cutoff: float) -> np.nda
             values[rows] = _walk(
                 model.parameters[model.free[j]], estimate[own], 2.0 * e - 1, distance[own]
             )
-        loglik = profile_loglik(fitted, which[active], column[active], values)
+        loglik = profile_loglik(record, which[active], column[active], values)
         root = np.sqrt(2 * np.maximum(arrays.loglik[which[active]] - loglik, 0))
         within = root < cutoff
         inside[:, active[within]] = distance[active[within]], root[within]

@@ -10,7 +10,8 @@ from typing import ClassVar, NamedTuple
 import jax
 from jax import numpy as jnp
 
-from jaxbiv.parameters import Family, Params, Real
+from jaxbiv.laws.kinds import Kind, SharedClock, Singular
+from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.sums import row_sums
 from jaxbiv.special.logscale import by_flags, sharpened
 from jaxbiv.special.quadrature import solve
@@ -43,7 +44,7 @@ class Sample(NamedTuple):
         return jnp.clip(jnp.arcsin(0.99 * r) * 2.2 / jnp.pi, -0.9, 0.9)
 
 
-class Law(Family):
+class Law(Kind):
     """Subclass this to add a survival copula. `name`, `parameters` and `log_sf` are enough.
 
     For speed and for accuracy far in the tails, override `log_conditional` instead.
@@ -57,12 +58,12 @@ class Law(Family):
     impossible: ClassVar[str] = "Check those pairs, or choose another model."
     #: How many uniform numbers `draw` takes.
     uniforms: ClassVar[int] = 2
-    #: Whether both times share one margin, and the order of x and y matters.
-    one_clock: ClassVar[bool] = False
-    #: Whether the line x = y has positive probability.
-    singular: ClassVar[bool] = False
-    #: Whether the law is written for a falling margin.
-    falling: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """A law may also name its kind by a flag: `one_clock = True`, or `singular = True`."""
+        for flag, kind in (("one_clock", SharedClock), ("singular", Singular)):
+            if getattr(cls, flag, False) and not issubclass(cls, kind):
+                cls.__bases__ = (kind, *cls.__bases__)
 
     def log_sf(self, p: Params, x: Real, y: Real) -> Real:
         """log S(x, y), where x and y are each unit exponential."""
@@ -135,13 +136,8 @@ class Law(Family):
         """The parameter that a dependence formula acts on."""
         return self.parameters[0].name if self.parameters else None
 
-    @property
-    def line_slope(self) -> float:
-        """What the first time is multiplied by before its margin sees it."""
-        return 1.0
-
     def floors(self, p: Params) -> Params:
-        """Lower bounds that depend on other parameters. `p["a"]` is H(line_slope)/H(1)."""
+        """Lower bounds that depend on other parameters."""
         return {}
 
     def _from_complement(
@@ -150,12 +146,6 @@ class Law(Family):
         """`log_conditional`, for a law that has `log_term` and the conditional P(Y <= y)."""
         direct = self.log_term(p, log_x, log_y, d1, d2) - self.log_first(p, log_x, d1)
         return sharpened(direct, complement, d2 == 0)
-
-
-def order(log_x: Real, log_y: Real) -> tuple[Real, Real]:
-    """Whether x < y, and whether y < x, by more than the rounding of the transform."""
-    slack = 1e-13 * (1 + jnp.abs(log_x))
-    return log_y - log_x > slack, log_x - log_y > slack
 
 
 def log_exponential(u: Real) -> Real:

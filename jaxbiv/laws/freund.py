@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from jax import numpy as jnp
 
 from jaxbiv.errors import check_names
-from jaxbiv.laws.base import Law, Sample, order
+from jaxbiv.laws.base import Law, Sample
+from jaxbiv.laws.kinds import SharedClock, order
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.runtime.forward import inner
 from jaxbiv.special.logscale import exprel, log_exprel
@@ -40,7 +41,7 @@ def _briefly(first: Real, second: Real, prime: Real, gap: Real) -> tuple[Real, R
 
 
 @dataclass(frozen=True)
-class Freund(Law):
+class Freund(SharedClock, Law):
     """Tied events have probability zero, unless ties="average" takes the mean of the two orders."""
 
     ties: str = "refuse"
@@ -53,7 +54,6 @@ class Freund(Law):
         'Tied events cannot happen under this law. If they come of rounding, use ties="average".'
     )
     uniforms = 3
-    one_clock = True
 
     def __post_init__(self) -> None:
         check_names("choice of ties", [self.ties], ["refuse", "average"])

@@ -12,12 +12,13 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
-from jaxbiv.laws.base import Law, Sample, order
+from jaxbiv.laws.base import Law, Sample
+from jaxbiv.laws.kinds import Kind, SharedClock, Singular, order
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.special.logscale import by_flags
 
 
-class MarshallOlkin(Law):
+class MarshallOlkin(Singular, SharedClock, Law):
     """Three independent shocks strike the first unit, the second, and both."""
 
     name = "marshall_olkin"
@@ -25,7 +26,6 @@ class MarshallOlkin(Law):
     parameters = tuple(Parameter(f"lambda{i}", closed="lower") for i in (1, 2, 3))
     independence: ClassVar[Mapping[str, float | str] | None] = {"lambda3": 0.0}
     uniforms = 3
-    one_clock = singular = True
 
     def shocks(self, p: Params) -> tuple[Real, Real, Real]:
         return p["lambda1"], p["lambda2"], p["lambda3"]
@@ -117,6 +117,10 @@ class Linear(MarshallOlkin):
         own = super().start(sample)["lambda1"] * self.ratio
         events, exposure = sample.totals(sample.d2, sample.y)
         return {"lambda1": own, "lambda2": events / exposure}
+
+    def apart(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
+        """The rates are the margins' own, as in Marshall and Olkin's law with no common shock."""
+        return MarshallOlkin(), {"lambda3": 0.0}
 
     @property
     def line_slope(self) -> float:

@@ -16,6 +16,9 @@ from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
 
+# Each parameter of a margin adds to the traced program, which a coefficient does not.
+_MOST = 100
+
 
 @dataclass(frozen=True)
 class Spline(Margin):
@@ -40,7 +43,10 @@ class Spline(Margin):
                 )
             object.__setattr__(self, "knots", knots)
             object.__setattr__(self, "df", len(knots) - 1)
-        higher = [Parameter.real(f"gamma{j + 1}") for j in range(1, check_count("df", self.df))]
+        check_count(
+            "A spline's number of parameters, df + 1,", check_count("df", self.df) + 1, 2, _MOST
+        )
+        higher = [Parameter.real(f"gamma{j + 1}") for j in range(1, self.df)]
         declared = (Parameter.real("gamma0"), Parameter("gamma1"), *higher)
         object.__setattr__(self, "parameters", declared)
 

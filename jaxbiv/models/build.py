@@ -1,34 +1,33 @@
-"""`model`, which builds a model from names, and its inverse for saved files."""
+"""`model`, which builds a model from names and checks it."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from jaxbiv.designs.formulas import check_safe, variables
-from jaxbiv.errors import InputError, check_names, look_up
+from jaxbiv.designs.formulas import parse
+from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin
+from jaxbiv.models.form import EFFECTS, ROTATIONS, Form
 from jaxbiv.models.model import Model
-from jaxbiv.models.structure import EFFECTS, ROTATIONS
+from jaxbiv.models.predictors import SIDES, Predictor
 from jaxbiv.parameters import Family
 
-Formula = str | Sequence[str | None] | None
-#: The arguments of `model` that a study file or a saved fit may give.
-MODEL_KEYS = (
-    *("dependence", "margin", "formula", "effect", "shared", "dependence_formula"),
-    *("fixed", "equal", "rotation", "ratio", "ties"),
-)
+F = TypeVar("F", bound=Family)
+#: What the coefficients of `dependence_formula` start with.
+DEPENDENCE_PREFIX = "dep"
 
 
 def model(
     dependence: str | Law,
-    margin: Any = "weibull",
+    margin: str | Margin | Sequence[str | Margin] = "weibull",
     *,
-    formula: Formula = None,
+    formula: str | Sequence[str | None] | None = None,
     effect: str = "aft",
     shared: bool = False,
     dependence_formula: str | None = None,
+    parameter_formulas: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     equal: Iterable[Sequence[str]] = (),
     rotation: int = 0,
@@ -44,8 +43,11 @@ def model(
             failure are).
         shared: Whether both sides have one set of coefficients.
         dependence_formula: Covariates of the dependence parameter, on its log or logit scale.
+        parameter_formulas: Covariates of any parameter, such as {"shape1": "age"}. The coefficient
+            shape1[age] adds to the parameter's log, to its logit if its range has two ends, or
+            to the parameter itself if it has none.
         fixed: Parameters with known values.
-        equal: Groups of parameters that are equal.
+        equal: Groups of parameters that are equal. A group takes the range that its members share.
         rotation: 90 reverses side 1 of a copula, 270 side 2, and 180 both.
         **options: The law's settings: `ratio` for linear, `ties` for freund and dprh.
     """
@@ -53,23 +55,20 @@ def model(
         dependence, rotation = split_rotation(dependence)
     law = _family("law", dependence, LAWS, Law, options)
     first, second = (_family("margin", one, MARGINS, Margin, {}) for one in _pair("margin", margin))
-    formulas = (*_pair("formula", formula), dependence_formula)
     look_up("effect", effect, EFFECTS)
     look_up("rotation", rotation, ROTATIONS)
-    _check_parts(law, first, second, rotation)
-    for text in filter(None, formulas):
-        if not isinstance(text, str):
-            raise InputError(f"A formula is text such as 'age + sex', not {text!r}.")
-        variables(text)
-    if shared and formulas[0] != formulas[1]:
-        raise InputError("shared=True needs one formula for both sides.")
-    if dependence_formula and law.dependence is None:
-        raise InputError(f"{law.name} has no single dependence parameter for a formula to act on.")
+    law.check_parts(first, second, rotation)
+    predictors = side_predictors(*_pair("formula", formula), shared)
+    predictors += _parameter_predictors(
+        Form(law, (first, second)), dependence_formula, parameter_formulas
+    )
+    _check_predictors(predictors)
     try:
         held = tuple(sorted((name, float(value)) for name, value in (fixed or {}).items()))
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"fixed must map names to numbers, not {fixed!r}.") from None
-    return Model(law, (first, second), rotation, formulas, effect, shared, held).with_equal(equal)
+    built = Model(law, (first, second), rotation, effect, tuple(predictors), shared, held)
+    return built.with_equal(equal)
 
 
 def split_rotation(name: str) -> tuple[str, int]:
@@ -85,7 +84,9 @@ def _pair(what: str, given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
-def _family(kind: str, given: Any, table: Mapping[str, Any], base: type, settings: Any) -> Any:
+def _family(
+    kind: str, given: Any, table: Mapping[str, type[F]], base: type[F], settings: Mapping[str, Any]
+) -> F:
     if isinstance(given, base):
         check_names("option", settings, [])
         return given
@@ -99,45 +100,49 @@ def _family(kind: str, given: Any, table: Mapping[str, Any], base: type, setting
     return family(**settings)
 
 
-def _check_parts(law: Law, first: Margin, second: Margin, rotation: int) -> None:
-    if law.one_clock and first != second:
-        raise InputError(f"{law.name} has one clock for both times, so it takes a single margin.")
-    if law.one_clock and rotation:
-        raise InputError(f"{law.name} is not a copula, so it cannot be rotated.")
-    for margin in (first, second):
-        if margin.falling != law.falling:
-            suited = [name for name, other in MARGINS.items() if other.falling == law.falling]
-            raise InputError(
-                f"The law {law.name} cannot take the margin {margin.name}. "
-                f"Choose from: {', '.join(suited)}."
+def side_predictors(first: str | None, second: str | None, shared: bool) -> list[Predictor]:
+    if shared and first != second:
+        raise InputError("shared=True needs one formula for both sides.")
+    prefixes = ("b", "b") if shared else ("b1", "b2")
+    listed = zip(SIDES, prefixes, (first, second), strict=True)
+    return [Predictor(side, prefix, formula) for side, prefix, formula in listed if formula]
+
+
+def _parameter_predictors(
+    form: Form, dependence_formula: str | None, formulas: Mapping[str, str] | None
+) -> list[Predictor]:
+    if not isinstance(formulas, Mapping | None):
+        raise InputError(
+            f"parameter_formulas must map names to formulas, such as {{'shape1': 'age'}}, "
+            f"not {formulas!r}."
+        )
+    formulas = formulas or {}
+    check_names("parameter", formulas, form.declared)
+    predictors = [Predictor(n, n, formulas[n]) for n in form.declared if formulas.get(n)]
+    if not dependence_formula:
+        return predictors
+    if (name := form.law.dependence) is None:
+        raise InputError(
+            f"{form.law.name} has no single dependence parameter for a formula to act on. "
+            "Name a parameter in parameter_formulas."
+        )
+    if formulas.get(name):
+        raise InputError(f"dependence_formula and parameter_formulas both act on {name}: give one.")
+    return [Predictor(name, DEPENDENCE_PREFIX, dependence_formula), *predictors]
+
+
+def _check_predictors(predictors: list[Predictor]) -> None:
+    reserved = {DEPENDENCE_PREFIX, *(p.prefix for p in predictors if p.on_a_side)}
+    for predictor in predictors:
+        if predictor.target in reserved:
+            raise InputError(f"The name {predictor.target} is kept for coefficients: rename it.")
+        if not isinstance(predictor.formula, str):
+            raise InputError(f"A formula is text such as 'age + sex', not {predictor.formula!r}.")
+    for formula in dict.fromkeys(predictor.formula for predictor in predictors):
+        for name in parse(formula).squared:
+            column = name if name.isidentifier() or "(" in name else f"`{name}`"
+            message = (
+                f"In {formula!r}, {name} crossed with itself is just {name}. "
+                f"For its square, write I({column}**2)."
             )
-
-
-def _describe(family: Family) -> Any:
-    return {"name": family.name, **family.settings} if family.settings else family.name
-
-
-def to_settings(built: Model) -> dict[str, Any]:
-    """The arguments that rebuild a model, as plain data."""
-    return {
-        "dependence": _describe(built.law),
-        "margin": [_describe(margin) for margin in built.margins],
-        "rotation": built.rotation,
-        "formula": list(built.formulas[:2]),
-        "dependence_formula": built.formulas[2],
-        "effect": built.effect,
-        "shared": built.shared,
-        "fixed": dict(built.fixed),
-        "equal": [list(group) for group in built.equal],
-    }
-
-
-def from_settings(settings: Mapping[str, Any]) -> Model:
-    """A model from a file's settings, whose formulas may not run arbitrary code."""
-    check_names("model setting", settings, MODEL_KEYS)
-    if "dependence" not in settings:
-        raise InputError('Name the law, such as dependence = "clayton".')
-    built = model(**settings)
-    for formula in filter(None, built.formulas):
-        check_safe(formula)
-    return built
+            warn(message)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jax import numpy as jnp
 
 from jaxbiv.margins import Time
-from jaxbiv.models.structure import Structure, Triple
-from jaxbiv.parameters import Params, Real
+from jaxbiv.models.form import Form, Local
+from jaxbiv.parameters import Real
 from jaxbiv.special.logscale import log_odds, log_softplus, reflect
 
 
@@ -19,8 +19,8 @@ class Clocked(NamedTuple):
     started: Real
 
 
-def to_clock(model: Structure, k: int, p: Params, time: Time, predictor: Real) -> Clocked:
-    margin, own = model.margins[k], model.side_params(p, k)
+def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
+    margin, own, predictor = model.margins[k], model.side_params(local.p, k), local.effects[k]
     effect = None if predictor is None else model.effect
     log_speed: Real = math.log(model.law.line_slope) if k == 0 else 0.0
     if log_speed:
@@ -46,8 +46,8 @@ def to_clock(model: Structure, k: int, p: Params, time: Time, predictor: Real) -
     return Clocked(log_x, log_rate, started)
 
 
-def to_time(model: Structure, k: int, p: Params, log_x: Real, predictor: Real) -> Real:
-    margin, own = model.margins[k], model.side_params(p, k)
+def to_time(model: Form, k: int, local: Local, log_x: Real) -> Real:
+    margin, own, predictor = model.margins[k], model.side_params(local.p, k), local.effects[k]
     effect = None if predictor is None else model.effect
     if model.flips[k]:
         log_x = reflect(log_x)
@@ -61,24 +61,24 @@ def to_time(model: Structure, k: int, p: Params, log_x: Real, predictor: Real) -
     return t / model.law.line_slope if k == 0 else t
 
 
-def same_clock(predictors: Triple) -> Real:
+def same_clock(local: Local) -> Real:
     """Whether the covariates act alike on both sides."""
-    first, second = (0.0 if eta is None else eta for eta in predictors[:2])
+    first, second = (0.0 if eta is None else eta for eta in local.effects)
     return first == second
 
 
-def draw_times(model: Structure, p: Params, predictors: Triple, u: Real) -> tuple[Real, Real]:
+def draw_times(model: Form, local: Local, u: Real) -> tuple[Real, Real]:
     """Both times, from the law's uniform numbers."""
-    log_x, log_y = model.law.draw(model.law_params(p, predictors[2]), u)
-    t1 = to_time(model, 0, p, log_x, predictors[0])
-    t2 = to_time(model, 1, p, log_y, predictors[1])
-    if model.law.singular:
-        # A tie must be one to the last digit.
-        t2 = jnp.where((log_x == log_y) & same_clock(predictors), model.law.line_slope * t1, t2)
-    return t1, t2
+    log_x, log_y = model.law.draw(model.law_params(local.p), u)
+    t1, t2 = to_time(model, 0, local, log_x), to_time(model, 1, local, log_y)
+    # A tie must be one to the last digit.
+    tied = model.law.on_line(log_x, log_y) & same_clock(local)
+    t2 = jnp.where(tied, model.law.line_slope * t1, t2)
+    valid = model.above_floors(local.p)
+    return jnp.where(valid, t1, jnp.nan), jnp.where(valid, t2, jnp.nan)
 
 
-def marginal_quantile(model: Structure, k: int, p: Params, predictors: Triple, q: Real) -> Real:
-    own = model.law.oriented(model.law_params(p, predictors[2]), k == 1)
+def marginal_quantile(model: Form, k: int, local: Local, q: Real) -> Real:
+    own = model.law.oriented(model.law_params(local.p), k == 1)
     log_h = jnp.log(-jnp.log(q) if model.falls(k) else -jnp.log1p(-q))
-    return to_time(model, k, p, model.law.first_quantile(own, log_h), predictors[k])
+    return to_time(model, k, local, model.law.first_quantile(own, log_h))

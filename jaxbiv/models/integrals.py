@@ -14,12 +14,12 @@ from jax import numpy as jnp
 
 from jaxbiv.laws import Law
 from jaxbiv.models.clocks import marginal_quantile, same_clock, to_time
+from jaxbiv.models.form import Form, Local
 from jaxbiv.models.likelihood import log_term
-from jaxbiv.models.structure import Structure, Triple
 from jaxbiv.models.univariate import Joint, after, at
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.compiling import compiled
-from jaxbiv.special.logscale import log1mexp, reflect
+from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import half_line, unit_interval
 
 _STEP = 1 / 24
@@ -37,7 +37,7 @@ def _plane(law: Law, p: Params) -> tuple[Real, Real, Real]:
     """log x, log y and the probability at each node, x running along the first axis."""
     nodes, weights, log_scale = _axis(law, p)
     log_x = nodes[:, None]
-    cut = jnp.full_like(log_x, log_scale) if law.one_clock else reflect(log_x)
+    cut = law.ridge(log_x, log_scale)
     low, high = jnp.minimum(log_x, cut), jnp.maximum(log_x, cut)
     width = high + log1mexp(low - high)
     inside, inside_weights = (a[None] for a in unit_interval(_STEP))
@@ -45,9 +45,8 @@ def _plane(law: Law, p: Params) -> tuple[Real, Real, Real]:
         (low + inside, low + inside_weights),
         (jnp.logaddexp(low, width + inside), width + inside_weights),
         (jnp.logaddexp(high, nodes[None]), weights[None] + 0 * high),
+        (log_x, jnp.where(law.on_line(log_x, log_x), 0 * log_x, -jnp.inf)),
     ]
-    if law.singular:
-        pieces.append((log_x, 0 * log_x))
     log_y, log_w = (jnp.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True))
     log_w = log_w + weights[:, None]
     # Nodes whose area or marginal chance is below exp(-600) add nothing, and can overflow a law.
@@ -71,7 +70,7 @@ def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
     """Compile `function`, and map it over parameters and predictors that are arrays."""
 
     @compiled(1, large="exact")
-    def mapped(model: Structure, *arguments: Real) -> Real:
+    def mapped(model: Form, *arguments: Real) -> Real:
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
         if not shape:
             return function(model, *arguments)
@@ -82,8 +81,8 @@ def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
 
 
 @_for_each
-def kendall_tau(model: Structure, p: Params, predictor: Real) -> Real:
-    law, own = model.law, model.law_params(p, predictor)
+def kendall_tau(model: Form, p: Params) -> Real:
+    law, own = model.law, model.law_params(p)
     if (tau := law.kendall_tau(own)) is None:
         log_x, log_y, mass = _plane(law, own)
         tau = 4 * jnp.sum(mass * jnp.exp(log_term(law, own, log_x, log_y, 0.0, 0.0))) - 1
@@ -91,8 +90,8 @@ def kendall_tau(model: Structure, p: Params, predictor: Real) -> Real:
 
 
 @_for_each
-def spearman_rho(model: Structure, p: Params, predictor: Real) -> Real:
-    law, own = model.law, model.law_params(p, predictor)
+def spearman_rho(model: Form, p: Params) -> Real:
+    law, own = model.law, model.law_params(p)
     if (rho := law.spearman_rho(own)) is None:
         log_x, log_y, mass = _plane(law, own)
         both = law.log_first(own, log_x, 0.0) + law.log_first(law.oriented(own, True), log_y, 0.0)
@@ -100,13 +99,11 @@ def spearman_rho(model: Structure, p: Params, predictor: Real) -> Real:
     return model.sign * jnp.asarray(rho)
 
 
-def _side_moment(
-    k: int, model: Structure, p: Params, predictors: Triple, order: Real, centre: Real
-) -> Real:
-    own = model.law.oriented(model.law_params(p, predictors[2]), k == 1)
+def _side_moment(k: int, model: Form, local: Local, order: Real, centre: Real) -> Real:
+    own = model.law.oriented(model.law_params(local.p), k == 1)
     log_x, log_w, _ = _axis(model.law, own, _STEP / 4)
     mass = jnp.exp(model.law.log_first(own, log_x, 1.0) + log_w)
-    return _total(mass, (to_time(model, k, p, log_x, predictors[k]) - centre) ** order)
+    return _total(mass, (to_time(model, k, local, log_x) - centre) ** order)
 
 
 #: E[(T - centre)^order] for each side.
@@ -115,25 +112,23 @@ side_moment = [_for_each(partial(_side_moment, k)) for k in (0, 1)]
 
 @_for_each
 def product_moment(
-    model: Structure, p: Params, predictors: Triple, orders: Triple, centres: Triple
+    model: Form, local: Local, orders: tuple[Real, Real], centres: tuple[Real, Real]
 ) -> Real:
     """E[(T1 - c1)^a (T2 - c2)^b]."""
-    *logs, mass = _plane(model.law, model.law_params(p, predictors[2]))
-    first, second = (
-        (to_time(model, k, p, logs[k], predictors[k]) - centres[k]) ** orders[k] for k in (0, 1)
-    )
+    *logs, mass = _plane(model.law, model.law_params(local.p))
+    first, second = ((to_time(model, k, local, logs[k]) - centres[k]) ** orders[k] for k in (0, 1))
     # The grid's edges show a heavy tail in x alone, so each side's own moment is checked too.
-    sides = sum(_side_moment(k, model, p, predictors, orders[k], centres[k]) for k in (0, 1))
+    sides = sum(_side_moment(k, model, local, orders[k], centres[k]) for k in (0, 1))
     return jnp.where(jnp.isfinite(sides), _total(mass, first * second), jnp.abs(sides))
 
 
 @_for_each
-def prob_first(model: Structure, p: Params, predictors: Triple) -> Real:
+def prob_first(model: Form, local: Local) -> Real:
     """P(T1 < T2): the mean over T1 of the chance that T2 is later."""
     log_q, log_w = unit_interval(_STEP / 8)
     log_q, log_w = log_q[log_w > -35], log_w[log_w > -35]
-    t = marginal_quantile(model, 0, p, predictors, np.exp(log_q))
-    joint = Joint(model, p, predictors)
+    t = marginal_quantile(model, 0, local, np.exp(log_q))
+    joint = Joint(model, local)
     density = joint.log(at(t), after(-np.inf))
     # A node can round onto a threshold, where it has no density and no weight to speak of.
     later = jnp.where(density > -jnp.inf, joint.log(at(t), after(t)) - density, -jnp.inf)
@@ -141,11 +136,12 @@ def prob_first(model: Structure, p: Params, predictors: Triple) -> Real:
 
 
 @_for_each
-def prob_tie(model: Structure, p: Params, predictors: Triple) -> Real:
+def prob_tie(model: Form, local: Local) -> Real:
     """P(T1 = T2)."""
-    law, own = model.law, model.law_params(p, predictors[2])
-    if not law.singular or law.line_slope != 1:
+    law, own = model.law, model.law_params(local.p)
+    if law.line_slope != 1:
         return jnp.zeros(())
     log_x, log_w, _ = _axis(law, own)
-    mass = jnp.sum(jnp.exp(log_term(law, own, log_x, log_x, 1.0, 1.0) + log_w))
-    return jnp.where(same_clock(predictors), mass, 0.0)
+    log_mass = log_term(law, own, log_x, log_x, 1.0, 1.0) + log_w
+    tied = law.on_line(log_x, log_x) & same_clock(local)
+    return jnp.sum(jnp.exp(jnp.where(tied, log_mass, -jnp.inf)))

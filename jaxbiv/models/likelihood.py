@@ -14,10 +14,11 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.laws import Law
-from jaxbiv.laws.base import order
 from jaxbiv.margins import Margin, Time
 from jaxbiv.models.clocks import to_clock
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.form import Form, Local
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.forward import inner
@@ -52,7 +53,7 @@ class _Span(NamedTuple):
     exact: Real
 
 
-def _readings(model: Structure, bounds: tuple[Real, ...], kinds: frozenset[str]) -> Triple:
+def _readings(model: Form, bounds: tuple[Real, ...], kinds: frozenset[str]) -> tuple[Reading, ...]:
     def cheap(k: int) -> set[str]:
         if not model.falls(k):
             return {"right"}
@@ -68,7 +69,7 @@ def _readings(model: Structure, bounds: tuple[Real, ...], kinds: frozenset[str])
     return tuple(readings)
 
 
-def prepare(model: Structure, data: Pairs) -> Rows:
+def prepare(model: Form, data: Pairs) -> Rows:
     """The work on the data that does not depend on the parameters."""
     entries = None
     if data.entry1 is not None:
@@ -84,17 +85,15 @@ def _present(margin: Margin, time: Time) -> tuple[Real, Time]:
     return inside, Time(jnp.where(inside, time.value, 1.0), jnp.where(inside, time.log, 0.0))
 
 
-def _side(
-    model: Structure, k: int, p: Params, reading: Reading, predictor: Real
-) -> tuple[_Span, Real, Real]:
+def _side(model: Form, k: int, local: Local, reading: Reading) -> tuple[_Span, Real, Real]:
     """The side's span, the log Jacobian of an exact time, and whether the span is possible."""
     margin = model.margins[k]
     has_near, time = _present(margin, reading.near)
-    near = to_clock(model, k, p, time, predictor)
+    near = to_clock(model, k, local, time)
     has_far, far, far_time = False, near, time
     if reading.far is not None:
         has_far, far_time = _present(margin, reading.far)
-        far = to_clock(model, k, p, far_time, predictor)
+        far = to_clock(model, k, local, far_time)
     possible: Real = True
     if margin.threshold:
         # Before the threshold, a lower bound says nothing and an upper bound is impossible.
@@ -176,49 +175,46 @@ def _rectangle(law: Law, p: Params, a: _Span, b: _Span, precise: bool) -> Real:
     close = (first - mass[1]) - mass[1] * jnp.expm1(fall)
     kept = jnp.where(closed, jnp.where(fall > -0.5, close, first - mass[1] * jnp.exp(fall)), first)
     value = top + _safe_log(kept)
-    if not precise or law.one_clock:
+    if not precise:
         return value
     lost = closed & (kept < _CANCELLED * first)
-    better = lax.cond(lost.any(), lambda: _integrated(law, own, x, y, lost), lambda: value)
-    return jnp.where(lost, better, value)
+
+    def by_quadrature() -> Real:
+        better = lax.cond(lost.any(), lambda: _integrated(law, own, x, y, lost), lambda: value)
+        return jnp.where(lost, better, value)
+
+    return law.refined(value, by_quadrature)
 
 
-def _observed(
-    model: Structure, p: Params, readings: tuple[Reading, ...], predictors: Triple, precise: bool
-) -> Real:
-    law, own = model.law, model.law_params(p, predictors[2])
-    a, rate1, possible1 = _side(model, 0, p, readings[0], predictors[0])
-    b, rate2, possible2 = _side(model, 1, p, readings[1], predictors[1])
+def _observed(model: Form, local: Local, readings: tuple[Reading, ...], precise: bool) -> Real:
+    law, own = model.law, model.law_params(local.p)
+    a, rate1, possible1 = _side(model, 0, local, readings[0])
+    b, rate2, possible2 = _side(model, 1, local, readings[1])
     if readings[0].far is None:
         term = inner(partial(_precise_term if precise else log_term, law))
         value = term(own, a.near, b.near, a.exact, b.exact)
     else:
         value = _rectangle(law, own, a, b, precise)
-    second = b.exact > 0
-    if law.singular:
-        # The density along the line takes one Jacobian, not two.
-        before, after = order(a.near, b.near)
-        second = second & (before | after | (a.exact == 0))
+    # The density along a line takes one Jacobian, not two.
+    second = jnp.where(law.on_line(a.near, b.near), b.exact > a.exact, b.exact > 0)
     value = value + jnp.where(a.exact > 0, rate1, 0.0) + jnp.where(second, rate2, 0.0)
-    possible = possible1 & possible2
+    possible = possible1 & possible2 & model.above_floors(local.p)
     return value if possible is True else jnp.where(possible, value, -jnp.inf)
 
 
-def log_rows(
-    model: Structure, p: Params, rows: Rows, predictors: Triple, *, precise: bool = False
-) -> Real:
+def log_rows(model: Form, local: Local, rows: Rows, *, precise: bool = False) -> Real:
     """Each pair's unweighted log-likelihood.
 
     `precise` spends more to keep the digits of extremely improbable pairs, which cannot matter at
     a maximum.
     """
-    value = _observed(model, p, rows.sides, predictors, precise)
+    value = _observed(model, local, rows.sides, precise)
     if rows.entries is None:
         return value
-    return value - _observed(model, p, rows.entries, predictors, precise)
+    return value - _observed(model, local, rows.entries, precise)
 
 
-def invalid_rows(model: Structure, data: Pairs) -> Real:
+def invalid_rows(model: Form, data: Pairs) -> Real:
     """Pairs that the checks would have refused, for data that did not pass through them."""
     bad = jnp.zeros(data.shape, bool)
     for k, entry in enumerate((data.entry1, data.entry2)):
@@ -233,24 +229,27 @@ def invalid_rows(model: Structure, data: Pairs) -> Real:
 
 
 @compiled(1, large="exact")
-def loglik(model: Structure, p: Params, data: Pairs, design: Triple) -> Real:
+def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
     """Each pair's weighted log-likelihood; NaN for invalid data or parameters."""
-    value = log_rows(model, p, prepare(model, data), model.predictors(p, design), precise=True)
+    local = model.at_rows(p, matrices)
+    value = log_rows(model, local, prepare(model, data), precise=True)
     if data.weights is not None:
         value = jnp.where(data.weights == 0, 0.0, value) * data.weights
-    return jnp.where(invalid_rows(model, data) | ~jnp.asarray(model.in_range(p)), jnp.nan, value)
+    return jnp.where(
+        invalid_rows(model, data) | ~jnp.asarray(model.admits(local.p)), jnp.nan, value
+    )
 
 
 @compiled(2, large="exact")
 def log_probability(
-    model: Structure, kinds: frozenset[str], p: Params, predictors: Triple, bounds: Triple
+    model: Form, kinds: frozenset[str], local: Local, bounds: tuple[Real, ...]
 ) -> Real:
     """The log density or probability of any bounds, also of ones outside the margins' range."""
     bounds = tuple(jnp.broadcast_arrays(*(jnp.asarray(b, float) for b in bounds)))
-    value = _observed(model, p, _readings(model, bounds, kinds), predictors, True)
+    value = _observed(model, local, _readings(model, bounds, kinds), True)
     for k in (0, 1):
         lower, upper = bounds[2 * k : 2 * k + 2]
         start = model.margins[k].origin
         value = jnp.where((upper <= start) | (lower == jnp.inf), -jnp.inf, value)
         value = jnp.where(lower <= upper, value, jnp.nan)
-    return jnp.where(model.in_range(p), value, jnp.nan)
+    return jnp.where(model.admits(local.p), value, jnp.nan)

@@ -9,12 +9,11 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import ALL_KINDS
 from jaxbiv.errors import InputError
-from jaxbiv.laws.base import order
 from jaxbiv.margins import Time
 from jaxbiv.models.clocks import marginal_quantile, to_clock
+from jaxbiv.models.form import Form, Local
 from jaxbiv.models.likelihood import log_probability
-from jaxbiv.models.structure import Structure, Triple
-from jaxbiv.parameters import Params, Real
+from jaxbiv.parameters import Real
 from jaxbiv.runtime.tracing import is_traced
 from jaxbiv.special.quadrature import solve
 
@@ -67,14 +66,13 @@ class Univariate:
 class Joint(NamedTuple):
     """A model at given parameters and covariates."""
 
-    model: Structure
-    p: Params
-    predictors: Triple
+    model: Form
+    local: Local
 
     def log(self, first: Bounds, second: Bounds, kinds: frozenset[str] = ALL_KINDS) -> Real:
         xp = jnp if is_traced(first, second) else np
         edges = tuple(xp.broadcast_arrays(*(xp.asarray(b, float) for b in (*first, *second))))
-        return log_probability(self.model, kinds, self.p, self.predictors, edges)
+        return log_probability(self.model, kinds, self.local, edges)
 
     def _seen_from(self, k: int, own: Bounds, partner: Bounds) -> Real:
         return self.log(partner, own) if k else self.log(own, partner)
@@ -84,7 +82,7 @@ class Joint(NamedTuple):
             return lambda t: self._seen_from(k, event(t), after(-np.inf))
 
         def quantile(q: Real) -> Real:
-            return marginal_quantile(self.model, k, self.p, self.predictors, q)
+            return marginal_quantile(self.model, k, self.local, q)
 
         return Univariate(curve(at), curve(after), curve(by), quantile)
 
@@ -98,12 +96,9 @@ class Joint(NamedTuple):
 
     def _log_tie(self, t: Real) -> Real:
         """The log density of T1 = T2 = t."""
-        if not self.model.law.singular:
-            return -jnp.inf
         time = Time.of(jnp.asarray(t, float))
-        x, y = (to_clock(self.model, k, self.p, time, self.predictors[k]).log_x for k in (0, 1))
-        before, later = order(x, y)
-        return jnp.where(before | later, -jnp.inf, self.log(at(t), at(t)))
+        x, y = (to_clock(self.model, k, self.local, time).log_x for k in (0, 1))
+        return jnp.where(self.model.law.on_line(x, y), self.log(at(t), at(t)), -jnp.inf)
 
     def minimum(self) -> Univariate:
         def logpdf(t: Real) -> Real:
@@ -132,7 +127,7 @@ class Joint(NamedTuple):
         whole_line = self.model.margins[0].whole_line
 
         def quantile(q: Real) -> Real:
-            centre = marginal_quantile(self.model, 0, self.p, self.predictors, 0.5)
+            centre = marginal_quantile(self.model, 0, self.local, 0.5)
             unit = jnp.abs(centre) + (1.0 if whole_line else 0.0)
 
             def time(s: Real) -> Real:

@@ -1,17 +1,27 @@
 """A fitted model beside its data. Curves take a fit or a posterior."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxbiv.data.observation import direction
 from jaxbiv.data.pairs import Pairs, pattern_codes
 from jaxbiv.diagnostics import nonparametric
 from jaxbiv.errors import InputError, check_names
+from jaxbiv.inference.wald import normal_cutoff, tail_probability
+from jaxbiv.models.binding import AtCovariates, Coded
+from jaxbiv.parameters import Params
 from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
-from jaxbiv.results.estimates import normal_cutoff, tail_probability
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxbiv.bayes.results import Posterior
+    from jaxbiv.results.fits import Fit
+
+Fitted: TypeAlias = "Fit | Posterior"
 SIDES = ("Side 1", "Side 2")
 # Curves of a regression are averaged over at most this many of the data's rows.
 _ROWS = 200
@@ -28,25 +38,24 @@ def _grid(data: Pairs, *sides: int, points: int = 120) -> np.ndarray:
     return low + (high - low) * np.linspace(0.003, 1, points) ** 1.3
 
 
-def _point(fit: Any) -> dict[str, Any]:
+def _point(fit: Fitted) -> Params:
     if not fit.converged:
         raise InputError(f"There is nothing to draw. {fit.status.message}")
     return fit.params if hasattr(fit, "params") else fit.estimate("median")
 
 
-def _mean_survival(fit: Any, side: int, t: np.ndarray) -> np.ndarray:
+def _mean_survival(fit: Fitted, side: int, t: np.ndarray) -> np.ndarray:
     """The fitted survival, averaged over the covariates in the data."""
     rows = np.unique(np.linspace(0, fit.data.n - 1, _ROWS).astype(int))
-    rows = rows if any(fit.model.formulas) else rows[:1]
-    sample = fit.data.take(rows)
-    values = fit.model.marginal(_point(fit), side, sample.covariates).sf(t[:, None])
-    weights = sample.weights if any(fit.model.formulas) else None
+    coded = Coded({target: a[rows] for target, a in fit.record.matrices.items()})
+    values = fit.model.marginal(_point(fit), side, coded).sf(t[:, None])
+    weights = fit.data.take(rows).weights if fit.model.acting else None
     return np.average(np.asarray(values), axis=1, weights=weights)
 
 
 def _curve(
-    ax: Axes, fit: Any, quantity: str, side: int, t: np.ndarray, label: str, **options: Any
-) -> Any:
+    ax: Axes, fit: Fitted, quantity: str, side: int, t: np.ndarray, label: str, **options: Any
+) -> "pd.DataFrame":
     table, colour = fit.predict(quantity, side=side, t=t, **options), COLOURS[side - 1]
     if len(table) != len(t):
         raise InputError("Give covariates for one pair only, and call this again for each other.")
@@ -55,25 +64,31 @@ def _curve(
     return table
 
 
-def _empirical(data: Pairs, side: int, level: float) -> tuple[str, np.ndarray, np.ndarray]:
-    """The estimate's name, its times, and after each the survival with its two limits."""
-    sign = nonparametric.direction(data, side)
+class _Empirical(NamedTuple):
+    name: str
+    times: np.ndarray
+    #: After each time, the survival and its two limits.
+    values: np.ndarray
+
+
+def _empirical(data: Pairs, side: int, level: float) -> _Empirical:
+    sign = direction(data, side)
     if sign == 1:
         table = nonparametric.kaplan_meier(data, side, level)
-        return (
+        return _Empirical(
             "Kaplan-Meier",
             table["time"].to_numpy(),
             table[["survival", "lower", "upper"]].to_numpy(),
         )
     if sign == -1:
         table = nonparametric.reverse_kaplan_meier(data, side, level)
-        return (
+        return _Empirical(
             "reverse Kaplan-Meier",
             table["time"].to_numpy(),
             1 - table[["cdf", "upper", "lower"]].to_numpy(),
         )
     table = nonparametric.turnbull(data, side).query("upper < inf")
-    return (
+    return _Empirical(
         "Turnbull",
         table["upper"].to_numpy(),
         table[["survival"]].to_numpy() * [1, np.nan, np.nan],
@@ -81,8 +96,8 @@ def _empirical(data: Pairs, side: int, level: float) -> tuple[str, np.ndarray, n
 
 
 def survival(
-    fit: Any,
-    covariates: Any = None,
+    fit: Fitted,
+    covariates: AtCovariates = None,
     *,
     level: float = 0.95,
     labels: Sequence[str] = SIDES,
@@ -94,7 +109,7 @@ def survival(
     """
     ax, t = axes(ax, "Time", "Survival"), _grid(fit.data, 1, 2)
     for side, (label, colour) in enumerate(zip(map(literal, labels), COLOURS, strict=False), 1):
-        if any(fit.model.formulas) and covariates is None:
+        if fit.model.acting and covariates is None:
             ax.plot(t, _mean_survival(fit, side, t), color=colour, label=f"{label}, fitted")
         else:
             _curve(
@@ -119,8 +134,8 @@ def survival(
 
 
 def hazard(
-    fit: Any,
-    covariates: Any = None,
+    fit: Fitted,
+    covariates: AtCovariates = None,
     *,
     level: float = 0.95,
     labels: Sequence[str] = SIDES,
@@ -147,9 +162,9 @@ def _shown(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def contours(
-    fit: Any,
+    fit: Fitted,
     kind: str = "density",
-    covariates: Any = None,
+    covariates: AtCovariates = None,
     *,
     labels: Sequence[str] = SIDES,
     ax: Axes | None = None,
@@ -177,11 +192,11 @@ def contours(
         "Both observed": (first & second, "o"),
         f"{labels[0]} censored": (
             ~first & second,
-            "<" if nonparametric.direction(data, 1) == -1 else ">",
+            "<" if direction(data, 1) == -1 else ">",
         ),
         f"{labels[1]} censored": (
             first & ~second,
-            "v" if nonparametric.direction(data, 2) == -1 else "^",
+            "v" if direction(data, 2) == -1 else "^",
         ),
         "Both censored": (~first & ~second, "s"),
     }
@@ -204,7 +219,7 @@ def contours(
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.01), ncols=2)
 
 
-def probability(fit: Any, *, labels: Sequence[str] = SIDES, ax: Axes | None = None) -> Axes:
+def probability(fit: Fitted, *, labels: Sequence[str] = SIDES, ax: Axes | None = None) -> Axes:
     """Each side's nonparametric distribution function against the fitted one."""
     ax, top = axes(ax, "Fitted probability of failure", "Nonparametric probability of failure"), 0.0
     for k, label in enumerate(labels):
@@ -225,7 +240,7 @@ def probability(fit: Any, *, labels: Sequence[str] = SIDES, ax: Axes | None = No
     return legend(ax)
 
 
-def profile(fit: Any, parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def profile(fit: "Fit", parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """A profile log-likelihood, less its maximum, with the cut that gives the interval."""
     table = fit.profile(parameter)
     ax = axes(ax, parameter, "Profile log-likelihood, less its maximum")

@@ -1,6 +1,6 @@
 """A posterior's draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +8,11 @@ from matplotlib.axes import Axes
 from jaxbiv.errors import look_up
 from jaxbiv.plots.style import COLOURS, GREY, axes, legend
 
+if TYPE_CHECKING:
+    from jaxbiv.bayes.results import Posterior
 
-def trace(posterior: Any, parameter: str, *, ax: Axes | None = None) -> Axes:
+
+def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> Axes:
     """One parameter's draws in order, chain by chain."""
     draws = look_up("parameter", parameter, posterior.draws)
     ax = axes(ax, "Draw", parameter)
@@ -21,7 +24,9 @@ def trace(posterior: Any, parameter: str, *, ax: Axes | None = None) -> Axes:
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=min(len(draws), 4))
 
 
-def density(posterior: Any, parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def density(
+    posterior: "Posterior", parameter: str, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """One parameter's posterior density, with its median and equal-tailed interval."""
     from jaxbiv.bayes.diagnostics import smoothed
 

@@ -4,13 +4,16 @@ import base64
 import html
 import io
 import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxbiv.errors import InputError
 from jaxbiv.export import cell_text
 from jaxbiv.plots import studies
 from jaxbiv.plots.style import figure
+from jaxbiv.studies.results import StudyResult
 
 _MOST_PANELS, _MOST_PARAMETERS = 5, 12
 _STYLE = """
@@ -23,8 +26,8 @@ div { max-height: 34em; overflow: auto } img { max-width: 100% } pre { white-spa
 """
 
 
-def _table(table: Any) -> str:
-    def row(tag: str, cells: Any) -> str:
+def _table(table: pd.DataFrame) -> str:
+    def row(tag: str, cells: Iterable[object]) -> str:
         return (
             "<tr>" + "".join(f"<{tag}>{html.escape(cell_text(c))}</{tag}>" for c in cells) + "</tr>"
         )
@@ -33,14 +36,14 @@ def _table(table: Any) -> str:
     return f"<div><table>{row('th', table.columns)}\n{body}</table></div>"
 
 
-def _image(drawn: Any, text: str) -> str:
+def _image(drawn: Figure, text: str) -> str:
     content = io.BytesIO()
     drawn.savefig(content, format="png", dpi=90, metadata={"Software": None})
     encoded = base64.b64encode(content.getvalue()).decode()
     return f'<img alt="{html.escape(text)}" src="data:image/png;base64,{encoded}">'
 
 
-def _figures(result: Any, parameter: str) -> Iterator[str]:
+def _figures(result: StudyResult, parameter: str) -> Iterator[str]:
     """Bias, MSE and coverage along the main axis, a row for each value of a second one."""
     grid, varied = result.cells(), result.varied()
     x = "n" if "n" in varied or not varied else varied[0]
@@ -52,8 +55,8 @@ def _figures(result: Any, parameter: str) -> Iterator[str]:
         drawn, where = figure((13, 3.3)), {split: value} if split else {}
         for ax, measure in zip(drawn.subplots(1, 3), ("bias", "mse", "coverage"), strict=True):
             studies.performance(result, parameter, measure, x=x, where=where, ax=ax)
-            if measure != "coverage" and ax.get_legend():
-                ax.get_legend().remove()
+            if measure != "coverage" and (legend := ax.get_legend()):
+                legend.remove()
         yield f"<p>{html.escape(f'{split} = {cell_text(value)}')}</p>" if split else ""
         yield _image(drawn, f"Bias, MSE and coverage of {parameter}")
     drawn = figure((5.2, 3.0))
@@ -65,7 +68,7 @@ def _figures(result: Any, parameter: str) -> Iterator[str]:
     yield f"<p>Estimates at {html.escape(place)}</p>{_image(drawn, f'Estimates of {parameter}')}"
 
 
-def page(result: Any) -> str:
+def page(result: StudyResult) -> str:
     summary = result.summary()
     if summary.empty:
         raise InputError(f"{result.folder} holds no results yet. Run the study first.")
@@ -79,7 +82,8 @@ def page(result: Any) -> str:
         _table(result.brief(measures)),
     ]
     for title, table in (("Tests", result.tests()), ("Failed replicates", result.failures())):
-        parts += [f"<h2>{title}</h2>", _table(table)] * bool(len(table))
+        if len(table):
+            parts += [f"<h2>{title}</h2>", _table(table)]
     names = summary["parameter"].unique()
     for parameter in names[:_MOST_PARAMETERS]:
         parts += [f"<h2>{html.escape(parameter)}</h2>", *_figures(result, parameter)]

@@ -4,16 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.export import cell_text
 from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.studies.results import StudyResult
 
 _TITLES = {"mse": "MSE", "empirical_se": "Empirical SE", "model_se": "Model SE"}
 
 
-def _rows(table: Any, where: Mapping[str, Any]) -> Any:
+def _rows(table: pd.DataFrame, where: Mapping[str, object]) -> pd.DataFrame:
     check_names("column", where, table.columns)
     for name, value in where.items():
         check_names(name, [value], table[name].unique())
@@ -22,12 +24,12 @@ def _rows(table: Any, where: Mapping[str, Any]) -> Any:
 
 
 def performance(
-    result: Any,
+    result: StudyResult,
     parameter: str,
     measure: str = "bias",
     *,
     x: str = "n",
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A measure such as "bias", "mse" or "coverage" against n, with 95% Monte Carlo bands.
@@ -54,7 +56,7 @@ def performance(
         )
         y, half = line[measure], 1.96 * line[f"{measure}_mcse"]
         style: dict[str, Any] = {
-            "marker": MARKERS[i % len(MARKERS)] * (len(line) < 15),
+            "marker": MARKERS[i % len(MARKERS)] if len(line) < 15 else "",
             "linestyle": ("-", "--", ":")[i // len(COLOURS) % 3],
         }
         ax.plot(
@@ -75,7 +77,7 @@ def performance(
 
 
 def estimates(
-    result: Any,
+    result: StudyResult,
     parameter: str,
     cell: int = 0,
     *,
@@ -93,7 +95,7 @@ def estimates(
     bins = np.histogram_bin_edges(table["estimate"].dropna(), 40)
     for i, (name, own) in enumerate(table.groupby("estimator", sort=False)):
         failed = int(own["estimate"].isna().sum())
-        label = literal(name) + f" ({failed} failed)" * bool(failed)
+        label = f"{literal(name)} ({failed} failed)" if failed else literal(name)
         ax.stairs(
             np.histogram(own["estimate"].dropna(), bins)[0],
             bins,

@@ -17,7 +17,7 @@ def figure(size: tuple[float, float] = SIZE) -> Figure:
     return Figure(size, layout="constrained")
 
 
-def literal(label: Any) -> str:
+def literal(label: object) -> str:
     """A user's label, which Matplotlib must neither read as mathematics nor hide."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

@@ -1,23 +1,22 @@
 """Choosing among models: a ranked table of candidates, and forward selection of covariates."""
 
-import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs, check_pairs
-from jaxbiv.errors import FitWarning, InputError, check_level, check_names
-from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.solver import Extras
-from jaxbiv.laws import LAWS
-from jaxbiv.margins import MARGINS
+from jaxbiv.errors import InputError, check_names, warn
+from jaxbiv.estimation.maximum import maximum_likelihood
+from jaxbiv.inference import selection
+from jaxbiv.laws import LAWS, Law
+from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.models.build import model as build
 from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
-from jaxbiv.results import fitting
-from jaxbiv.results.fits import BatchFit, Fit
+from jaxbiv.results.fits import Fit
+from jaxbiv.results.fitting import fit
 from jaxbiv.runtime.plan import Plan, in_parallel
 
 if TYPE_CHECKING:
@@ -26,63 +25,71 @@ if TYPE_CHECKING:
 DEFAULT_LAWS = ("independent", "fgm", "clayton", "hougaard", "frank", "downton")
 DEFAULT_MARGINS = ("weibull", "lognormal", "loglogistic")
 _COLUMNS = ("model", "parameters", "loglik", "aic", "delta_aic", "bic", "tau", "status", "note")
+#: A fit, a model, or the law and the margin to build one from.
+Candidate = Fit | Model | tuple[Any, Any]
 
 
-def _names(kind: str, given: Any, table: Any) -> list[Any]:
+def _names(kind: str, given: Iterable[object], table: Iterable[str]) -> list[Any]:
     listed = [given] if isinstance(given, str) else list(given)
     check_names(kind, [split_rotation(name)[0] for name in listed if isinstance(name, str)], table)
     return listed
 
 
-def _row(candidate: Any, data: Pairs, options: dict[str, Any]) -> dict[str, Any]:
-    name = (
-        " / ".join(str(getattr(part, "name", part)) for part in candidate)
-        if isinstance(candidate, tuple)
-        else ""
-    )
+def _row(candidate: Candidate, data: Pairs, options: dict[str, Any]) -> dict[str, Any]:
+    name = ""
     try:
         if isinstance(candidate, tuple):
+            name = " / ".join(str(getattr(part, "name", part)) for part in candidate)
             candidate = build(*candidate, **options)
-        model = candidate.model if isinstance(candidate, Fit) else candidate
-        name = model.name + "".join(f" ~ {f}" for f in dict.fromkeys(filter(None, model.formulas)))
-        found = candidate if isinstance(candidate, Fit) else fitting.fit_quietly(model, data)
+        name = _label(candidate.model if isinstance(candidate, Fit) else candidate)
+        found = (
+            candidate if isinstance(candidate, Fit) else Fit(maximum_likelihood(candidate, data))
+        )
     except InputError as error:
         return {"model": name, "status": "unsuitable", "note": str(error), "fit": None}
-    row = {"model": name, "parameters": len(found.model.free), "status": found.status.name.lower()}
+    model = found.model
+    row = {"model": name, "parameters": len(model.free), "status": found.status.name.lower()}
     row |= {"loglik": found.loglik, "aic": found.aic, "bic": found.bic, "fit": found}
     if not found.converged:
         return row | {"note": found.message}
-    tau = np.nan if model.formulas[2] else float(found.model.kendall_tau(found.params))
-    return row | {
-        "tau": tau,
-        "note": f"on a bound: {', '.join(found.on_bound)}" * bool(found.on_bound),
-    }
+    tau = np.nan if model.dependence_varies else float(model.kendall_tau(found.params))
+    note = f"on a bound: {', '.join(found.on_bound)}" if found.on_bound else ""
+    return row | {"tau": tau, "note": note}
+
+
+def _label(model: Model) -> str:
+    """A model's name with its formulas. One on a named parameter says which."""
+    parts = (
+        f"; {p.target} ~ {p.formula}" if p.prefix == p.target else f" ~ {p.formula}"
+        for p in model.predictors
+    )
+    return model.name + "".join(dict.fromkeys(parts))
+
+
+def _ties(found: Fit) -> int:
+    """How many pairs the fit scores by a density along a line."""
+    law, data = found.model.law, found.data
+    exact = (data.lower1 == data.upper1) & (data.lower2 == data.upper2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_ratio = np.log(data.lower2 / (law.line_slope * data.lower1))
+    return int(np.sum(exact & (np.abs(log_ratio) < 1) & law.on_line(0.0, log_ratio)))
 
 
 def _warn_of_ties(fits: list[Fit]) -> None:
     """A density along a line and one over the plane have different units."""
-
-    def ties(found: Fit) -> int:
-        law, data = found.model.law, found.data
-        exact = (data.lower1 == data.upper1) & (data.lower2 == data.upper2)
-        on_line = np.isclose(law.line_slope * data.lower1, data.lower2, rtol=1e-13, atol=0)
-        return int(np.sum(exact & on_line)) if law.singular else 0
-
-    if len(counts := set(map(ties, fits))) > 1:
-        warnings.warn(
+    if len(counts := set(map(_ties, fits))) > 1:
+        warn(
             f"{max(counts)} pairs are ties, which a singular law scores by a density along a line "
             "and the other laws by one over the plane. The ranking between those two kinds then "
             "depends on the unit of time, and means nothing. To compare them, give each time as "
-            "the interval that it was rounded from.",
-            FitWarning,
-            stacklevel=3,
+            "the interval that it was rounded from."
         )
 
 
 def compare(
     data: Pairs | Sequence[Fit],
-    laws: Iterable[Any] = DEFAULT_LAWS,
-    margins: Iterable[Any] = DEFAULT_MARGINS,
+    laws: Iterable[str | Law] = DEFAULT_LAWS,
+    margins: Iterable[str | Margin] = DEFAULT_MARGINS,
     *,
     models: Iterable[Model] | None = None,
     **options: Any,
@@ -95,19 +102,19 @@ def compare(
     """
     import pandas as pd
 
-    candidates: list[Any]
+    candidates: list[Candidate]
     if isinstance(data, list | tuple) and data and all(isinstance(found, Fit) for found in data):
         candidates, pairs = list(data), data[0].data
-        if not all(pairs.same_times(found.data) for found in candidates):
+        if not all(pairs.same_times(found.data) for found in data):
             raise InputError(
                 "These fits are of different data, so their likelihoods do not compare."
             )
     else:
         check_pairs(data, batch=False)
-        pairs = data
+        pairs = cast(Pairs, data)
         kinds = _names("margin", margins, MARGINS)
         crossed = [(law, margin) for law in _names("law", laws, LAWS) for margin in kinds]
-        candidates = crossed if models is None else list(models)
+        candidates = list(crossed if models is None else models)
     # Most of the time goes to compiling, which threads share.
     rows = list(
         in_parallel(lambda c, _: _row(c, pairs, options), candidates, Plan.choose().workers())
@@ -127,21 +134,6 @@ class Selection:
     path: "pd.DataFrame"
 
 
-def _coefficients(model: Model, data: Pairs, candidates: list[str]) -> dict[str, list[str]]:
-    """Each candidate term's coefficients, on both sides."""
-    names, before = {}, set[str]()
-    for k, term in enumerate(candidates, 1):
-        formula = " + ".join(candidates[:k])
-        own = replace(model, formulas=(formula, formula, None), designs=None).with_data(data)[0]
-        now = {name for group in own.coefficients for name in group}
-        if not now > before:
-            raise InputError(
-                f"{term!r} adds no new columns. List each term once, main effects first."
-            )
-        names[term], before = sorted(now - before), now
-    return names
-
-
 def forward_selection(
     model: Model, data: Pairs, candidates: Sequence[str], alpha: float = 0.05
 ) -> Selection:
@@ -152,46 +144,5 @@ def forward_selection(
     """
     import pandas as pd
 
-    check_level(alpha)
-    if any(model.formulas[:2]) or isinstance(candidates, str):
-        raise InputError("Give a model with no formula, and the candidate terms as a list.")
-
-    def with_terms(terms: Sequence[str]) -> Model:
-        formula = " + ".join(terms) or None
-        return replace(model, formulas=(formula, formula, model.formulas[2]), designs=None)
-
-    # Every trial is the full model with the other coefficients held at zero: one compilation.
-    full, design = fitting.posed(with_terms(candidates), data, False)
-    fitting.check_design(full, design)
-    groups = _coefficients(model, data, list(candidates))
-    chosen: list[str] = []
-    path: list[dict[str, Any]] = []
-    while remaining := [term for term in groups if term not in chosen]:
-        absent = [
-            {n for other in remaining if other != term for n in groups[other]} for term in remaining
-        ]
-        held = np.array([[0.0 if name in out else np.nan for name in full.free] for out in absent])
-        arrays = solve_all(full, data, design, Extras(held * np.nan, held), copies=len(remaining))
-        trials = BatchFit(full, data.take(np.zeros((len(held), 1), int)), design, arrays)
-        tests = {term: trials.wald_test(names) for term, names in groups.items()}
-        step = [
-            {
-                "step": len(chosen) + 1,
-                "term": term,
-                "statistic": tests[term].statistic[i],
-                "df": tests[term].df,
-                "pvalue": tests[term].pvalue[i],
-                "largest_pvalue": np.max([tests[t].pvalue[i] for t in (*chosen, term)]),
-                "loglik": trials.loglik[i],
-                "converged": trials.converged[i],
-                "added": False,
-            }
-            for i, term in enumerate(remaining)
-        ]
-        path += step
-        if not (eligible := [row for row in step if row["largest_pvalue"] < alpha]):
-            break
-        best = min(eligible, key=lambda row: (row["pvalue"], -row["statistic"]))
-        best["added"] = True
-        chosen.append(best["term"])
-    return Selection(tuple(chosen), fitting.fit(with_terms(chosen), data), pd.DataFrame(path))
+    chosen, path = selection.forward(model, data, candidates, alpha)
+    return Selection(chosen, fit(selection.with_terms(model, chosen), data), pd.DataFrame(path))

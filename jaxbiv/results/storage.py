@@ -1,33 +1,40 @@
 """A fit as versioned JSON, with no pickle.
 
-The file holds the model's settings, the results and the data. A formula's levels, centres and knots
-are worked out again from those data on loading, and every method of the fit works as before.
+The file holds the model's settings and designs, the results and the data, so that every method of
+the fit works after loading. Version 1 has no designs: they are learned again from its data.
 """
 
 import json
-from collections.abc import Mapping
+from dataclasses import is_dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.designs.stored import restored_covariates, stored_covariates
 from jaxbiv.errors import InputError
+from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
-from jaxbiv.files import write_atomically
-from jaxbiv.models.build import from_settings, to_settings
-from jaxbiv.models.model import Model
-from jaxbiv.results.estimates import Estimates
+from jaxbiv.files import check_format, write_atomically
+from jaxbiv.margins import Margin
+from jaxbiv.models import likelihood, settings
+from jaxbiv.models.binding import bind_data, covariates_used
+from jaxbiv.models.model import Model, check_model
+from jaxbiv.runtime.plan import require_float64
 from jaxbiv.version import __version__
 
-FORMAT, VERSION = "jaxbiv-fit", 1
+FORMAT, VERSION = "jaxbiv-fit", 2
 _COLUMNS = ("lower1", "upper1", "lower2", "upper2", "entry1", "entry2", "weights")
 _TYPES = {"on_bound": bool, "status": int, "iterations": int}
+# The stored log-likelihood is the solver's, which is right to about its tolerance. Version 1 also
+# took transforms of a float32 column in float32.
+_ABSOLUTE, _RELATIVE = 1e-5, 1e-8
+Document = dict[str, Any]
 
 
-def _plain(values: Any) -> Any:
+def _plain(values: np.ndarray) -> object:
     """Nested lists, with "inf", "-inf" and "nan" as text: JSON has no such numbers."""
     array = np.asarray(values)
     if array.dtype.kind != "f" or np.isfinite(array).all():
@@ -35,79 +42,89 @@ def _plain(values: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def stored_covariates(covariates: Covariates) -> dict[str, Any]:
-    def stored(values: Any) -> dict[str, Any]:
-        levels = getattr(values, "categories", None)
-        return {"values": list(values.tolist())} | (
-            {} if levels is None else {"levels": levels.tolist()}
-        )
-
-    return {name: [stored(side) for side in own] for name, own in covariates.columns.items()}
-
-
-def restored_covariates(columns: dict[str, Any]) -> Covariates:
-    import pandas as pd
-
-    def restored(side: dict[str, Any]) -> Any:
-        return (
-            pd.Categorical(side["values"], side["levels"]) if "levels" in side else side["values"]
-        )
-
-    sides = {name: tuple(map(restored, own)) for name, own in columns.items()}
-    return Covariates.of({name: own if len(own) == 2 else own[0] for name, own in sides.items()})
-
-
-def save(fitted: Estimates, path: str | PathLike[str]) -> None:
-    model, data = fitted.model, fitted.data
+def save(record: Record, path: str | PathLike[str]) -> None:
+    model, data = record.model, record.data
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "model": to_settings(model),
+        "model": settings.to_settings(model),
+        **settings.beyond_settings(model),
         "free": list(model.free),
-        "results": {name: _plain(values[0]) for name, values in fitted._arrays._asdict().items()},
+        "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
-        "covariates": stored_covariates(model.covariates_used(data.covariates)),
+        "covariates": stored_covariates(covariates_used(model, data.covariates)),
     }
     write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
 
 
-def check_format(document: Any, name: str, version: int, path: Any) -> None:
-    if not isinstance(document, Mapping) or document.get("format") != name:
-        raise InputError(f"{path} is not in the {name} format.")
-    if document.get("version") != version:
+def _as_stored(margin: Margin, stored: str | Document) -> Margin:
+    """A margin that has yet to take its settings from data takes the stored ones."""
+    if margin.is_adapted or not is_dataclass(margin) or not isinstance(stored, dict):
+        return margin
+    return replace(margin, **{key: value for key, value in stored.items() if key != "name"})
+
+
+def _model(document: Document, given: Model | None) -> Model:
+    if given is not None:
+        first, second = map(_as_stored, given.margins, document["model"]["margin"])
+        given = replace(given, margins=(first, second))
+        if _stated(given) != document["model"] and all(m.is_adapted for m in given.margins):
+            raise InputError(f"This is a fit of another model: {document['model']}.")
+        return settings.with_designs(given, document.get("designs", {}))
+    try:
+        return settings.restored(document["model"], document)
+    except InputError as error:
         raise InputError(
-            f"{path} has format version {document.get('version')}, and this jaxbiv reads "
-            f"version {version}. Upgrade jaxbiv to open it."
+            f"{error} For a family or a formula of your own, pass the model: load_fit(path, model)."
+        ) from None
+
+
+def _stated(model: Model) -> Document:
+    return json.loads(json.dumps(settings.to_settings(model), default=str))
+
+
+def _record(document: Document, given: Model | None) -> Record:
+    columns = {name: np.array(values, float) for name, values in document["data"].items()}
+    table = restored_covariates(document["covariates"])
+    data = Pairs.intervals(**columns, covariates=table or None, check=False)
+    model, matrices = bind_data(_model(document, given), data, document["free"])
+    results = document["results"]
+    arrays = Arrays(*(np.array([results[n]], _TYPES.get(n, float)) for n in Arrays._fields))
+    size = len(model.free)
+    if list(model.free) != document["free"] or arrays.cov.shape != (1, size, size):
+        raise InputError(f"The fit has the parameters {document['free']}, and not {model.free}.")
+    return Record(model, data, matrices, arrays)
+
+
+def _check_loglik(record: Record, version: int) -> None:
+    """The model as it was rebuilt must give the stored data the stored log-likelihood."""
+    if not record.solution.converged[0]:
+        return
+    rows = likelihood.loglik(
+        record.model.bare, record.params, record.data.times_only, record.matrices
+    )
+    found, stored = np.sum(np.asarray(rows)), record.solution.loglik[0]
+    if not abs(found - stored) <= _ABSOLUTE + _RELATIVE * abs(stored):
+        lost = ", or its centres or knots came from other data" if version == 1 else ""
+        raise InputError(
+            f"The stored log-likelihood is {stored:.6f}, but the model now gives {found:.6f}. "
+            f"The file was changed, or the fit used a family of your own{lost}. Pass the very "
+            "model that was fitted, as load_fit(path, model), or fit the data again."
         )
 
 
-def load(path: str | PathLike[str], model: Model | None) -> tuple[Model, Pairs, Any, Arrays]:
+def load(path: str | PathLike[str], model: Model | None) -> Record:
+    require_float64()
+    if model is not None:
+        check_model(model)
     try:
         document = json.loads(Path(path).read_text(encoding="utf-8"))
-        check_format(document, FORMAT, VERSION, path)
-        columns = {name: np.array(values, float) for name, values in document["data"].items()}
-        table = restored_covariates(document["covariates"])
-        data = Pairs.intervals(**columns, covariates=table or None, check=False)
-        if model is None:
-            model = _model(document["model"], path)
-        model, design = model.with_data(data)
-        results = document["results"]
-        arrays = Arrays(*(np.array([results[n]], _TYPES.get(n, float)) for n in Arrays._fields))
-        same = json.loads(json.dumps(to_settings(model), default=str)) == document["model"]
-        if not same or list(model.free) != document["free"] or arrays.last.size != len(model.free):
-            raise InputError(f"{path} is a fit of another model: {document['model']}.")
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} is damaged, and cannot be read as a fit: {error!r}") from error
-    return model, data, design, arrays
-
-
-def _model(settings: dict[str, Any], path: Any) -> Model:
-    try:
-        return from_settings(settings)
+        check_format(document, FORMAT, VERSION, "This")
+        record = _record(document, model)
+        _check_loglik(record, document["version"])
     except InputError as error:
-        raise InputError(
-            f"{error} If {path} uses your own family or formula, pass it: load_fit(path, model)."
-        ) from None
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged, and cannot be read as a fit: {error!r}") from error
+    return record

@@ -6,14 +6,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
 from jaxbiv.errors import InputError, check_names
 
 T = TypeVar("T")
-_PINNED: ContextVar[tuple[Any, tuple[int, ...]]] = ContextVar("pinned", default=(None, ()))
+Task = TypeVar("Task")
+
+
+class _Pin(NamedTuple):
+    device: jax.Device
+    sizes: tuple[int, ...]
+
+
+_PINNED: ContextVar[_Pin | None] = ContextVar("pinned", default=None)
 #: Rows beyond this many are summed tile by tile, so that temporaries stay in cache.
 TILE = 4096
 # Pairs in flight on a CPU: in the solver's lanes, and in one compiled call.
@@ -43,7 +51,7 @@ class Plan:
         return cls(name == "accelerator" if name else jax.default_backend() != "cpu")
 
     def workers(self) -> int:
-        if _PINNED.get()[0] is not None:
+        if _PINNED.get():
             return 1
         devices = jax.local_device_count()
         if self.accelerator:
@@ -76,7 +84,7 @@ def power_below(number: int) -> int:
 
 def padded_size(n: int, batch: bool) -> int:
     """The size that n pairs are padded to, so that nearby sizes share compiled code."""
-    if chosen := [size for size in _PINNED.get()[1] if size >= n]:
+    if (pin := _PINNED.get()) and (chosen := [size for size in pin.sizes if size >= n]):
         return min(chosen)
     if n > TILE:
         step = max(TILE, power_below(n) // 4)
@@ -96,20 +104,22 @@ def require_float64() -> None:
 
 
 @contextmanager
-def pinned(device: Any, sizes: tuple[int, ...]) -> Iterator[None]:
+def pinned(device: jax.Device, sizes: tuple[int, ...]) -> Iterator[None]:
     """Keep all work in this thread and on this device, with samples padded to these sizes."""
-    token = _PINNED.set((device, sizes))
+    token = _PINNED.set(_Pin(device, sizes))
     try:
         yield
     finally:
         _PINNED.reset(token)
 
 
-def in_parallel(work: Callable[[Any, Any], T], tasks: Iterable[Any], workers: int) -> Iterator[T]:
+def in_parallel(
+    work: Callable[[Task, jax.Device], T], tasks: Iterable[Task], workers: int
+) -> Iterator[T]:
     """`work(task, device)` for each task in order, with a bounded number in flight."""
-    devices, own = jax.local_devices(), _PINNED.get()[0]
-    if workers == 1 or own is not None:
-        yield from (work(task, own or devices[0]) for task in tasks)
+    devices, pin = jax.local_devices(), _PINNED.get()
+    if workers == 1 or pin:
+        yield from (work(task, pin.device if pin else devices[0]) for task in tasks)
         return
     pool = ThreadPoolExecutor(workers)
     pending: list[Future[T]] = []

@@ -197,7 +197,7 @@ SCHEMES = {
 }
 
 
-def check_scheme(scheme: Any) -> None:
+def check_scheme(scheme: object) -> None:
     if scheme is not None and not isinstance(scheme, Scheme):
         raise InputError(
             "censoring must be None or a scheme, such as jb.censoring.Exponential(fraction=0.3), "

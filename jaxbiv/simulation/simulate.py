@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.data.covariates import Covariates
+from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.estimation.solver import check_model
+from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.clocks import draw_times, marginal_quantile
-from jaxbiv.models.model import Model
-from jaxbiv.models.structure import Structure, Triple
+from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.chunks import in_chunks
 from jaxbiv.runtime.compiling import compiled
@@ -27,7 +28,7 @@ from jaxbiv.simulation.schemes import Scheme, check_scheme
 from jaxbiv.special.quadrature import bisect
 
 #: Covariates drawn afresh for each replicate: `sampler(key, n)` gives a dict of numeric columns.
-Sampler = Callable[[Any, int], dict[str, Any]]
+Sampler = Callable[[Real, int], dict[str, Real]]
 # The law's streams come first.
 _CENSORING_STREAM = 16
 # Target fractions are met on this many evenly spaced quantiles of each side.
@@ -44,14 +45,14 @@ def _shape_only(scheme: Scheme | None) -> Scheme | None:
 
 @compiled(2, large="latency")
 def _solve_scales(
-    model: Structure, scheme: Scheme, p: Params, design: Triple, targets: Real
+    model: Structure, scheme: Scheme, p: Params, matrices: Matrices, targets: Real
 ) -> Real:
     q = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     # The golden ratio pairs quantiles with rows evenly.
     spots = (np.arange(_QUANTILES) * 0.6180339887498949) % 1
-    rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], design)
-    predictors = model.predictors(p, rows)
-    times = jnp.stack([marginal_quantile(model, k, p, predictors, q) for k in (0, 1)])
+    rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], matrices)
+    local = model.at_rows(p, rows)
+    times = jnp.stack([marginal_quantile(model, k, local, q) for k in (0, 1)])
 
     def miss(log_scale: Real) -> Real:
         share = jnp.mean(scheme.censored(times, jnp.exp(log_scale)[:, None]), axis=1)
@@ -65,12 +66,12 @@ def _solve_scales(
 @lru_cache(maxsize=256)
 def _remembered_scales(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> np.ndarray:
     p = dict(zip(model.parameters, map(np.float64, values), strict=True))
-    return jax.device_get(_scales(model, scheme, p, (None,) * 3))
+    return jax.device_get(_scales(model, scheme, p, {}))
 
 
-def _scales(model: Structure, scheme: Scheme, p: Params, design: Triple) -> Real:
+def _scales(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> Real:
     targets = np.broadcast_to(scheme.fraction or 0.0, 2)
-    arguments = (p, design, targets)
+    arguments = (p, matrices, targets)
     arguments = arguments if is_traced(arguments) else jax.device_put(arguments)
     return _solve_scales(model, _shape_only(scheme), *arguments)
 
@@ -81,10 +82,10 @@ def draw(
     scheme: Scheme | None,
     n: int,
     plan: Plan,
-    key: Any,
+    key: Real,
     indices: Real,
     numbers: Real,
-    design: Triple,
+    matrices: Matrices,
 ) -> Pairs:
     """The replicates `indices`, with n pairs each. A larger n only appends pairs.
 
@@ -95,20 +96,20 @@ def draw(
     streams = 0 if scheme is None else 1 if scheme.common else 2
     extra = uniforms(keys, streams, n, _CENSORING_STREAM)
 
-    def observed(own: Real, extra: Real, numbers: Real, design: Triple) -> list[Real]:
+    def observed(own: Real, extra: Real, numbers: Real, matrices: Matrices) -> list[Real]:
         p = dict(zip(model.parameters, numbers, strict=False))
         bounds: list[Real] = []
-        for k, t in enumerate(draw_times(model, p, model.predictors(p, design), own)):
+        for k, t in enumerate(draw_times(model, model.at_rows(p, matrices), own)):
             bounds += scheme.observe(t, numbers[k - 2], extra[k % streams]) if scheme else (t, t)
         return bounds
 
-    bounds = with_fast_math(observed, own, extra, numbers, design, native=plan.accelerator)
+    bounds = with_fast_math(observed, own, extra, numbers, matrices, native=plan.accelerator)
     return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _sampled(sampler: Sampler, n: int, key: Any, indices: Real) -> dict[str, Any]:
-    def one(index: Real) -> dict[str, Any]:
+def _sampled(sampler: Sampler, n: int, key: Real, indices: Real) -> dict[str, Real]:
+    def one(index: Real) -> dict[str, Real]:
         return sampler(jax.random.fold_in(jax.random.fold_in(key, index), 0), n)
 
     return jax.vmap(one)(indices)
@@ -123,58 +124,69 @@ class Source:
     numbers: Real
     n: int
     scheme: Scheme | None
-    covariates: Covariates | Sampler | None
+    covariates: Covariates | Coded | Sampler | None
 
     @classmethod
-    def of(cls, model: Model, params: Params, n: int, scheme: Any, covariates: Any) -> "Source":
+    def of(
+        cls,
+        model: Model,
+        params: Params,
+        n: int,
+        scheme: Scheme | None,
+        covariates: AtCovariates | Sampler,
+    ) -> "Source":
         check_model(model)
         n = check_count("n", n)
         check_scheme(scheme)
-        typical: Covariates | None
         if callable(covariates):
             typical = Covariates.of(covariates(jax.random.key(0), _QUANTILES), (_QUANTILES,))
+            model, matrices = bind(model, typical, params)
         else:
-            typical = covariates = None if covariates is None else Covariates.of(covariates, (n,))
-        model, design = model.with_covariates(typical)
-        p = model.complete(model.at_tau(params))
+            if not isinstance(covariates, Coded | None):
+                covariates = Covariates.of(covariates, (n,))
+            model, matrices = bind(model, covariates, params)
+        p = model.complete(model.at_tau(params), matrices)
         if any(np.ndim(value) for value in p.values()):
             raise InputError("Each true value must be one number. For a grid of them, use study.")
         if scheme is None or scheme.fraction is None:
             scales = np.zeros(2) if scheme is None else scheme.scales()
-        elif is_traced(p) or any(model.coefficients):
-            scales = _scales(model.bare, scheme, p, design)
+        elif is_traced(p) or matrices:
+            scales = _scales(model.bare, scheme, p, matrices)
         else:
             scales = _remembered_scales(model.bare, scheme, tuple(map(float, p.values())))
         numbers = (jnp if is_traced(p, scales) else np).hstack([*p.values(), scales])
         return cls(model, p, numbers, n, scheme, covariates)
 
-    def covariates_of(self, key: Any, indices: Real) -> Covariates | None:
+    def covariates_of(self, key: Real, indices: Real) -> Covariates | Coded | None:
         if not callable(self.covariates):
             return self.covariates
         columns = _sampled(self.covariates, self.n, key, jax.device_put(indices))
         columns = columns if is_traced(columns) else jax.device_get(columns)
         return Covariates.of(columns, (len(indices), self.n))
 
-    def padded(self, key: Any, indices: Real, size: int, design: Triple, device: Any) -> Pairs:
+    def padded(
+        self, key: Real, indices: Real, size: int, matrices: Matrices, device: jax.Device | None
+    ) -> Pairs:
         """Replicates on the device, with `size` pairs of which the first n are the sample's."""
         rows = np.minimum(np.arange(size), self.n - 1)
-        design = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), design)
-        arguments = (key, indices, self.numbers, design)
+        matrices = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), matrices)
+        arguments = (key, indices, self.numbers, matrices)
         arguments = arguments if device is None else jax.device_put(arguments, device)
         return draw(self.model.bare, _shape_only(self.scheme), size, Plan.choose(), *arguments)
 
-    def pairs(self, key: Any, first: int, count: int) -> Pairs:
+    def pairs(self, key: Real, first: int, count: int) -> Pairs:
         """The replicates from `first` on, as a batch."""
         indices = np.arange(first, first + count)
-        covariates = self.covariates_of(key, indices)
-        design = self.model.with_covariates(covariates)[1]
-        if is_traced(key, self.numbers, design):
-            return replace(self.padded(key, indices, self.n, design, None), covariates=covariates)
+        given = self.covariates_of(key, indices)
+        matrices = bind(self.model, given)[1]
+        covariates = None if isinstance(given, Coded) else given
+        if is_traced(key, self.numbers, matrices):
+            return replace(self.padded(key, indices, self.n, matrices, None), covariates=covariates)
         plan, size = Plan.choose(), padded_size(self.n, batch=True)
 
-        def work(rows: slice, chunk: int, device: Any) -> Pairs:
+        def work(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
             own = np.minimum(np.arange(rows.start, rows.start + chunk), count - 1)
-            part = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, design)
+            part = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, matrices)
             drawn = jax.device_get(self.padded(key, indices[own], size, part, device))
             return jax.tree.map(lambda a: a[:, : self.n], drawn)
 
@@ -183,13 +195,13 @@ class Source:
 
 
 def simulate(
-    key: Any,
+    key: Real,
     model: Model,
     truth: Params,
     n: int,
     replicates: int | None = None,
     censoring: Scheme | None = None,
-    covariates: Any = None,
+    covariates: CovariateSource | Sampler | None = None,
 ) -> Pairs:
     """Draw censored samples of n pairs: one, or a batch with a leading axis of `replicates`.
 

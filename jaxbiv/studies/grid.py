@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbiv.data.covariates import CovariateSource
 from jaxbiv.errors import InputError, check_count, look_up
-from jaxbiv.estimation.solver import check_model
-from jaxbiv.models.model import Model
+from jaxbiv.models.model import Model, check_model
 from jaxbiv.runtime.plan import padded_size
 from jaxbiv.simulation.schemes import Scheme, check_scheme
+from jaxbiv.simulation.simulate import Sampler
 from jaxbiv.studies.identity import digest, plain
 
 MAX_CELLS, MAX_N, MAX_FITS = 100_000, 10_000_000, 1_000_000_000
@@ -47,7 +48,7 @@ class Cell:
         )
 
 
-def cell_key(seed: int, name: str) -> Any:
+def cell_key(seed: int, name: str) -> jax.Array:
     """A cell's random key, from the seed and the digest of the cell's values alone."""
     words = np.frombuffer(bytes.fromhex(digest([seed, name])), ">u4").astype(np.uint32)
     return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
@@ -60,7 +61,7 @@ def as_axis(name: str, values: Any) -> Any:
     return values if many else [values]
 
 
-def _truths(truth: Any) -> list[dict[str, Any]]:
+def _truths(truth: object) -> list[dict[str, Any]]:
     """Each dict of true values, with every entry as an axis."""
     listed = as_axis("truth", truth)
     if not all(isinstance(each, Mapping) for each in listed):
@@ -98,7 +99,7 @@ def _scheme_axes(scheme: Scheme | None) -> dict[str, Any]:
     )
 
 
-def expand(model: Any, truth: Any, n: Any, censoring: Any) -> list[Cell]:
+def expand(model: object, truth: object, n: object, censoring: object) -> list[Cell]:
     models, sizes, schemes = (
         as_axis("model", model),
         as_axis("n", n),
@@ -163,7 +164,7 @@ def compiled_sizes(cells: list[Cell], replicates: int) -> tuple[int, ...]:
         price *= 2
 
 
-_DRAWS: dict[str, Any] = {
+_DRAWS: dict[str, Callable[..., jax.Array]] = {
     "normal": lambda key, n, mean, sd: mean + sd * jax.random.normal(key, (n,)),
     "uniform": lambda key, n, low, high: jax.random.uniform(key, (n,), float, low, high),
     "bernoulli": lambda key, n, p: 1.0 * (jax.random.uniform(key, (n,)) < p),
@@ -176,7 +177,7 @@ class RandomCovariates:
 
     random: tuple[tuple[str, str], ...]
 
-    def __call__(self, key: Any, n: int) -> dict[str, Any]:
+    def __call__(self, key: jax.Array, n: int) -> dict[str, jax.Array]:
         columns = {}
         for i, (name, text) in enumerate(self.random):
             family, _, rest = text.partition("(")
@@ -189,7 +190,7 @@ class RandomCovariates:
         return columns
 
 
-def as_covariates(given: Any) -> Any:
+def as_covariates(given: Any) -> CovariateSource | Sampler | None:
     """A sampler where the covariates are stated as text; otherwise what was given."""
     if isinstance(given, Mapping) and given and all(isinstance(v, str) for v in given.values()):
         return RandomCovariates(tuple(sorted(given.items())))

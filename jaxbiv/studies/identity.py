@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from jaxbiv.data.covariates import Covariates
-from jaxbiv.models.build import to_settings
+from jaxbiv.designs.stored import stored_covariates
 from jaxbiv.models.model import Model
-from jaxbiv.results.storage import stored_covariates
+from jaxbiv.models.settings import to_settings
 from jaxbiv.simulation.schemes import Scheme
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -3,8 +3,6 @@
 They are built from sums that add up over blocks, so no more than one block is in memory.
 """
 
-from typing import Any
-
 import numpy as np
 
 Sums = dict[str, np.ndarray]
@@ -52,9 +50,7 @@ def _efficiency(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ratio, np.sqrt(np.maximum(a**2 - 2 * ratio * covariance + ratio**2 * b**2, 0)) / own
 
 
-def columns_of(
-    sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool
-) -> dict[str, Any]:
+def columns_of(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool) -> Sums:
     """The summary's columns, each with one value for each parameter."""
     used = sums["error"][0]
     error, error_mcse, spread = _mean(sums["error"])
@@ -81,6 +77,6 @@ def columns_of(
     return columns | {name: values.astype(int) for name, values in counts.items()}
 
 
-def proportion(hits: Any, count: Any) -> tuple[Any, Any]:
+def proportion(hits: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     share = np.divide(hits, count)
     return share, np.sqrt(share * (1 - share) / count)

@@ -1,23 +1,23 @@
 """A study's results, read from its folder block by block."""
 
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxbiv import export
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import FitWarning, InputError, check_count, check_names
+from jaxbiv.designs.stored import restored_covariates
+from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.status import Status
-from jaxbiv.models import build
-from jaxbiv.results.printing import table_text
-from jaxbiv.results.storage import restored_covariates
+from jaxbiv.export import table_text
+from jaxbiv.models.settings import restored
 from jaxbiv.simulation import schemes
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import store
@@ -25,6 +25,19 @@ from jaxbiv.studies.grid import RandomCovariates, cell_key
 from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
 
 _PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")
+
+
+class _Tables(NamedTuple):
+    summary: pd.DataFrame
+    tests: pd.DataFrame
+    failures: pd.DataFrame
+
+
+class _Block(NamedTuple):
+    first: int
+    #: Each estimator's fields, and each test's p-values.
+    estimators: list[Sums]
+    pvalues: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +51,7 @@ class StudyResult:
     repaired: int = 0
     _sources: list[Source] | None = None
     #: The temporary folder of a study that was given none. It lasts as long as this object.
-    _scratch: Any = field(default=None)
+    _scratch: TemporaryDirectory[str] | None = None
 
     @property
     def level(self) -> float:
@@ -60,8 +73,8 @@ class StudyResult:
         """The grid, indexed by the cell numbers that `sample` and `replicates` take."""
         return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
 
-    def _blocks(self, cell: int) -> Iterator[tuple[int, list[Sums], list[np.ndarray]]]:
-        """Each whole block's first replicate, its estimators' fields and its tests' p-values."""
+    def _blocks(self, cell: int) -> Iterator[_Block]:
+        """The cell's blocks, less any that are damaged."""
         name, design = self._manifest["cells"][cell]["name"], self._manifest["design"]
         for span in store.spans(self.folder, name):
             wanted = slice(self._manifest["replicates"] - span[0])
@@ -79,7 +92,7 @@ class StudyResult:
                     for k in _PER_REPLICATE
                 }
                 estimators.append(own | cut)
-            yield (
+            yield _Block(
                 span[0],
                 estimators,
                 [block[f"test{j}"][wanted] for j in range(len(design["tests"]))],
@@ -91,9 +104,9 @@ class StudyResult:
         rejections = np.zeros((len(design["tests"]), 2), int)
         for _, estimators, pvalues in self._blocks(cell):
             sums = [block_sums(own, estimators[0]) for own in estimators]
-            totals = [
-                {k: t[k] + s[k] for k in s} for t, s in zip(totals, sums, strict=False)
-            ] or sums
+            if totals:
+                sums = [{k: t[k] + s[k] for k in s} for t, s in zip(totals, sums, strict=True)]
+            totals = sums
             statuses += [np.bincount(own["status"], minlength=len(Status)) for own in estimators]
             for counts, p in zip(rejections, pvalues, strict=True):
                 counts += np.sum(p <= 1 - self.level), np.sum(~np.isnan(p))
@@ -126,7 +139,7 @@ class StudyResult:
         return rows, tests, failures, count
 
     @cached_property
-    def _tables(self) -> list[pd.DataFrame]:
+    def _tables(self) -> _Tables:
         tables: list[list[dict[str, Any]]] = [[], [], []]
         absent, grid = 0, self.cells()
         for number, axes in enumerate(grid.to_dict("records")):
@@ -140,31 +153,31 @@ class StudyResult:
                 f"{absent:,} replicates are missing or damaged, and are left out. "
                 "Run the study again to complete it."
             )
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
         empty = (
             ["estimator", "parameter"],
             ["test", "rejection"],
             ["estimator", "status", "count"],
         )
-        return [
-            pd.DataFrame(t, columns=None if t else [*grid, *names])
-            for t, names in zip(tables, empty, strict=True)
-        ]
+        frames = zip(tables, empty, strict=True)
+        return _Tables(
+            *(pd.DataFrame(t, columns=None if t else [*grid, *own]) for t, own in frames)
+        )
 
     def summary(self) -> pd.DataFrame:
         """One row for each cell, estimator and parameter, with an `_mcse` beside each measure.
 
         Measures are over the `used` replicates; the `failed` ones are counted, never redrawn.
         """
-        return self._tables[0].copy()
+        return self._tables.summary.copy()
 
     def tests(self) -> pd.DataFrame:
         """How often each test rejects at 1 - level: its size, or its power."""
-        return self._tables[1].copy()
+        return self._tables.tests.copy()
 
     def failures(self) -> pd.DataFrame:
         """How many replicates failed, by cell, estimator and status."""
-        return self._tables[2].copy()
+        return self._tables.failures.copy()
 
     def replicates(self, cell: int | None = None) -> pd.DataFrame:
         """One row for each replicate, estimator and parameter, of one cell or of all."""
@@ -214,9 +227,11 @@ class StudyResult:
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )
         scheme = values["censoring"] and schemes.from_settings(values["censoring"])
-        return Source.of(
-            build.from_settings(values["model"]), values["truth"], values["n"], scheme, covariates
-        )
+        try:
+            model = restored(values["model"], self._manifest["cells"][cell])
+        except InputError as error:
+            raise InputError(f"{error} Call study again, and use its result.") from None
+        return Source.of(model, values["truth"], values["n"], scheme, covariates)
 
     def sample(self, cell: int, replicate: int) -> Pairs:
         """One replicate's data, rebuilt from the seed."""
@@ -228,24 +243,20 @@ class StudyResult:
 
     def measures(self) -> list[str]:
         """The summary's columns that have a Monte Carlo standard error."""
-        return [name.removesuffix("_mcse") for name in map(str, self._tables[0]) if "_mcse" in name]
+        return [
+            name.removesuffix("_mcse") for name in map(str, self._tables.summary) if "_mcse" in name
+        ]
 
-    def to_latex(self, measures: Any = ("bias", "mse", "coverage")) -> str:
+    def to_latex(self, measures: Sequence[str] = ("bias", "mse", "coverage")) -> str:
         """The summary as a LaTeX table, each measure with its Monte Carlo error in brackets."""
         return export.latex(self.brief(measures))
 
-    def brief(self, measures: Any = ("bias", "mse", "coverage")) -> pd.DataFrame:
+    def brief(self, measures: Sequence[str] = ("bias", "mse", "coverage")) -> pd.DataFrame:
         """The summary as text for a reader: the axes that vary, and these measures."""
         summary = self.summary()
         check_names("measure", measures, self.measures())
-        table = summary[
-            [
-                *self.varied(),
-                *["estimator"] * (summary["estimator"].nunique() > 1),
-                "parameter",
-                "truth",
-            ]
-        ].copy()
+        several = ["estimator"] if summary["estimator"].nunique() > 1 else []
+        table = summary[[*self.varied(), *several, "parameter", "truth"]].copy()
         for name in measures:
             table[name] = list(map(export.with_error, summary[name], summary[f"{name}_mcse"]))
         return table.join(summary[["failed"]])

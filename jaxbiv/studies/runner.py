@@ -1,9 +1,8 @@
 """`study`: find what is missing from a folder, and compute it on threads, devices or Dask."""
 
 import tempfile
-import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from os import PathLike
@@ -13,15 +12,20 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxbiv import export
-from jaxbiv.data.covariates import Covariates
-from jaxbiv.errors import FitWarning, InputError, check_count
+from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.errors import InputError, check_count, warn
 from jaxbiv.files import write_atomically
+from jaxbiv.models.model import Model
+from jaxbiv.models.settings import beyond_settings
+from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar
 from jaxbiv.runtime.plan import Plan, in_parallel, pinned
-from jaxbiv.simulation.simulate import Source
+from jaxbiv.simulation.schemes import Scheme
+from jaxbiv.simulation.simulate import Sampler, Source
 from jaxbiv.studies import grid, store
+from jaxbiv.studies.blocks import Fields, run_block
 from jaxbiv.studies.identity import plain
-from jaxbiv.studies.methods import Fields, Methods, run_block
+from jaxbiv.studies.methods import Methods
 from jaxbiv.studies.results import StudyResult
 
 # A block holds at most this many pairs by default, and may be asked to hold this many.
@@ -39,17 +43,25 @@ class Task(NamedTuple):
     sizes: tuple[int, ...]
 
 
-def _compute(task: Task, device: Any = None) -> tuple[str, store.Span, Fields]:
+class Done(NamedTuple):
+    cell: str
+    span: store.Span
+    block: Fields
+
+
+def _compute(task: Task, device: jax.Device | None = None) -> Done:
     first, stop = task.span
     devices = jax.local_devices()
     with pinned(
         device or devices[(int(task.cell, 16) + first // (stop - first)) % len(devices)], task.sizes
     ):
         key = grid.cell_key(task.seed, task.cell)
-        return task.cell, task.span, run_block(task.source, task.methods, key, first, stop - first)
+        return Done(
+            task.cell, task.span, run_block(task.source, task.methods, key, first, stop - first)
+        )
 
 
-def _on_dask(client: Any, tasks: Iterator[Task]) -> Iterator[tuple[str, store.Span, Fields]]:
+def _on_dask(client: Any, tasks: Iterator[Task]) -> Iterator[Done]:
     """Dask reruns the tasks of a worker that dies. Only this process writes to the folder."""
     pending: deque[Any] = deque()
     try:
@@ -71,25 +83,25 @@ class Study:
     methods: Methods
     replicates: int
     seed: int
-    covariates: Any
+    covariates: CovariateSource | Sampler | None
     block_size: int | None
 
     @classmethod
     def of(
         cls,
-        model: Any,
-        truth: Any,
-        n: Any,
-        censoring: Any = None,
+        model: Model | Sequence[Model],
+        truth: Params | Sequence[Params],
+        n: int | Sequence[int],
+        censoring: Scheme | None | Sequence[Scheme | None] = None,
         replicates: int = 1000,
         seed: int = 0,
         *,
-        estimators: Any = "mle",
-        quantities: Any = None,
-        intervals: Any = "auto",
-        tests: Any = None,
+        estimators: object = "mle",
+        quantities: object = None,
+        intervals: object = "auto",
+        tests: object = None,
         level: float = 0.95,
-        covariates: Any = None,
+        covariates: CovariateSource | Sampler | None = None,
         block_size: int | None = None,
     ) -> "Study":
         cells = grid.expand(model, truth, n, censoring)
@@ -144,6 +156,7 @@ class Study:
         design = plain(self.methods) | {"seed": self.seed, "covariates": plain(self.covariates)}
         cells = [
             {"name": cell.name, "axes": plain(cell.axes), "values": cell.values}
+            | beyond_settings(cell.model)
             for cell in self.cells
         ]
         return {"design": design, "replicates": self.replicates, "cells": cells}
@@ -164,8 +177,8 @@ class Study:
         sizes = grid.compiled_sizes(self.cells, self.replicates)
         # Taking small and large cells in turn lets threads compile for different sizes at once.
         order = sorted(range(len(self.cells)), key=lambda i: self.cells[i].n)
-        for k in range(len(order)):
-            i = order[~(k // 2) if k % 2 else k // 2]
+        alternating = [i for ends in zip(order, reversed(order), strict=True) for i in ends]
+        for i in alternating[: len(order)]:
             step = self.block(self.cells[i])
             for start, stop in gaps[i]:
                 for first in range(start, stop, step):
@@ -173,20 +186,23 @@ class Study:
                     yield Task(sources[i], self.methods, self.seed, self.cells[i].name, span, sizes)
 
     def run(
-        self, out: Any = None, executor: Any = None, progress: bool | None = None
+        self,
+        out: str | PathLike[str] | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
     ) -> StudyResult:
         if executor is not None and not hasattr(executor, "nthreads"):
             raise InputError("executor must be a Dask client: dask.distributed.Client(address).")
         sources, damaged = self.sources(), list[Path]()
-        scratch = None if out is not None else tempfile.TemporaryDirectory(prefix="jaxbiv-")
-        folder = Path(scratch.name if scratch else out)
+        scratch = None
+        if out is None:
+            scratch = tempfile.TemporaryDirectory(prefix="jaxbiv-")
+            out = scratch.name
+        folder = Path(out)
         with store.claimed(folder, self._manifest()) as manifest:
             gaps = [self._gaps(folder, cell.name, damaged) for cell in self.cells]
             if damaged:
-                message = (
-                    f"{len(damaged)} damaged blocks, such as {damaged[0]}, are being recomputed."
-                )
-                warnings.warn(message, FitWarning, stacklevel=3)
+                warn(f"{len(damaged)} damaged blocks, such as {damaged[0]}, are being recomputed.")
             missing = sum(stop - first for own in gaps for first, stop in own)
             tasks = self._tasks(sources, gaps)
             results: Any = (
@@ -209,10 +225,10 @@ class Study:
 
 
 def study(
-    model: Any,
-    truth: Any,
-    n: Any,
-    censoring: Any = None,
+    model: Model | Sequence[Model],
+    truth: Params | Sequence[Params],
+    n: int | Sequence[int],
+    censoring: Scheme | None | Sequence[Scheme | None] = None,
     replicates: int = 1000,
     seed: int = 0,
     out: str | PathLike[str] | None = None,

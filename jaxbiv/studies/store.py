@@ -19,8 +19,7 @@ import filelock
 import numpy as np
 
 from jaxbiv.errors import InputError
-from jaxbiv.files import PARTIAL, write_atomically
-from jaxbiv.results.storage import check_format
+from jaxbiv.files import PARTIAL, check_format, write_atomically
 from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-study", 1
@@ -53,8 +52,15 @@ def _check_extends(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> No
         for key, value in new["design"].items()
         if json.dumps(old["design"].get(key)) != json.dumps(value)
     ]
-    if {cell["name"] for cell in old["cells"]} - {cell["name"] for cell in new["cells"]}:
+    cells = {cell["name"]: cell for cell in new["cells"]}
+    if any(cell["name"] not in cells for cell in old["cells"]):
         changed.append("cells (model, truth, n or censoring)")
+    elif any(
+        key in cell and cell[key] != cells[cell["name"]][key]
+        for cell in old["cells"]
+        for key in ("designs", "own_families")
+    ):
+        changed.append("model's levels, centres, knots or classes")
     if changed:
         raise InputError(
             f"{folder} holds another study, which differs in its {', '.join(changed)}. Use a new "
@@ -89,14 +95,12 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[dict[str, Any]]:
         manifest = {"format": FORMAT, "version": VERSION, "versions": [versions]} | manifest
         most: Any = manifest["replicates"]
         # A run that stored no block, as after a mistake in its design, has nothing to protect.
-        if (
-            (folder / MANIFEST).exists()
-            and read_manifest(folder)
-            and any(folder.glob("blocks/*/*.npz"))
-        ):
-            old = read_manifest(folder)
+        old = read_manifest(folder) if (folder / MANIFEST).exists() else None
+        if old and any(folder.glob("blocks/*/*.npz")):
             _check_extends(folder, old, manifest)
-            manifest["versions"] = old["versions"] + [versions] * (versions not in old["versions"])
+            manifest["versions"] = (
+                old["versions"] if versions in old["versions"] else [*old["versions"], versions]
+            )
             most = max(most, old["replicates"])
         for leftover in (*folder.glob(f"*{PARTIAL}"), *folder.glob(f"blocks/*/*{PARTIAL}")):
             leftover.unlink()

@@ -226,7 +226,7 @@ def test_the_accelerators_plan_gives_the_same_results(many, monkeypatch):
         jb.censoring.Exponential(rate=0.5),
     )
     assert_allclose(again.bounds, many.bounds, rtol=1e-11)
-    assert_allclose(jb.fit_batch(SIMPLE, again)._values, fits._values, atol=1e-9)
+    assert_allclose(jb.fit_batch(SIMPLE, again).record.values, fits.record.values, atol=1e-9)
 
 
 def test_lbfgs_reaches_the_same_maximum_on_a_bound(eyes):
@@ -282,7 +282,7 @@ def test_constraints_covariates_and_entry_times_together():
     slope = jax.jit(
         jax.grad(lambda v: fit.model.loglik(dict(zip(free, v, strict=True)), data).sum())
     )
-    at, root = fit._values[0], np.linalg.cholesky(fit.cov)
+    at, root = fit.record.values[0], np.linalg.cholesky(fit.cov)
     assert_allclose(root.T @ slope(at), 0, atol=1e-5)
     assert_allclose(
         [root.T @ (slope(at - step) - slope(at + step)) / 2e-3 for step in 1e-3 * root.T],

@@ -42,7 +42,7 @@ def test_wald_one_sided_and_simultaneous_intervals(clayton):
 
 def test_profile_limits_are_where_scipy_finds_the_drop(eyes, clayton):
     sample, limits = baselines.columns(eyes), clayton.confint(method="profile")
-    best = np.r_[np.log(clayton._values[0, :4]), clayton.params["theta"]]
+    best = np.r_[np.log(clayton.record.values[0, :4]), clayton.params["theta"]]
     for j, name in enumerate(clayton.model.free):
         for value in limits.loc[name]:
             held = value if name == "theta" else np.log(value)

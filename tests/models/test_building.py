@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbiv as jb
-from jaxbiv.designs import formulas
-from jaxbiv.models import build
+from jaxbiv.designs.guard import check_safe
+from jaxbiv.models import settings
+from jaxbiv.models.binding import bind, bind_data
 from tests.families import WEIBULLS
 
 P = WEIBULLS | {"theta": 1.0}
@@ -23,7 +24,8 @@ P = WEIBULLS | {"theta": 1.0}
         (("freund",), {"rotation": 90}, "not a copula"),
         (("fgm",), {"fixed": {"phi": 2}}, r"phi is fixed at 2.0, outside \[-1, 1\]"),
         (("fgm",), {"fixed": {"shape": 2}}, "Did you mean 'shape[12]'"),
-        (("fgm",), {"equal": [("phi", "shape1")]}, "differ in kind or in range"),
+        (("bb1", "lognormal"), {"formula": "x", "equal": [("mu1", "b1[x]")]}, "only another"),
+        (("fgm",), {"equal": [("phi", "shape1")], "fixed": {"phi": 0}}, r"outside \(0, 1\]"),
         (("fgm",), {"equal": ("shape1", "shape2")}, "list of groups"),
         (("fgm",), {"ratio": 2}, "option of fgm"),
         (("linear",), {"ratio": -1}, "positive"),
@@ -63,7 +65,7 @@ def test_the_linear_laws_joint_constraint_is_checked():
 
 def test_models_are_values():
     make = lambda: jb.model("linear", "weibull", ratio=0.5, fixed={"shape": 2})  # noqa: E731
-    assert make() == make() == build.from_settings(build.to_settings(make()))
+    assert make() == make() == settings.from_settings(settings.to_settings(make()))
     assert len({make(), make(), jb.model("linear", "weibull", ratio=0.6, fixed={"shape": 2})}) == 2
 
 
@@ -77,8 +79,8 @@ def test_overlapping_groups_join_and_fixed_values_spread():
 
 
 def test_formulas_take_factors_interactions_and_transforms(eyes):
-    model, design = jb.model("clayton", formula="log(age) * C(laser) + trt", shared=True).with_data(
-        eyes
+    model, design = bind_data(
+        jb.model("clayton", formula="log(age) * C(laser) + trt", shared=True), eyes
     )
     assert model.free[5:] == (
         "b[log(age)]",
@@ -88,7 +90,9 @@ def test_formulas_take_factors_interactions_and_transforms(eyes):
     )
     age, xenon = np.log(eyes.covariates["age"]), eyes.covariates["laser"] == "xenon"
     for side in (0, 1):
-        assert_allclose(design[side], np.c_[age, xenon, np.full(197, side), age * xenon])
+        assert_allclose(
+            design[f"side {side + 1}"], np.c_[age, xenon, np.full(197, side), age * xenon]
+        )
 
 
 def test_any_formula_works_under_jit(eyes):
@@ -98,15 +102,13 @@ def test_any_formula_works_under_jit(eyes):
 
 
 def test_new_covariates_keep_the_fitted_centre_and_levels(eyes):
-    model, design = jb.model("clayton", formula="scale(age) + laser").with_data(eyes)
-    new = model.with_covariates(
-        {"age": eyes.covariates["age"][0], "laser": eyes.covariates["laser"][0]}
-    )[1]
-    assert_allclose(new[0], design[0][0])
+    model, design = bind_data(jb.model("clayton", formula="scale(age) + laser"), eyes)
+    new = bind(model, {"age": eyes.covariates["age"][0], "laser": eyes.covariates["laser"][0]})[1]
+    assert_allclose(new["side 1"], design["side 1"][0])
     with pytest.raises(
         jb.InputError, match="'laser' has the unseen level ruby in row 1 .*argon, xenon"
     ):
-        model.with_covariates({"age": [1, 2], "laser": ["argon", "ruby"]})
+        bind(model, {"age": [1, 2], "laser": ["argon", "ruby"]})
 
 
 @pytest.mark.parametrize(
@@ -137,7 +139,10 @@ def test_bad_covariates_are_named(formula, message):
     ["age + C(laser, Treatment('xenon'))", "np.log(`my age`) + I(age**2 / 3)", "bs(age, df=4):sex"],
 )
 def test_listed_transforms_are_allowed_in_files(formula):
-    assert build.from_settings({"dependence": "fgm", "formula": formula}).formulas[0] == formula
+    assert (
+        settings.from_settings({"dependence": "fgm", "formula": formula}).formulas["side 1"]
+        == formula
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,4 +159,4 @@ def test_listed_transforms_are_allowed_in_files(formula):
 )
 def test_other_code_is_refused_in_files(formula):
     with pytest.raises(jb.InputError, match="may use only column names"):
-        formulas.check_safe(formula)
+        check_safe(formula)

@@ -49,7 +49,7 @@ def test_version_1_opens():
     ("change", "message"),
     [
         (lambda text: text[:500], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade jaxbiv"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade jaxbiv"),
         (
             lambda text: text.replace('"formula": ["adult"', '"formula": ["print(adult)"'),
             "may use only column names",

@@ -1,0 +1,136 @@
+"""DIC, WAIC and leave-one-out cross-validation, from one sample's draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from jaxbiv.bayes.record import Draws
+from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.errors import warn
+from jaxbiv.models import likelihood
+
+
+class Pointwise(NamedTuple):
+    """For each pair, over the draws."""
+
+    log_mean_likelihood: np.ndarray
+    mean_loglik: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """An estimate of the expected log predictive density of new pairs. Higher is better."""
+
+    elpd: float
+    stderr: float
+    effective_parameters: float
+    pointwise: np.ndarray
+    #: For leave-one-out: above 0.7, a pair's value is not reliable.
+    pareto_k: np.ndarray | None = None
+
+    @property
+    def deviance(self) -> float:
+        """On the scale of AIC and DIC, where lower is better."""
+        return -2 * self.elpd
+
+    def __repr__(self) -> str:
+        return (
+            f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), "
+            f"{self.effective_parameters:.2f} effective parameters"
+        )
+
+
+def _pareto_fit(excess: np.ndarray) -> tuple[float, float]:
+    """Zhang and Stephens's (2009) estimate of a generalised Pareto's shape and scale."""
+    n = len(excess)
+    m = 30 + int(np.sqrt(n))
+    b = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
+        3 * excess[int(n / 4 + 0.5) - 1]
+    )
+    k = np.log1p(-b[:, None] * excess).mean(axis=1)
+    best = special.softmax(n * (np.log(-b / k) - k - 1)) @ b
+    shape = np.log1p(-best * excess).mean()
+    # The shape is drawn towards 0.5 by a prior worth ten draws.
+    return (n * shape + 5) / (n + 10), -shape / best
+
+
+def leave_one_out(loglik: np.ndarray) -> tuple[float, float]:
+    """One pair's elpd by Pareto-smoothed importance sampling (Vehtari and others 2024), and k."""
+    loglik = np.sort(loglik)[::-1]
+    log_weights, k = loglik[-1] - loglik, 0.0
+    tail = int(np.ceil(min(len(loglik) / 5, 3 * np.sqrt(len(loglik)))))
+    cutoff = np.exp(log_weights[-tail - 1])
+    excess = np.exp(log_weights[-tail:]) - cutoff
+    if tail < 5 or excess[int(tail / 4 + 0.5) - 1] <= 0:
+        k = np.inf if excess[-1] > 0 else 0.0
+    else:
+        k, scale = _pareto_fit(excess)
+        smooth = stats.genpareto.ppf((np.arange(tail) + 0.5) / tail, k, scale=scale)
+        log_weights[-tail:] = np.minimum(np.log(cutoff + smooth), 0.0)
+    return special.logsumexp(log_weights + loglik) - special.logsumexp(log_weights), k
+
+
+def logliks(record: Draws, draws: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
+    """Unweighted log-likelihoods as (draws, pairs), for a few pairs at a time."""
+    model, n = record.model, record.data.n
+    p = model.fill({name: values[:, None] for name, values in draws.items()})
+    width = min(max(2**18 // len(draws[model.free[0]]), 1), n)
+    for first in range(0, n, width):
+        rows = np.minimum(np.arange(first, first + width), n - 1)
+        part = record.data.times_only.take(rows).with_weights(None)
+        matrices = {target: a[rows] for target, a in record.matrices.items()}
+        yield np.asarray(likelihood.loglik(model.bare, p, part, matrices))[:, : n - first]
+
+
+def weights(record: Draws) -> np.ndarray:
+    return (
+        np.ones(record.data.n) if record.data.weights is None else np.asarray(record.data.weights)
+    )
+
+
+def _total(record: Draws, values: np.ndarray) -> float:
+    return float(weights(record) @ np.where(weights(record) > 0, values, 0.0))
+
+
+@assumes("A posterior's information criterion", LIKELIHOOD)
+def pointwise(record: Draws) -> Pointwise:
+    parts = [
+        [special.logsumexp(part, axis=0) - np.log(len(part)), part.mean(0), part.var(0, ddof=1)]
+        for part in logliks(record, record.thinned())
+    ]
+    return Pointwise(*np.hstack(parts))
+
+
+def mean_deviance(record: Draws, pairs: Pointwise) -> float:
+    return -2 * _total(record, pairs.mean_loglik)
+
+
+def dic(record: Draws, pairs: Pointwise) -> float:
+    means = {name: values.mean(keepdims=True) for name, values in record.thinned().items()}
+    at_the_mean = _total(record, np.hstack(list(logliks(record, means)))[0])
+    return 2 * mean_deviance(record, pairs) + 2 * at_the_mean
+
+
+def _criterion(
+    record: Draws, pairs: Pointwise, values: np.ndarray, pareto_k: np.ndarray | None = None
+) -> Criterion:
+    elpd = _total(record, values)
+    stderr = np.sqrt(_total(record, (values - elpd / weights(record).sum()) ** 2))
+    effective = _total(record, pairs.log_mean_likelihood) - elpd
+    return Criterion(elpd, float(stderr), effective, values, pareto_k)
+
+
+def waic(record: Draws, pairs: Pointwise) -> Criterion:
+    return _criterion(record, pairs, pairs.log_mean_likelihood - pairs.variance)
+
+
+def loo(record: Draws, pairs: Pointwise) -> Criterion:
+    parts = logliks(record, record.thinned())
+    values, k = np.array([leave_one_out(pair) for part in parts for pair in part.T]).T
+    if unstable := int(np.sum(k > 0.7)):
+        warn(f"{unstable} pairs have Pareto k above 0.7, so their part of loo is not reliable.")
+    return _criterion(record, pairs, values, k)

@@ -1,0 +1,123 @@
+"""How data were observed, and what each method assumes about that.
+
+A method lists the features that it allows for, and refuses every other. So a new way of observing
+pairs is refused everywhere, until each method has been shown to suit it.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import Enum
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from jaxbiv.checks import refuse
+from jaxbiv.data.pairs import PATTERNS, Pairs, check_pairs, pattern_codes
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Feature(Enum):
+    """A way in which data depart from complete, equally weighted pairs."""
+
+    RIGHT = "right-censored times"
+    LEFT = "left-censored times"
+    BOTH_WAYS = "left and right censoring together"
+    INTERVALS = "interval-censored times"
+    ENTRY = "entry times"
+    WEIGHTS = "weights"
+    FRACTIONS = "weights that are not whole numbers"
+
+
+COMPLETE: frozenset[Feature] = frozenset()
+WEIGHTED = frozenset({Feature.WEIGHTS, Feature.FRACTIONS})
+#: Right censoring or left censoring, but not both.
+ONE_WAY = frozenset({Feature.RIGHT, Feature.LEFT})
+ANY_CENSORING = ONE_WAY | {Feature.BOTH_WAYS, Feature.INTERVALS}
+#: All that the likelihood describes: independent pairs, censored independently of their times.
+LIKELIHOOD = ANY_CENSORING | WEIGHTED | {Feature.ENTRY}
+
+
+def _shows(data: Pairs, side: int, pattern: str) -> np.ndarray:
+    return pattern_codes(*data.side(side)) == PATTERNS.index(pattern)
+
+
+def _evidence(
+    data: Pairs, feature: Feature, sides: Iterable[int]
+) -> list[tuple[str, str, np.ndarray]]:
+    """Columns, what is said of them, and the rows in which they show the feature."""
+    patterns = {Feature.RIGHT: "right", Feature.LEFT: "left", Feature.INTERVALS: "interval"}
+    if feature in patterns:
+        return [(f"t{k}", "is censored", _shows(data, k, patterns[feature])) for k in sides]
+    if feature is Feature.BOTH_WAYS:
+        right = any(_shows(data, k, "right").any() for k in sides)
+        return _evidence(data, Feature.LEFT, sides) if right else []
+    if feature is Feature.ENTRY:
+        entries = {"entry1": data.entry1, "entry2": data.entry2}
+        return [
+            (name, "is given", np.asarray(e) != 0) for name, e in entries.items() if e is not None
+        ]
+    if data.weights is None:
+        return []
+    weights = np.asarray(data.weights)
+    if feature is Feature.WEIGHTS:
+        return [("The weight", "is not 1", weights != 1)]
+    return [("The weight", "is a fraction", weights % 1 != 0)]
+
+
+def has(data: Pairs, feature: Feature, sides: Iterable[int] = (1, 2)) -> bool:
+    return any(rows.any() for _, _, rows in _evidence(data, feature, sides))
+
+
+def direction(data: Pairs, *sides: int) -> int | None:
+    """1 if these sides are exact or right-censored, -1 if exact or left-censored, else None."""
+    if has(data, Feature.INTERVALS, sides) or has(data, Feature.BOTH_WAYS, sides):
+        return None
+    return -1 if has(data, Feature.LEFT, sides) else 1
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    method: str
+    allows: frozenset[Feature]
+    cure: str
+
+    def check(self, data: Pairs, sides: Iterable[int] = (1, 2)) -> None:
+        for feature in Feature:
+            if feature not in self.allows:
+                cure = f"{self.method} does not allow for {feature.value}. {self.cure}".strip()
+                for column, fault, rows in _evidence(data, feature, sides):
+                    refuse(rows, column, fault, cure)
+
+
+#: What each method has declared, by its name.
+DECLARED: dict[str, Assumptions] = {}
+
+
+def assumes(
+    method: str, allows: Iterable[Feature], cure: str = ""
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Declare the data that a function suits, and refuse others.
+
+    The function has an argument `data`, or `record` whose data those are. If it also has `side`,
+    the other side's censoring does not matter.
+    """
+    assumptions = DECLARED[method] = Assumptions(method, frozenset(allows), cure)
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def checked(*args: P.args, **keywords: P.kwargs) -> T:
+            given = signature.bind(*args, **keywords).arguments
+            data = given["data"] if "data" in given else given["record"].data
+            check_pairs(data)
+            assumptions.check(data, (given["side"],) if "side" in given else (1, 2))
+            return function(*args, **keywords)
+
+        return checked
+
+    return decorate

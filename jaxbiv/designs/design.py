@@ -1,0 +1,212 @@
+"""`Design`: what a formula learned from its data, and the only way from covariates to a matrix."""
+
+import hashlib
+import json
+import math
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.data.covariates import Column, Covariates
+from jaxbiv.designs import factors
+from jaxbiv.designs.factors import Learned, Table
+from jaxbiv.designs.formulas import Formula, columns_in, function_name, parse
+from jaxbiv.designs.guard import is_plain
+from jaxbiv.designs.variables import Layout, Variable
+from jaxbiv.errors import InputError
+from jaxbiv.parameters import Real
+from jaxbiv.runtime.tracing import is_traced
+
+# How many rows are evaluated alone, at most, to find a term that depends on the other rows.
+_PROBES = 24
+
+
+class BySide(NamedTuple):
+    """Each side's matrix, with rows shaped like the covariates. They may be one object."""
+
+    first: Real
+    second: Real
+
+    @property
+    def differ(self) -> bool:
+        return self.first is not self.second
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula bound to data. It is plain data: equal designs give equal matrices."""
+
+    formula: str
+    columns: tuple[str, ...] = ()
+    variables: tuple[Variable, ...] = ()
+    factors: tuple[Learned, ...] = ()
+    #: Where a term such as a rank depends on the other rows: a digest of the only data it suits.
+    only_for: str | None = None
+
+    @classmethod
+    def learn(
+        cls, text: str, covariates: Covariates | None, named: Collection[str] = ()
+    ) -> tuple["Design", BySide]:
+        """The design of these covariates, and their matrices.
+
+        Levels that no row has are dropped, unless the caller has `named` a column that needs them.
+        """
+        formula = parse(text)
+        if not formula.variables:
+            return cls(text), BySide(None, None)
+        columns = _select(formula, covariates)
+        layout = Layout.of(columns)
+        variables = tuple(Variable.of(name, column, layout) for name, column in columns.items())
+        if _is_products(formula, variables):
+            design = cls(text, tuple(t.label for t in formula.terms if t.factors), variables)
+            return design, design.matrices(covariates)
+        table = _table(formula, variables, columns)
+        coded = {
+            n for f in formula.factors if function_name(f.tree) == "C" for n in columns_in(f.tree)
+        }
+        for variable in variables:
+            if variable.name not in coded:
+                variable.refuse_typing_errors(table.columns[variable.name], layout)
+        if not named or not any(variable.kind == "category" for variable in variables):
+            return _learn(formula, table, unused=False)
+        with suppress(InputError):
+            design, found = _learn(formula, table, unused=False)
+            if set(named) <= set(design.columns):
+                return design, found
+        return _learn(formula, table, unused=True)
+
+    def matrices(self, covariates: Covariates | None) -> BySide:
+        if not self.columns:
+            return BySide(None, None)
+        formula = parse(self.formula)
+        columns = _select(formula, covariates)
+        if _is_products(formula, self.variables):
+            return _products(formula, self.variables, columns)
+        table = _table(formula, self.variables, columns)
+        if self.only_for and self.only_for != _digest(table):
+            raise InputError(
+                f"In {self.formula!r} a row's value depends on the other rows, so it holds only "
+                "for the data that it was fitted to. Work that term out first, as a column."
+            )
+        flat, names = factors.matrix(formula, self.factors, table)
+        if names != self.columns:
+            raise InputError(f"{self.formula!r} gave the columns {self.columns}, and now {names}.")
+        return _by_side(flat, table.layout)
+
+    def to_plain(self) -> dict[str, Any]:
+        """As lists, dicts, numbers and text."""
+        plain = json.loads(json.dumps(asdict(self)))
+        for factor in plain["factors"]:
+            factor["state"] = json.loads(factor["state"])
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Design":
+        variables = [Variable(**v | {"levels": tuple(v["levels"])}) for v in plain["variables"]]
+        learned = [
+            Learned(f["label"], json.dumps(f["state"]), f["levels"] and tuple(f["levels"]))
+            for f in plain["factors"]
+        ]
+        columns = tuple(plain["columns"])
+        return cls(plain["formula"], columns, tuple(variables), tuple(learned), plain["only_for"])
+
+
+def _select(formula: Formula, covariates: Covariates | None) -> dict[str, Column]:
+    if not covariates:
+        raise InputError(
+            f"The formula {formula.text!r} needs covariates {formula.variables}: pass covariates=."
+        )
+    for name in covariates:
+        if name.split(".")[0] in set(formula.variables) - set(covariates) and name in formula.text:
+            raise InputError(
+                f"In {formula.text!r}, put the name with a dot in backticks: `{name}`."
+            )
+    columns = covariates.select(formula.variables)
+    lengths = {name: values.shape for name, column in columns.items() for values in column}
+    try:
+        np.broadcast_shapes(*lengths.values())
+    except ValueError:
+        raise InputError(
+            f"The covariates differ in length: {lengths}. Give one value, or one for each row."
+        ) from None
+    return columns
+
+
+def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
+    """Whether the formula only adds and multiplies numeric columns, which JAX can trace."""
+    scaled = any(term.numbers and term.factors for term in formula.terms)
+    plain = all(factor.is_column for factor in formula.factors) and not scaled
+    return plain and all(variable.is_numeric for variable in variables)
+
+
+def _products(
+    formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column]
+) -> BySide:
+    layout, xp = Layout.of(columns), jnp if is_traced(columns) else np
+
+    def numbers(variable: Variable) -> Real:
+        column, shape = columns[variable.name], (layout.sides, *layout.shape)
+        if not is_traced(column):
+            return variable.converted(column, layout).to_numpy().reshape(shape)
+        sides = [jnp.broadcast_to(jnp.asarray(values, float), layout.shape) for values in column]
+        return jnp.broadcast_to(jnp.stack(sides), shape)
+
+    values = {variable.name: numbers(variable) for variable in variables}
+    terms = [term for term in formula.terms if term.factors]
+    products = [math.prod(values[columns_in(f.tree)[0]] for f in term.factors) for term in terms]
+    return _by_side(xp.stack(products, axis=-1), layout)
+
+
+def _table(formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column]) -> Table:
+    if is_traced(columns):
+        raise InputError(
+            f"The covariates are being traced by JAX, so {formula.text!r} may only add and "
+            "multiply numeric columns. Work out the transformed columns first."
+        )
+    layout = Layout.of(columns)
+    converted = {v.name: v.converted(columns[v.name], layout) for v in variables}
+    return Table(variables, converted, layout)
+
+
+def _by_side(flat: Real, layout: Layout) -> BySide:
+    sides = list(flat.reshape(layout.sides, *layout.shape, flat.shape[-1]))
+    return BySide(sides[0], sides[-1])
+
+
+def _learn(formula: Formula, table: Table, unused: bool) -> tuple[Design, BySide]:
+    learned = tuple(factors.learn(factor, table, unused) for factor in formula.factors)
+    flat, names = factors.matrix(formula, learned, table)
+    only_for = None if _is_row_by_row(formula, learned, table, flat) else _digest(table)
+    design = Design(formula.text, names, table.variables, learned, only_for)
+    return design, _by_side(flat, table.layout)
+
+
+def _is_row_by_row(
+    formula: Formula, learned: tuple[Learned, ...], table: Table, flat: np.ndarray
+) -> bool:
+    """Whether a row gives the same values alone. Only code of the user's own is in doubt."""
+    if all(is_plain(factor.tree) for factor in formula.factors):
+        return True
+    numeric = [table.columns[v.name].to_numpy() for v in table.variables if v.is_numeric]
+    extremes = [
+        int(end(values)) for values in (*numeric, *flat.T) for end in (np.argmin, np.argmax)
+    ]
+    rows = list(dict.fromkeys(extremes))
+    try:
+        return all(
+            np.allclose(factors.matrix(formula, learned, table.row(i))[0], flat[i], 1e-9, 1e-300)
+            for i in rows[:: max(len(rows) // _PROBES, 1)]
+        )
+    except InputError:
+        return False
+
+
+def _digest(table: Table) -> str:
+    text = json.dumps(
+        {name: values.tolist() for name, values in table.columns.items()}, default=str
+    )
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

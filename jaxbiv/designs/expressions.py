@@ -1,0 +1,191 @@
+"""Evaluating one factor of a formula, and what it learns from the first data that it meets.
+
+formulaic's transforms keep their centres and knots. Any other call that reduces a column to a few
+numbers, as np.mean(age) does, is kept likewise.
+"""
+
+import ast
+import copy
+import inspect
+import json
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbiv.designs.formulas import Column, columns_in, function_name
+from jaxbiv.errors import check_count
+from jaxbiv.parameters import MAX_PARAMETERS
+
+#: Transforms that give several columns.
+BASES = ("poly", "bs", "cr", "cs", "cc")
+_STATEFUL = ("center", "scale", "standardize", *BASES)
+_MAX_DEGREE = 100
+#: What each call in an expression has learned, by its position there.
+State = dict[int, Any]
+
+
+class Coded(NamedTuple):
+    """What C(...) gives: values that are to be coded as a factor, and how."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+def sizes_of(name: str, args: list[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Among the arguments of a basis, those that say how large it is."""
+    from formulaic.transforms import TRANSFORMS
+
+    given = inspect.signature(TRANSFORMS[name]).bind_partial(*args, **keywords).arguments
+    return {key: given[key] for key in ("df", "degree") if key in given}
+
+
+def check_sizes(name: str, sizes: Mapping[str, Any]) -> None:
+    if sizes.get("df") is not None:
+        check_count(f"The number of parameters (df) in {name}", sizes["df"], 0, MAX_PARAMETERS)
+    if "degree" in sizes:
+        check_count(f"The degree of {name}", sizes["degree"], 0, _MAX_DEGREE)
+
+
+def _is_numeric(value: Any) -> bool:
+    return not isinstance(value, list | tuple | dict) and np.asarray(value).dtype.kind in "biuf"
+
+
+def _of_numbers(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """On text or a list, * repeats and % formats, and either can ask for any amount of memory."""
+
+    def checked(*operands: Any) -> Any:
+        if any(isinstance(v, list | tuple) or np.asarray(v).dtype.kind in "OUS" for v in operands):
+            raise TypeError("arithmetic takes numbers, and this is text or a factor")
+        return operation(*operands)
+
+    return checked
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """In float64, since Python would spend for ever on 9**9**9. A small whole result is an int."""
+    result = np.float_power(base, exponent)
+    whole = isinstance(base, int) and isinstance(exponent, int) and exponent >= 0
+    return int(result) if whole and abs(result) < 2**53 else result
+
+
+def _truth(value: Any) -> Any:
+    """Flags as booleans and other whole numbers as integers, which is what &, | and ~ take."""
+    if not _is_numeric(value) or np.any(value % 1 != 0):
+        raise TypeError("&, | and ~ take comparisons, each in brackets: (age > 50) & (dose < 2)")
+    return value != 0 if np.isin(value, (0, 1)).all() else (value + np.int64(0)).astype(np.int64)
+
+
+def _logical(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: operation(_truth(left), _truth(right))
+
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "Mult": _of_numbers(operator.mul),
+    "Mod": _of_numbers(operator.mod),
+    "Pow": _power,
+    "BitAnd": _logical(operator.and_),
+    "BitOr": _logical(operator.or_),
+    "Invert": lambda value: _truth(value) == 0,
+}
+
+
+def _call(name: str, *args: Any) -> ast.Call:
+    given = [arg if isinstance(arg, ast.expr) else ast.Constant(arg) for arg in args]
+    return ast.Call(ast.Name(name, ast.Load()), given, [])
+
+
+class _Rewrite(ast.NodeTransformer):
+    """Routes columns, calls and some operators through an `_Evaluation`."""
+
+    def __init__(self) -> None:
+        self.calls = 0
+
+    def visit_Column(self, node: Column) -> ast.expr:
+        return _call("_column", node.id)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        name = type(node.op).__name__
+        return _call(f"_{name}", node.left, node.right) if name in _OPERATORS else node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name, reads, place = function_name(node), bool(columns_in(node)), self.calls
+        self.calls += 1
+        self.generic_visit(node)
+        if name in _STATEFUL:
+            call = _call("_stateful", place, name, *node.args)
+            call.keywords = node.keywords
+            return call
+        if name == "C" or not reads:
+            return node
+        return _call(
+            "_summary", place, ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
+        )
+
+
+@dataclass
+class _Evaluation:
+    columns: Mapping[str, Any]
+    state: State
+    learning: bool
+
+    def stateful(self, place: int, name: str, /, *args: Any, **keywords: Any) -> Any:
+        from formulaic.transforms import TRANSFORMS
+
+        if name in BASES:
+            check_sizes(name, sizes_of(name, list(args), keywords))
+        own = self.state.setdefault(place, {}) if self.learning else self.state[place]
+        return TRANSFORMS[name](*args, **keywords, _state=own)
+
+    def summary(self, place: int, call: Callable[[], Any]) -> Any:
+        if place in self.state:
+            return self.state[place]
+        value = call()
+        rows = len(next(iter(self.columns.values())))
+        if self.learning and _is_numeric(value) and np.shape(value)[:1] != (rows,):
+            self.state[place] = np.asarray(value)[()]
+        return value
+
+
+def evaluate(tree: ast.expr, columns: Mapping[str, Any], state: State, learning: bool) -> Any:
+    """The value of an expression. While `learning`, `state` is filled; after, it is only read."""
+    from formulaic.transforms import TRANSFORMS
+
+    own = _Evaluation(columns, state, learning)
+    names: dict[str, Callable[..., Any]] = {"C": Coded, "_column": columns.__getitem__}
+    names |= {"_stateful": own.stateful, "_summary": own.summary}
+    names |= {f"_{name}": function for name, function in _OPERATORS.items()}
+    rewritten = ast.fix_missing_locations(ast.Expression(_Rewrite().visit(copy.deepcopy(tree))))
+    with np.errstate(all="ignore"):
+        return eval(compile(rewritten, "<formula>", "eval"), TRANSFORMS | names)
+
+
+def state_to_text(state: State) -> str:
+    """JSON that keeps every digit, whole-number keys, and the difference of arrays from lists."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {"items": [[key, plain(item)] for key, item in value.items()]}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, np.ndarray) and value.ndim:
+            return {"array": value.tolist()}
+        return value.item() if isinstance(value, np.ndarray | np.generic) else value
+
+    return json.dumps(plain(state))
+
+
+def state_from_text(text: str) -> State:
+    def restored(found: dict[str, Any]) -> Any:
+        return np.array(found["array"]) if "array" in found else dict(found["items"])
+
+    return json.loads(text, object_hook=restored)

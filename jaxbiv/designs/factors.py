@@ -1,0 +1,154 @@
+"""From typed columns to a flat design matrix: we evaluate each factor, and formulaic codes it."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxbiv.designs import expressions
+from jaxbiv.designs.expressions import Coded
+from jaxbiv.designs.formulas import Factor, Formula, columns_in, function_name
+from jaxbiv.designs.variables import Layout, Level, Variable, as_level, coded, levels_of
+from jaxbiv.errors import InputError
+from jaxbiv.parameters import MAX_PARAMETERS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What one factor of a formula took from the data."""
+
+    label: str
+    #: Its centres, scales, knots and other summaries, as JSON.
+    state: str
+    #: None for a numeric factor.
+    levels: tuple[Level, ...] | None
+
+
+class Table(NamedTuple):
+    """The columns that a formula reads, flat and in their variables' types."""
+
+    variables: tuple[Variable, ...]
+    columns: dict[str, "pd.Series"]
+    layout: Layout
+
+    def row(self, position: int) -> "Table":
+        columns = {k: v.iloc[[position]].reset_index(drop=True) for k, v in self.columns.items()}
+        return Table(self.variables, columns, Layout(1, (1,)))
+
+
+def _value(factor: Factor, table: Table, state: expressions.State, learning: bool) -> Any:
+    """A factor's numbers, or `Coded` for one that has levels."""
+    import pandas as pd
+
+    columns = dict(table.columns)
+    if function_name(factor.tree) == "C":
+        # Levels are named after their values, and a whole number's name has no decimal point.
+        for name in (variable.name for variable in table.variables if variable.kind == "integer"):
+            if np.all(columns[name] % 1 == 0) and np.all(columns[name].abs() < 2**53):
+                columns[name] = columns[name].astype(np.int64)
+    try:
+        value = expressions.evaluate(factor.tree, columns, state, learning)
+        if isinstance(value, Coded):
+            return value._replace(data=pd.Series(value.data))
+        if hasattr(value, "__formulaic_metadata__") or np.ndim(value) == 2:
+            return value
+        if np.shape(value) != (table.layout.sides * math.prod(table.layout.shape),):
+            raise ValueError("it must give one value for each row")
+        value = pd.Series(value).reset_index(drop=True)
+    except InputError:
+        raise
+    except Exception as error:
+        dotted = any(f"{name}." in factor.label for name in columns_in(factor.tree))
+        hint = " Put a column's name in backticks if it has a dot." if dotted else ""
+        raise InputError(f"{factor.label} cannot be evaluated: {error}.{hint}") from error
+    if value.dtype.kind in "mMc":
+        raise InputError(
+            f"{factor.label} holds {value.dtype} values. Give plain numbers, such as days since "
+            f"the start, or for a factor write C({factor.label})."
+        )
+    return Coded(value) if value.dtype.kind == "O" else value.astype(float)
+
+
+def learn(factor: Factor, table: Table, unused: bool) -> Learned:
+    """With `unused`, a categorical column keeps the levels that no row has."""
+    state: expressions.State = {}
+    value, levels = _value(factor, table, state, learning=True), None
+    if isinstance(value, Coded):
+        given = value.levels
+        levels = levels_of(value.data, unused) if given is None else tuple(map(as_level, given))
+    return Learned(factor.label, expressions.state_to_text(state), levels)
+
+
+def _prepared(factor: Factor, learned: Learned, table: Table) -> tuple[Any, int]:
+    """A factor as formulaic takes it, and about how many columns it gives."""
+    from formulaic.transforms import C
+
+    value = _value(factor, table, expressions.state_from_text(learned.state), learning=False)
+    if isinstance(value, Coded) != (learned.levels is not None):
+        raise InputError(f"{factor.label} has another type than it had in the fitted data.")
+    if learned.levels is None:
+        return value, len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+    names = columns_in(factor.tree)
+    subject = f"Covariate {names[0]!r}" if len(names) == 1 else f"The term {factor.label!r}"
+    data = coded(value.data, learned.levels, subject, table.layout)
+    width = max(len(learned.levels) - 1, 1)
+    return C(data, value.contrasts, spans_intercept=value.spans_intercept), width
+
+
+def _check_width(formula: Formula, widths: dict[str, int]) -> None:
+    counts = {
+        term.label: math.prod(widths[factor.label] for factor in term.factors)
+        for term in formula.terms
+        if term.factors
+    }
+    if sum(counts.values()) > MAX_PARAMETERS:
+        widest = max(counts, key=counts.__getitem__)
+        raise InputError(
+            f"The formula {formula.text!r} gives {sum(counts.values()):,} columns, and the limit "
+            f"is {MAX_PARAMETERS:,} parameters. {widest} alone gives {counts[widest]:,}: if it is "
+            "an identifier remove it, and if it is a number correct its text."
+        )
+
+
+def matrix(
+    formula: Formula, learned: tuple[Learned, ...], table: Table
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The flat matrix and its columns' names. It has no intercept, and no row is dropped."""
+    import formulaic
+    import pandas as pd
+    from formulaic.parser import types
+
+    values, widths = {}, {}
+    for factor, own in zip(formula.factors, learned, strict=True):
+        values[factor.label], widths[factor.label] = _prepared(factor, own, table)
+    _check_width(formula, widths)
+    terms = [
+        types.Term(
+            [types.Factor(number, eval_method="literal") for number in term.numbers]
+            + [types.Factor(factor.label, eval_method="lookup") for factor in term.factors]
+        )
+        for term in formula.terms
+    ]
+    rows = pd.DataFrame(index=range(table.layout.sides * math.prod(table.layout.shape)))
+    try:
+        with np.errstate(all="ignore"):
+            result = formulaic.SimpleFormula(terms).get_model_matrix(
+                rows, context=values, na_action="ignore", output="numpy"
+            )
+        found = np.asarray(result, dtype=float)
+    except Exception as error:
+        raise InputError(f"The formula {formula.text!r} cannot be evaluated: {error}") from error
+    names, kept = result.model_spec.column_names, []
+    for term, positions in zip(formula.terms, result.model_spec.term_indices.values(), strict=True):
+        if not positions:
+            raise InputError(f"{term.label} has a single level, so it has no effect: remove it.")
+        if term.factors:
+            kept += positions
+    for i in kept:
+        bad, cure = ~np.isfinite(found[:, i]), "Check the transform's range."
+        table.layout.refuse(bad, f"The term {names[i]!r}", "is not finite", cure)
+    return found[:, kept], tuple(names[i] for i in kept)

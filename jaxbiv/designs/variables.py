@@ -1,0 +1,142 @@
+"""The type of each column that a formula reads, and other columns converted to it."""
+
+from dataclasses import dataclass
+from numbers import Number
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from jaxbiv.checks import refuse
+from jaxbiv.data.covariates import Column
+from jaxbiv.errors import listing
+from jaxbiv.parameters import Real
+from jaxbiv.runtime.tracing import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A factor's level, as JSON can hold it.
+Level = str | int | float | bool
+Kind = Literal["number", "integer", "text", "category", "date", "duration"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How columns are flattened: side 1's rows, and below them side 2's where the sides differ."""
+
+    sides: int
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, columns: dict[str, Column]) -> "Layout":
+        shapes = (values.shape for column in columns.values() for values in column)
+        return cls(max(map(len, columns.values())), np.broadcast_shapes(*shapes))
+
+    def flat(self, column: Column) -> "pd.Series":
+        import pandas as pd
+
+        parts = [np.broadcast_to(np.asarray(values), self.shape).ravel() for values in column]
+        return pd.Series(np.concatenate(parts * (self.sides // len(parts)))).infer_objects()
+
+    def refuse(self, bad: Real, subject: str, fault: str, cure: str) -> None:
+        """Raise for the pairs in which a flat mask holds on either side."""
+        pairs = np.reshape(bad, (self.sides, *self.shape)).any(axis=0)
+        refuse(np.asarray(pairs), subject, fault, cure)
+
+
+def as_level(value: object) -> Level:
+    """Numbers and text as they are; anything else, such as a band from pd.cut, by its label."""
+    if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(value, np.timedelta64):
+        value = value.item()
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def levels_of(values: "pd.Series", unused: bool) -> tuple[Level, ...]:
+    """A categorical column's levels in its own order, and any other's in sorted order."""
+    coded = values.astype("category").array
+    return tuple(map(as_level, (coded if unused else coded.remove_unused_categories()).categories))
+
+
+def coded(
+    values: "pd.Series", levels: tuple[Level, ...], subject: str, layout: Layout
+) -> "pd.Categorical":
+    """The values as these levels. 2, 2.0 and "2" are one level."""
+    import pandas as pd
+
+    positions: dict[Level, int] = {str(level): i for i, level in enumerate(levels)}
+    positions |= {level: i for i, level in enumerate(levels)}
+    codes, distinct = pd.factorize(values)
+    layout.refuse(codes < 0, subject, "is missing", "Check the range of its transform.")
+    given = [as_level(value) for value in distinct]
+    places = np.array([positions.get(v, positions.get(str(v), -1)) for v in given], int)
+    unseen = [value for value, place in zip(given, places, strict=True) if place < 0]
+    fault = f"has the unseen level {listing(unseen)}"
+    layout.refuse(places[codes] < 0, subject, fault, f"The fitted levels are {listing(levels)}.")
+    return pd.Categorical.from_codes(places[codes], pd.Index(levels, dtype=object))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column's type when a design was learned. A category also has its declared levels."""
+
+    name: str
+    kind: Kind
+    levels: tuple[Level, ...] = ()
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, name: str, column: Column, layout: Layout) -> "Variable":
+        if is_traced(column):
+            return cls(name, "number")
+        if all(hasattr(values, "categories") for values in column):
+            levels = dict.fromkeys(as_level(v) for values in column for v in values.categories)
+            return cls(name, "category", tuple(levels), bool(column[0].ordered))
+        values = layout.flat(column)
+        kinds: dict[str, Kind] = {"i": "integer", "u": "integer", "M": "date", "m": "duration"}
+        if values.dtype.kind != "O":
+            return cls(name, kinds.get(values.dtype.kind, "number"))
+        distinct = values.dropna().unique()
+        if all(isinstance(value, Number) for value in distinct):
+            return cls(name, "number")
+        if any(isinstance(value, str) for value in distinct):
+            return cls(name, "text")
+        return cls(name, "category", levels_of(values, unused=False))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "integer")
+
+    def converted(self, column: Column, layout: Layout) -> "pd.Series":
+        """The flat column in this type. Numbers are float64, whatever they were stored as."""
+        import pandas as pd
+
+        values, subject = layout.flat(column), f"Covariate {self.name!r}"
+        cure = "Fill in the value, or remove the pair: no row is dropped for you."
+        layout.refuse(values.isna(), subject, "is missing", cure)
+        if self.kind == "text":
+            return values.astype(str)
+        if self.kind == "category":
+            found = coded(values, self.levels, subject, layout)
+            return pd.Series(found.as_ordered() if self.ordered else found)
+        readers = {"date": pd.to_datetime, "duration": pd.to_timedelta}
+        # pandas would read a date as a count of nanoseconds, and a count as a date.
+        foreign = "mMc" if self.is_numeric else "biufc"
+        found = readers.get(self.kind, pd.to_numeric)(values, errors="coerce")
+        unread = found.isna() | (values.dtype.kind in foreign)
+        wanted = "number" if self.is_numeric else self.kind
+        layout.refuse(unread, subject, f"is not a {wanted}", f"The model takes it as a {wanted}.")
+        if self.is_numeric:
+            found = found.astype(float)
+            layout.refuse(np.isinf(found), subject, "is infinite", cure)
+        return found
+
+    def refuse_typing_errors(self, values: "pd.Series", layout: Layout) -> None:
+        """Text that is mostly numbers is more likely a slip than a factor."""
+        import pandas as pd
+
+        if self.kind == "text":
+            words = pd.to_numeric(values, errors="coerce").isna()
+            name = self.name if self.name.isidentifier() else f"`{self.name}`"
+            cure = f"Correct it, or if the column is a factor, write C({name})."
+            bad = words & (words.mean() < 0.5)
+            layout.refuse(bad, f"Covariate {self.name!r}", "is text among numbers", cure)

@@ -1,0 +1,37 @@
+"""Maximum likelihood on the host, for one sample or a batch."""
+
+from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import check_count, check_names
+from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.posing import check_columns, name_impossible_rows, posed
+from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, start_values
+from jaxbiv.estimation.status import Status
+from jaxbiv.models.model import Model
+from jaxbiv.parameters import Params
+
+
+@assumes("Maximum likelihood", LIKELIHOOD)
+def maximum_likelihood(
+    model: Model,
+    data: Pairs,
+    start: Params | None = None,
+    method: str = "newton",
+    max_iterations: int = MAX_ITERATIONS,
+) -> Record:
+    """One sample gets a second try, and an error if some of its pairs are impossible."""
+    check_names("method", [method], METHODS)
+    limit = check_count("max_iterations", max_iterations)
+    model, matrices = posed(model, data)
+    check_columns(model, matrices)
+    single = len(data.shape) == 1
+    extras = start_values(model, start, 1 if single else data.shape[0])
+    arrays = solve_all(model, data, matrices, extras, method=method, max_iterations=limit)
+    stalled = arrays.status[0] == Status.ITERATION_LIMIT and limit >= MAX_ITERATIONS
+    if single and stalled and method == "newton":
+        again = solve_all(model, data, matrices, extras, method="lbfgs", max_iterations=limit)
+        arrays = again if again.status[0] == Status.CONVERGED else arrays
+    if single and arrays.status[0] == Status.INVALID_INPUT:
+        name_impossible_rows(model, data, matrices, arrays.last[0])
+    return Record(model, data, matrices, arrays)

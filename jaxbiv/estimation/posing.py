@@ -1,0 +1,64 @@
+"""The host's checks of a model against its data, before and after an estimator runs."""
+
+import numpy as np
+
+from jaxbiv.checks import refuse
+from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.designs.rank import check_rank
+from jaxbiv.errors import InputError
+from jaxbiv.estimation.solver import check_fittable
+from jaxbiv.models import likelihood
+from jaxbiv.models.binding import bind_data
+from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.predictors import SIDES, Matrices
+from jaxbiv.runtime.plan import require_float64
+from jaxbiv.runtime.tracing import is_traced
+
+
+def posed(
+    model: Model, data: Pairs, batch: bool | None = None, named: object = ()
+) -> tuple[Model, Matrices]:
+    """The model bound to the data and its design matrices, both checked."""
+    check_model(model)
+    check_pairs(data, batch)
+    require_float64()
+    if is_traced(data):
+        raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
+    model, matrices = bind_data(model, data, named)
+    check_fittable(model, matrices)
+    return model, matrices
+
+
+def _shared_matrix(model: Model, matrices: Matrices) -> np.ndarray:
+    """Coefficients that the sides share may contrast them, if their scales are shared too."""
+    level = model.side_names(0).get((model.margins[0].level or ("",))[0], "")
+    pooled = len(model.tied_to(level)) > 1 or level in model.constants
+    return np.concatenate([a if pooled else a - a[:1] for a in map(matrices.__getitem__, SIDES)])
+
+
+def check_columns(model: Model, matrices: Matrices) -> None:
+    """Refuse columns that the other parameters already account for, if all replicates have them."""
+    for predictor in model.acting:
+        matrix = matrices[predictor.target]
+        own = [
+            i
+            for i, name in enumerate(predictor.coefficients)
+            if name in model.free and len(model.tied_to(name)) == 1
+        ]
+        if not own or matrix.ndim > 2:
+            continue
+        if predictor.on_a_side and model.shared and matrices[SIDES[0]] is not matrices[SIDES[1]]:
+            matrix = _shared_matrix(model, matrices)
+        check_rank(matrix[..., own], [predictor.columns[i] for i in own])
+
+
+def name_impossible_rows(model: Model, data: Pairs, matrices: Matrices, values: np.ndarray) -> None:
+    """Raise an error that names the pairs to blame for an invalid fit, if there are any."""
+    times = data.times_only
+    cure = f"The margins of {model.name} take positive times only, and no NaN."
+    refuse(
+        np.asarray(likelihood.invalid_rows(model, times)), "A time or weight", "is invalid", cure
+    )
+    p = model.fill(dict(zip(model.free, values, strict=True)))
+    impossible = np.asarray(likelihood.loglik(model.bare, p, times, matrices)) == -np.inf
+    refuse(impossible, "The pair", f"has probability zero under {model.name}", model.law.impossible)

@@ -1,0 +1,168 @@
+"""Samples made ready for the solver, and the map between its coordinates and the parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.coordinates import Coordinates, Frame, Shifts
+from jaxbiv.estimation.starts import starting_point
+from jaxbiv.estimation.status import Status
+from jaxbiv.models.likelihood import Rows, invalid_rows, prepare
+from jaxbiv.models.predictors import Matrices, Predictor
+from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Params, Real
+from jaxbiv.runtime.sums import row_sums
+
+
+class Columns(NamedTuple):
+    """One predictor's design matrix, as the solver sees it."""
+
+    #: A scaled column for each free coefficient.
+    free: Real
+    #: The part of the predictor that fixed coefficients give.
+    fixed: Real
+
+
+class Table(NamedTuple):
+    """Everything with one entry per row. The second axis runs over rows."""
+
+    rows: Rows
+    weight: Real
+    #: In the order of `model.acting`.
+    columns: list[Columns]
+
+
+class Problem(NamedTuple):
+    """Samples ready for the solver. Every array has a leading replicate axis."""
+
+    table: Table
+    frame: Frame
+    #: The mean row of each of `Table.columns`.
+    means: list[Columns]
+    #: What each free coefficient is multiplied by to give its coordinate.
+    spread: Real
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    #: The starting coordinates.
+    z: Real
+    #: Each replicate's status where it cannot be solved, and otherwise -1.
+    refused: Real
+
+
+class Placing(NamedTuple):
+    """How a predictor's columns map onto the coefficients."""
+
+    #: Adds up the columns whose coefficients are one free parameter.
+    merge: np.ndarray
+    constants: np.ndarray
+    #: Where its free coefficients stand in `model.free`.
+    positions: np.ndarray
+
+
+def placing(model: Structure, predictor: Predictor) -> Placing:
+    leaders = np.array([model.leaders[name] for name in predictor.coefficients])
+    positions = np.flatnonzero(np.isin(model.free, leaders))
+    merge = 1.0 * (leaders[:, None] == np.array(model.free)[positions])
+    constants = np.array([model.constants.get(name, 0.0) for name in predictor.coefficients])
+    return Placing(merge, constants, positions)
+
+
+def _scaled_columns(
+    model: Structure, matrices: Matrices, weight: Real
+) -> tuple[list[Columns], list[Columns], Real]:
+    """The fields `columns`, `means` and `spread`."""
+    share = weight / weight.sum(axis=1, keepdims=True)
+    placings = [placing(model, predictor) for predictor in model.acting]
+    merged, means = [], []
+    squares = jnp.zeros((len(weight), len(model.free)))
+    for predictor, own in zip(model.acting, placings, strict=True):
+        matrix = matrices[predictor.target]
+        free, fixed = matrix @ own.merge, matrix @ own.constants
+        mean = jnp.einsum("rn,rnk->rk", share, free)
+        merged.append(Columns(free, fixed))
+        means.append(Columns(mean[:, None], jnp.sum(share * fixed, axis=1, keepdims=True)))
+        variance = jnp.einsum("rn,rnk->rk", share, (free - mean[:, None]) ** 2)
+        # A column that is constant on each side can still differ between the sides.
+        size = jnp.where(variance > 1e-24 * mean**2, variance, mean**2)
+        squares = squares.at[:, own.positions].max(size)
+    spread = jnp.sqrt(jnp.where(squares > 0, squares, 1.0))
+
+    def scaled(parts: list[Columns]) -> list[Columns]:
+        return [
+            Columns(part.free / spread[:, None, own.positions], part.fixed)
+            for part, own in zip(parts, placings, strict=True)
+        ]
+
+    return scaled(merged), scaled(means), spread
+
+
+def linear_predictors(coordinates: Coordinates, columns: list[Columns], z: Real) -> list[Real]:
+    model = coordinates.model
+    return [
+        jnp.einsum("rnk,kr->rn", own.free, z[placing(model, predictor).positions]) + own.fixed
+        for predictor, own in zip(model.acting, columns, strict=True)
+    ]
+
+
+def by_target(coordinates: Coordinates, values: list[Real]) -> Shifts:
+    return dict(zip(coordinates.targets, values, strict=True))
+
+
+def shifts_at(coordinates: Coordinates, means: list[Columns], z: Real) -> Shifts:
+    return by_target(coordinates, linear_predictors(coordinates, means, z))
+
+
+def stacked(values: list[Real], replicates: int) -> Real:
+    columns = [jnp.broadcast_to(value, (replicates, 1))[:, 0] for value in values]
+    return jnp.stack(columns) if columns else jnp.zeros((0, replicates))
+
+
+def pose(coordinates: Coordinates, data: Pairs, matrices: Matrices) -> Posed:
+    model, replicates = coordinates.model, data.shape[0]
+    rows = prepare(model, data)
+    weight = jnp.ones(data.shape) if data.weights is None else data.weights
+    columns, means, spread = _scaled_columns(model, matrices, weight)
+    zeros = jnp.zeros((len(model.free), replicates))
+    shifts = shifts_at(coordinates, means, zeros)
+    frame, base = starting_point(coordinates, data, rows, weight, shifts)
+    z = stacked(base + [0.0] * len(coordinates.coefficients), replicates)
+    start = model.margins[0].origin
+    informative = [
+        data.upper1 < jnp.inf,
+        data.upper2 < jnp.inf,
+        data.lower1 > start,
+        data.lower2 > start,
+    ]
+    bad, *counts = row_sums(
+        jnp.where(invalid_rows(model, data), 1.0, 0.0),
+        *(jnp.where(i, weight, 0.0) for i in informative),
+    )
+    empty = jnp.min(jnp.stack(counts), axis=0) == 0
+    status = jnp.where(
+        bad > 0, Status.INVALID_INPUT.value, jnp.where(empty, Status.NO_EVENTS.value, -1)
+    )
+    return Posed(Problem(Table(rows, weight, columns), frame, means, spread), z, status[:, 0])
+
+
+def to_coordinates(coordinates: Coordinates, problem: Problem, p: Params) -> Real:
+    """The coordinates of parameters given as arrays of shape (replicates, 1)."""
+    count, replicates = len(coordinates.base), len(problem.spread)
+    z = stacked([0.0] * count + [p[name] for name in coordinates.coefficients], replicates)
+    z = z * problem.spread.T
+    shifts = shifts_at(coordinates, problem.means, z)
+    base = stacked(coordinates.from_natural(p, shifts, problem.frame), replicates)
+    return jnp.clip(z.at[:count].set(base), coordinates.lower[:, None], coordinates.upper[:, None])
+
+
+def to_parameters(coordinates: Coordinates, problem: Problem, z: Real) -> dict[str, Real]:
+    """Every parameter, as an array of shape (replicates, 1) or a constant."""
+    count = len(coordinates.base)
+    shifts = shifts_at(coordinates, problem.means, z)
+    own = coordinates.natural([z[i][:, None] for i in range(count)], shifts, problem.frame)
+    for i, name in enumerate(coordinates.coefficients, count):
+        own[name] = (z[i] / problem.spread[:, i])[:, None]
+    return coordinates.model.fill(own)

@@ -1,0 +1,70 @@
+"""`Record`: what every estimator returns, and all that intervals, tests and checks work from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import InputError
+from jaxbiv.estimation.solver import Arrays, Solution, named
+from jaxbiv.estimation.status import Status
+from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.parameters import Real
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Estimates of a bound model. `arrays` has a replicate axis even where the data have none."""
+
+    model: Model
+    data: Pairs
+    matrices: Matrices
+    arrays: Arrays
+    #: Whether `arrays` is at the likelihood's maximum, which profiles and likelihood ratios need.
+    is_maximum: bool = True
+
+    @property
+    def single(self) -> bool:
+        return len(self.data.shape) == 1
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The results by name, NaN where a replicate failed."""
+        return named(self.model, self.arrays, np)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The free parameters, as (replicates, parameters); NaN where a replicate failed."""
+        return np.where(self.solution.converged[:, None], self.arrays.last, np.nan)
+
+    @property
+    def params(self) -> dict[str, Real]:
+        """Every parameter: a number for one sample, and otherwise an array."""
+        return {name: self.shown(values) for name, values in self.solution.params.items()}
+
+    @property
+    def message(self) -> str:
+        """One sample's status in words, with where a failed fit stopped."""
+        status = Status(self.arrays.status[0])
+        if status in (Status.CONVERGED, Status.INVALID_INPUT):
+            return status.message
+        if status == Status.NO_EVENTS:
+            sides = {k: self.data.side(k) for k in (1, 2)}
+            empty = [str(k) for k, (low, up) in sides.items() if min(up) == np.inf or max(low) <= 0]
+            return status.message + (f" That is side {' and side '.join(empty)}." if empty else "")
+        stops = zip(self.model.free, self.arrays.last[0], strict=True)
+        return f"{status.message} It stopped at {', '.join(f'{n} = {v:.4g}' for n, v in stops)}."
+
+    def require_estimates(self) -> None:
+        if not self.solution.converged[0]:
+            raise InputError(f"This needs a fit that converged. {self.message}")
+
+    def shown(self, values: np.ndarray) -> Real:
+        """A value for each replicate, or for one sample a plain number."""
+        return values[0].item() if self.single else values
+
+    def matrices_of(self, which: Real) -> Matrices:
+        """The design matrices of some replicates."""
+        return {target: a[which] if a.ndim == 3 else a for target, a in self.matrices.items()}

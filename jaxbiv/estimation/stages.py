@@ -1,0 +1,77 @@
+"""Estimators that fit the margins first, as if the two times were independent."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, assumes
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import InputError
+from jaxbiv.estimation import scores
+from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.posing import check_columns, posed
+from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import Extras
+from jaxbiv.laws import Independent, Law
+from jaxbiv.models.model import Model, check_model
+
+_CURE = "With entry times, each margin depends on the law: fit the joint model."
+
+
+class _Margins(NamedTuple):
+    record: Record
+    derivatives: scores.Derivatives
+    #: The inverse of the information.
+    bread: np.ndarray
+
+
+def _independent(model: Model) -> Model:
+    """The same margins with no dependence."""
+    check_model(model)
+    law, held = model.law.apart(Independent())
+    # A law's rates are also its margins'.
+    kept = model.without(p.name for p in model.law.parameters if p.name not in model.law.rates)
+    return replace(kept, law=cast(Law, law), rotation=0, fixed=(*kept.fixed, *held.items()))
+
+
+def _margins(model: Model, data: Pairs) -> _Margins:
+    plain, matrices = posed(_independent(model), data)
+    check_columns(plain, matrices)
+    arrays = solve_all(plain, data, matrices)
+    found = scores.derivatives(plain, arrays.last, data, matrices)
+    bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
+    arrays = arrays.with_cov(scores.sandwich(bread, found.scores, found.weights))
+    return _Margins(Record(plain, data, matrices, arrays, is_maximum=False), found, bread)
+
+
+@assumes("Working independence", ANY_CENSORING | WEIGHTED, _CURE)
+def working_independence(model: Model, data: Pairs) -> Record:
+    return _margins(model, data).record
+
+
+@assumes("Two-stage estimation", ANY_CENSORING | WEIGHTED, _CURE)
+def two_stage(model: Model, data: Pairs) -> Record:
+    model, matrices = posed(model, data)
+    model.law.require_copula("Two-stage estimation")
+    check_columns(model, matrices)
+    first = _margins(model, data)
+    of_margins, early = set(first.record.model.parameters), first.record.arrays
+    for group in model.equal:
+        if len({name in of_margins for name in group}) > 1 and group[0] not in model.constants:
+            raise InputError(f"{group} tie the margins to the law, so no stage can come first.")
+    margin = np.array([model.free.index(name) for name in first.record.model.free], int)
+    held = np.full((len(early.last), len(model.free)), np.nan)
+    held[:, margin] = early.last
+    arrays = solve_all(model, data, matrices, Extras(held, held))
+    joint, weights, information = scores.derivatives(model, arrays.last, data, matrices)
+    joint[:, :, margin] = first.derivatives.scores
+    whole = scores.inverse(information, np.isnan(held) & ~np.isnan(arrays.stderr))
+    whole[:, :, margin] = -whole @ information[:, :, margin] @ first.bread
+    whole[np.ix_(np.arange(len(held)), margin, margin)] = first.bread
+    on_bound = arrays.on_bound.copy()
+    on_bound[:, margin] = early.on_bound
+    status = np.where(early.status == 0, arrays.status, early.status)
+    arrays = arrays._replace(status=status, on_bound=on_bound)
+    arrays = arrays.with_cov(scores.sandwich(whole, joint, weights))
+    return Record(model, data, matrices, arrays, is_maximum=False)

@@ -1,0 +1,99 @@
+"""`Form`: a law with its margins. It is all that a distribution needs, beside its parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from jaxbiv.errors import InputError
+from jaxbiv.laws import Law
+from jaxbiv.margins import Margin
+from jaxbiv.parameters import Parameter, Params, Real
+
+EFFECTS = {
+    "aft": "accelerated failure time",
+    "ph": "proportional hazards",
+    "po": "proportional odds",
+}
+#: Which sides' probabilities each rotation turns into their complements.
+ROTATIONS = {0: (False, False), 90: (True, False), 180: (True, True), 270: (False, True)}
+
+
+class Local(NamedTuple):
+    """A form's parameters once covariates have acted. Each may have a value for every pair."""
+
+    p: Params
+    #: Each side's linear predictor, which acts as `Form.effect` says; None where it has none.
+    effects: tuple[Real, Real] = (None, None)
+
+
+@dataclass(frozen=True)
+class Form:
+    law: Law
+    margins: tuple[Margin, Margin]
+    rotation: int = 0
+    effect: str = "aft"
+
+    @cached_property
+    def form(self) -> "Form":
+        """Without a model's formulas and constraints, so that compiled code is shared."""
+        return Form(self.law, self.margins, self.rotation, self.effect)
+
+    def side_names(self, k: int) -> dict[str, str]:
+        """The model's name for each of a side's parameters."""
+        return self.law.side_names(self.margins[k], k)
+
+    @cached_property
+    def declared(self) -> dict[str, Parameter]:
+        """The law's and the margins' parameters, with the ranges that their families give them."""
+        of_margins = [
+            replace(p, name=names[p.name])
+            for k in self.law.distinct_sides
+            for p in self.margins[k].parameters
+            if p.name in (names := self.side_names(k))
+        ]
+        listed = self.law.arranged(of_margins)
+        if len({p.name for p in listed}) < len(listed):
+            raise InputError("The law and a margin use the same parameter name: rename one.")
+        return {p.name: p for p in listed}
+
+    @property
+    def flips(self) -> tuple[bool, bool]:
+        return ROTATIONS[self.rotation]
+
+    def falls(self, k: int) -> bool:
+        """Whether the law's clock runs backwards in this side's time."""
+        return self.margins[k].falling != self.flips[k]
+
+    @property
+    def sign(self) -> float:
+        """-1.0 where the law's dependence is reversed in the times."""
+        return 1.0 if self.falls(0) == self.falls(1) else -1.0
+
+    def side_params(self, p: Params, k: int) -> dict[str, Real]:
+        """A side's parameters, by its margin's own names."""
+        own = {local: p[name] for local, name in self.side_names(k).items()}
+        return self.law.replaced(self.margins[k]) | own
+
+    def law_params(self, p: Params) -> dict[str, Real]:
+        own = {parameter.name: p[parameter.name] for parameter in self.law.parameters}
+        return own | self.law.from_margin(self.margins[0], self.side_params(p, 0))
+
+    def floors(self, p: Params) -> Params:
+        """Lower bounds that depend on other parameters."""
+        return self.law.floors(self.law_params(p))
+
+    def above_floors(self, p: Params) -> Real:
+        above: Real = True
+        for name, floor in self.floors(p).items():
+            above = above & (p[name] >= floor * (1 - 1e-14))
+        return above
+
+    def in_range(self, p: Params) -> Real:
+        inside: Real = True
+        for name, parameter in self.declared.items():
+            inside = inside & parameter.contains(p[name])
+        return inside
+
+    def admits(self, p: Params) -> Real:
+        """Whether these parameters give a distribution."""
+        return self.in_range(p) & self.above_floors(p)

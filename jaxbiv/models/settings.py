@@ -1,0 +1,93 @@
+"""A model as plain data, for study files, study folders and saved fits."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxbiv.designs.design import Design
+from jaxbiv.designs.guard import check_safe
+from jaxbiv.errors import InputError, check_names
+from jaxbiv.laws import LAWS
+from jaxbiv.margins import MARGINS
+from jaxbiv.models import build
+from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import SIDES
+from jaxbiv.parameters import Family
+
+_FORMULA_KEYS = ("formula", "dependence_formula", "parameter_formulas")
+#: The arguments of `model` that a study file or a saved fit may give.
+MODEL_KEYS = (
+    *("dependence", "margin", *_FORMULA_KEYS, "effect", "shared"),
+    *("fixed", "equal", "rotation", "ratio", "ties"),
+)
+
+
+def _describe(family: Family) -> str | dict[str, Any]:
+    return {"name": family.name, **family.settings} if family.settings else family.name
+
+
+def to_settings(model: Model) -> dict[str, Any]:
+    """The arguments of `jaxbiv.model` that give this model.
+
+    A study's seeds follow from these, so a key that was added later appears only where it is used.
+    """
+    by_prefix = {p.prefix: p.formula for p in model.predictors if not p.on_a_side}
+    settings = {
+        "dependence": _describe(model.law),
+        "margin": [_describe(margin) for margin in model.margins],
+        "rotation": model.rotation,
+        "formula": [model.formulas.get(side) for side in SIDES],
+        "dependence_formula": by_prefix.pop(build.DEPENDENCE_PREFIX, None),
+        "effect": model.effect,
+        "shared": model.shared,
+        "fixed": dict(model.fixed),
+        "equal": [list(group) for group in model.equal],
+    }
+    return settings | {"parameter_formulas": by_prefix} if by_prefix else settings
+
+
+def _texts(given: object) -> Iterator[str]:
+    if isinstance(given, str):
+        yield given
+    elif isinstance(given, Mapping | list | tuple):
+        for item in given.values() if isinstance(given, Mapping) else given:
+            yield from _texts(item)
+
+
+def from_settings(settings: Mapping[str, Any]) -> Model:
+    """A model from a file's settings, whose formulas may not run arbitrary code."""
+    check_names("model setting", settings, MODEL_KEYS)
+    if "dependence" not in settings:
+        raise InputError('Name the law, such as dependence = "clayton".')
+    for formula in _texts([settings.get(key) for key in _FORMULA_KEYS]):
+        check_safe(formula)
+    return build.model(**settings)
+
+
+def beyond_settings(model: Model) -> dict[str, Any]:
+    """What the settings cannot say: the learned designs, and families of the user's own."""
+    built_in = (*LAWS.values(), *MARGINS.values())
+    classes = [type(family) for family in (model.law, *model.margins)]
+    return {
+        "designs": {p.target: p.design.to_plain() for p in model.predictors if p.design},
+        "own_families": sorted({own.__name__ for own in classes if own not in built_in}),
+    }
+
+
+def with_designs(model: Model, designs: Mapping[str, Any]) -> Model:
+    """The model with these stored designs in place of any that it has."""
+    predictors = []
+    for predictor in model.predictors:
+        if predictor.target in designs:
+            # The formula is always the model's own, which has passed the guard.
+            plain = designs[predictor.target] | {"formula": predictor.formula}
+            predictor = replace(predictor, design=Design.from_plain(plain))
+        predictors.append(predictor)
+    return replace(model, predictors=tuple(predictors))
+
+
+def restored(settings: Mapping[str, Any], beyond: Mapping[str, Any]) -> Model:
+    """The model that `to_settings` and `beyond_settings` describe."""
+    if own := beyond.get("own_families"):
+        raise InputError(f"{' and '.join(own)} is a family of your own, which no file can hold.")
+    return with_designs(from_settings(settings), beyond.get("designs", {}))

@@ -1,0 +1,77 @@
+"""A record's estimates and limits as data frames."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbiv.errors import check_names
+from jaxbiv.estimation.record import Record
+from jaxbiv.inference import intervals
+from jaxbiv.inference.wald import tail_probability
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def square(names: Sequence[str], matrix: np.ndarray) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(matrix, list(names), list(names))
+
+
+def _index(record: Record, names: list[str]) -> "pd.Index":
+    import pandas as pd
+
+    if record.single:
+        return pd.Index(names, name="parameter")
+    replicates = range(len(record.values))
+    return pd.MultiIndex.from_product([replicates, names], names=["replicate", "parameter"])
+
+
+def limits(
+    record: Record,
+    level: float,
+    method: str,
+    side: str = "both",
+    simultaneous: bool = False,
+    parameters: str | Iterable[str] | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    model = record.model
+    wanted = [parameters] if isinstance(parameters, str) else list(parameters or model.parameters)
+    check_names("parameter", wanted, model.parameters)
+    leaders = [model.leaders[name] for name in wanted]
+    free = [name for name in model.free if name in leaders]
+    tail = tail_probability(level, side, max(len(free), 1) if simultaneous else 1)
+    found = intervals.limits(record, method, tail, free, **options)
+    columns = {}
+    for end, values in zip(("lower", "upper"), found, strict=True):
+        own = dict(zip(free, values.T, strict=True))
+        if side not in ("both", end):
+            own = {n: np.full(len(values), getattr(model.parameters[n], end)) for n in free}
+        own |= {name: np.full(len(values), value) for name, value in model.constants.items()}
+        columns[end] = np.stack([own[leader] for leader in leaders], 1).ravel()
+    return pd.DataFrame(columns, _index(record, wanted))
+
+
+def summary(record: Record, level: float, method: str, **options: Any) -> "pd.DataFrame":
+    table, model, solution = limits(record, level, method, **options), record.model, record.solution
+    names = list(table.index.unique("parameter"))
+
+    def column(values: dict[str, np.ndarray]) -> np.ndarray:
+        return np.stack([values[name] for name in names], axis=1).ravel()
+
+    def note(name: str) -> str:
+        if name in model.constants:
+            return "fixed"
+        return "" if name in model.free else f"= {model.leaders[name]}"
+
+    table.insert(0, "estimate", column(solution.params))
+    table.insert(1, "stderr", column(solution.stderr))
+    table["note"] = column(
+        {n: np.where(solution.on_bound[n], "on a bound", note(n)) for n in names}
+    )
+    return table
