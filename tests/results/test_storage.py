@@ -45,6 +45,18 @@ def test_version_1_opens():
     assert np.sum(fit.model.loglik(fit.params, fit.data)) == pytest.approx(fit.loglik)
 
 
+def test_version_2_opens_with_its_own_design():
+    """This is a refit, to the adults alone, of a model whose design came from all the pairs."""
+    fit, eyes = jb.load_fit(SAMPLE.with_name("fit-2.json")), jb.datasets.diabetic()
+    p, age = fit.params, 40 - np.mean(eyes.covariates["age"])
+    scale = p["scale1"] * np.exp(p["b[center(age)]"] * age + p["b[band[T.(9, 12]]]"])
+    shape = p["shape1"] * np.exp(p["shape1[eye[T.right]]"])
+    new = {"age": 40, "band": pd.Interval(9, 12), "eye": "right"}
+    found = fit.predict("survival", new, side=1, t=30)["estimate"][0]
+    assert found == pytest.approx(np.exp(-((30 / scale) ** shape)), rel=1e-12)
+    assert fit.data.n == 83
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -54,6 +66,7 @@ def test_version_1_opens():
             lambda text: text.replace('"formula": ["adult"', '"formula": ["print(adult)"'),
             "may use only column names",
         ),
+        (lambda text: text.replace('"effect": "aft"', '"effect": "ph"'), "stored log-likelihood"),
         (lambda text: "[]", "not in the jaxbiv-fit format"),
     ],
 )
