@@ -173,3 +173,24 @@ def test_values_are_rounded_to_their_errors():
         export.with_error(*pair)
         for pair in ((0.12345, 0.0123), (1234.5, 56.0), (float("nan"), 1.0))
     ] == ["0.123 (0.012)", "1234 (56)", "-"]
+
+
+def test_a_formula_on_a_parameter_in_a_command_and_in_a_study_file(command, eyes, tmp_path):
+    options = ("--dependence", "clayton", "--margin", "weibull", "--json")
+    formulas = ("--parameter-formula", "shape1=age", "--parameter-formula", "theta=I(age >= 20)")
+    model = jb.model("clayton", parameter_formulas={"shape1": "age", "theta": "I(age >= 20)"})
+    fit = jb.fit(model, eyes)
+    found = json.loads(command("fit", *EYES, *options, *formulas)[1])
+    assert found["params"] == pytest.approx(fit.params)
+    assert f"{fit.aic:.6f}"[:-1] in command("compare", *EYES, *options, *formulas)[1]
+    code, _, err = command("fit", *EYES, "--parameter-formula", "age")
+    assert code == 2 and "NAME=FORMULA" in err
+
+    (path := tmp_path / "study.toml").write_text(
+        'dependence = "independent"\nmargin = "exponential"\nn = 200\nreplicates = 64\n'
+        'parameter_formulas = { rate1 = "x" }\ncovariates = { x = "normal" }\n'
+        'truth = { rate1 = 1, rate2 = 2, "rate1[x]" = 0.5 }\n'
+    )
+    assert command("study", path, "--out", tmp_path / "out")[0] == 0
+    row = jb.load_study(tmp_path / "out").summary().set_index("parameter").loc["rate1[x]"]
+    assert row["truth"] == 0.5 and abs(row["bias"]) < 4 * row["bias_mcse"]
