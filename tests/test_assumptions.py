@@ -1,0 +1,144 @@
+"""Every method against every way of observing pairs: it gives an answer, or refuses by row."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import jaxbiv as jb
+from jaxbiv.data.observation import DECLARED, Feature, has
+
+MODEL = jb.model("clayton", "exponential")
+T1, T2 = np.random.default_rng(0).gamma(2, size=(2, 60)) * np.linspace(0.3, 2, 60)
+SEEN = np.arange(60) % 5 != 3
+EXACT = (T1, T1, T2, T2)
+KINDS = {
+    "complete": lambda: jb.Pairs.complete(T1, T2),
+    "right": lambda: jb.Pairs.right_censored(T1, SEEN, T2, SEEN),
+    "left": lambda: jb.Pairs.left_censored(T1, SEEN, T2, SEEN),
+    "both ways": lambda: jb.Pairs.intervals(
+        np.where(SEEN, T1, 0), np.where(SEEN[::-1], T1, np.inf), T2, T2
+    ),
+    "intervals": lambda: jb.Pairs.intervals(np.where(SEEN, T1, T1 / 2), T1, T2, T2),
+    "entry": lambda: jb.Pairs.intervals(*EXACT, entry1=T1 / 9, entry2=T2 / 9),
+    "weights": lambda: jb.Pairs.intervals(*EXACT, weights=1 + SEEN),
+    "fractions": lambda: jb.Pairs.intervals(*EXACT, weights=0.5 + SEEN),
+}
+ALL = set(KINDS)
+WEIGHTED = {"complete", "weights", "fractions"}
+ONE_WAY = WEIGHTED | {"right", "left"}
+
+
+@cache
+def fitted(kind):
+    return jb.fit(MODEL, KINDS[kind]())
+
+
+def of_data(function, *arguments):
+    return lambda kind: function(KINDS[kind](), *arguments)
+
+
+def estimator(name, *model, **options):
+    function = getattr(jb.estimators, name)
+    return lambda kind: list(function(jb.model(*model, **options), KINDS[kind]()).params.values())
+
+
+def of_fit(function):
+    return lambda kind: function(fitted(kind))
+
+
+@cache
+def posterior(kind):
+    return jb.posterior(MODEL, KINDS[kind](), chains=1, draws=2000)
+
+
+def selected(kind):
+    data = KINDS[kind]()
+    columns = {"entry1": data.entry1, "entry2": data.entry2, "weights": data.weights}
+    data = jb.Pairs.intervals(*data.bounds, {"x": np.arange(60)}, **columns)
+    return jb.forward_selection(MODEL, data, ["x"]).path["pvalue"]
+
+
+#: Each declared method: how a user calls it, and the kinds of data that it suits.
+METHODS = {
+    "Maximum likelihood": (of_fit(lambda fit: fit.loglik), ALL),
+    "AIC": (of_fit(lambda fit: fit.aic), ALL),
+    "BIC": (of_fit(lambda fit: fit.bic), ALL),
+    "A Wald interval": (of_fit(lambda fit: fit.confint()), ALL),
+    "The sandwich covariance": (of_fit(lambda fit: fit.robust_cov), ALL),
+    "The profile likelihood": (of_fit(lambda fit: fit.profile("theta", 0.5)), ALL),
+    "The delta method": (of_fit(lambda fit: fit.predict("kendall_tau")), ALL),
+    "Wald's test": (of_fit(lambda fit: fit.independence_test("wald").pvalue), ALL),
+    "The likelihood ratio test": (of_fit(lambda fit: fit.independence_test("lr").pvalue), ALL),
+    "The score test": (of_fit(lambda fit: fit.independence_test("score").pvalue), ALL),
+    "Forward selection": (selected, ALL),
+    "The pairs bootstrap": (of_fit(lambda fit: fit.bootstrap(8).params["theta"]), ALL),
+    "The parametric bootstrap": (
+        of_fit(lambda fit: fit.bootstrap(8, "parametric").params["theta"]),
+        ONE_WAY - {"fractions"},
+    ),
+    "The parametric bootstrap with a scheme": (
+        of_fit(
+            lambda fit: fit.bootstrap(8, "parametric", 0, jb.censoring.Fixed(9)).params["theta"]
+        ),
+        ALL - {"entry", "fractions"},
+    ),
+    "A residual": (of_fit(lambda fit: fit.residuals()), ONE_WAY),
+    "The goodness-of-fit test": (
+        of_fit(lambda fit: fit.goodness_of_fit(8).pvalue),
+        ONE_WAY - {"fractions"},
+    ),
+    "The posterior": (lambda kind: posterior(kind).draws["theta"], ALL),
+    "A posterior's information criterion": (lambda kind: posterior(kind).dic, ALL),
+    "Working independence": (
+        estimator("working_independence", "clayton", "exponential"),
+        ALL - {"entry"},
+    ),
+    "Two-stage estimation": (estimator("two_stage", "clayton", "exponential"), ALL - {"entry"}),
+    "The moment estimator": (estimator("moments", "downton"), {"complete"}),
+    "The log-moment estimator": (estimator("log_moments", "downton"), {"complete"}),
+    "Han's estimator": (
+        estimator("han", "linear", "exponential", ratio=min(T2 / T1)),
+        {"complete"},
+    ),
+    "Vasudevan's estimator": (estimator("vasudevan", "freund", "exponential"), {"complete"}),
+    "The Kaplan-Meier estimate": (
+        of_data(lambda data: jb.nonparametric.kaplan_meier(data, 1)["survival"]),
+        WEIGHTED | {"right", "entry"},
+    ),
+    "The reverse Kaplan-Meier estimate": (
+        of_data(lambda data: jb.nonparametric.reverse_kaplan_meier(data, 1)["cdf"]),
+        WEIGHTED | {"left"},
+    ),
+    "Turnbull's estimate": (
+        of_data(lambda data: jb.nonparametric.turnbull(data, 1)["mass"]),
+        ALL - {"entry"},
+    ),
+    "Dabrowska's estimate": (of_data(jb.nonparametric.dabrowska), WEIGHTED | {"right"}),
+    "The nonparametric tau": (of_data(jb.nonparametric.kendall_tau), ONE_WAY),
+}
+
+
+def test_the_table_holds_every_method_and_every_feature():
+    assert jb.posterior and jb.fit and jb.estimators and jb.nonparametric and jb.forward_selection
+    assert set(METHODS) == set(DECLARED)
+    assert all(any(has(make(), feature) for make in KINDS.values()) for feature in Feature)
+
+
+def pairings(suits):
+    return [(m, kind) for kind in KINDS for m in METHODS if (kind in METHODS[m][1]) == suits]
+
+
+@pytest.mark.parametrize(("method", "kind"), pairings(suits=False))
+def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
+    with pytest.raises(jb.InputError, match=rf"in row \d.*{method} does not allow for"):
+        METHODS[method][0](kind)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [pytest.param(*each, marks=pytest.mark.xdist_group(each[1])) for each in pairings(suits=True)],
+)
+def test_a_method_answers_for_data_that_it_suits(method, kind):
+    assert np.isfinite(np.asarray(METHODS[method][0](kind), float)).all()
