@@ -1,31 +1,40 @@
 # Every target builds the environment that it needs in .venv. PYTHON must be 3.11 or later.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all test-newest lint benchmark
 
-demo: .venv/base
+demo: $(VENV)/base
 	$(BIN)/jaxbiv fit jaxbiv/datasets/diabetic.csv --member trt --dependence fgm --margin modified_weibull
 	$(BIN)/jaxbiv study examples/studies/demo.toml --out build/demo
 
-test: .venv/dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup $(ARGS)
+test: $(VENV)/dev
+	$(PYTEST) -m "not slow" $(ARGS)
 
-lint: .venv/dev
+test-all: $(VENV)/dev
+	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) --thorough tests/test_families.py $(ARGS)
+
+test-newest:
+	$(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)"
+
+lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/base
+benchmark: $(VENV)/base
 	$(BIN)/python -m benchmarks --write
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/base: pyproject.toml | $(BIN)/python
+$(VENV)/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-.venv/dev: pyproject.toml | $(BIN)/python
+$(VENV)/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	@touch $@ .venv/base
+	@touch $@ $(VENV)/base
