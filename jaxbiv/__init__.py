@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from jaxbiv.results.fits import BatchFit, Fit
     from jaxbiv.results.fitting import fit, fit_batch, load_fit
     from jaxbiv.results.selection import compare, forward_selection
-    from jaxbiv.runtime.compiling import enable_cache
+    from jaxbiv.runtime.cache import enable_cache
     from jaxbiv.simulation.simulate import simulate
     from jaxbiv.studies.results import StudyResult, load_study
     from jaxbiv.studies.runner import study
@@ -77,7 +77,7 @@ _HOMES = {
     "results.fits": ("BatchFit", "Fit"),
     "results.fitting": ("fit", "fit_batch", "load_fit"),
     "results.selection": ("compare", "forward_selection"),
-    "runtime.compiling": ("enable_cache",),
+    "runtime.cache": ("enable_cache",),
     "simulation.simulate": ("simulate",),
     "studies.results": ("StudyResult", "load_study"),
     "studies.runner": ("study",),

@@ -25,7 +25,8 @@ def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the line of the user's code that led to it."""
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or "functools" in frame.f_code.co_filename
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, level)

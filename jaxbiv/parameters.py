@@ -1,16 +1,17 @@
 """Parameters: their ranges, the maps onto those ranges, and the families that declare them."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
-from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.runtime.tracing import arrays_for
 
 # An array, a tracer or a Python number.
 Real = Any
@@ -94,7 +95,7 @@ class Parameter:
 
     def shifted(self, value: Real, shift: Real) -> Real:
         """The value after `shift` is added on the link scale."""
-        xp = jnp if is_traced(value, shift) else np
+        xp = arrays_for(value, shift)
         with np.errstate(divide="ignore", over="ignore"):
             return self.unlink(self.link(value, xp) + shift, xp)
 
@@ -157,6 +158,9 @@ class Family:
     name: ClassVar[str]
     parameters: tuple[Parameter, ...]
     formula: ClassVar[str] = "defined outside jaxbiv"
+    #: Settings that JAX may trace, so that another value needs no new program. A subclass does not
+    #: inherit this, since its own code may need their values.
+    traceable: ClassVar[tuple[str, ...]] = ()
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)
@@ -166,6 +170,18 @@ class Family:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    @property
+    def numbers(self) -> dict[str, Real]:
+        return {name: getattr(self, name) for name in vars(type(self)).get("traceable", ())}
+
+    def with_numbers(self, numbers: Mapping[str, Real]) -> Self:
+        """A copy with other values, which are not checked."""
+        if not numbers:
+            return self
+        changed = copy.copy(self)
+        vars(changed).update(numbers)
+        return changed
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
-"""Nearly all of the suite's time goes to compiling, so by default it compiles as cheaply as it can.
+"""What the suite does not interpret, it compiles as cheaply as it can.
 
-The tests of speed-critical code ask for the `optimised` fixture, and `--thorough` gives every test
-the compiler settings that users get.
+The tests of speed-critical code ask for the `optimised` fixture, and `--thorough` compiles
+everything, with the settings that users get.
 """
 
 import os
@@ -17,7 +17,9 @@ OLD_JAX = version("jax").startswith("0.10.")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="compile everything as users do")
+    parser.addoption(
+        "--thorough", action="store_true", help="compile everything, with users' settings"
+    )
 
 
 def pytest_configure(config):
@@ -28,7 +30,9 @@ def pytest_configure(config):
         os.environ["JAXBIV_CACHE"] = folder.name
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        if not config.getoption("--thorough"):
+        if config.getoption("--thorough"):
+            os.environ["JAXBIV_RUN"] = "compile"
+        else:
             os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
             if OLD_JAX:
                 os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

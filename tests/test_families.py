@@ -123,9 +123,9 @@ def test_a_block_of_a_study_lowers_for_cuda_with_no_callback(i):
     )
 
     def block(key, truth):
-        data = draw(model.bare, censoring, 64, wide, key, np.arange(32), truth, design)
+        data = draw(censoring, 64, wide, model.bare, key, np.arange(32), truth, design)
         return solver.solve(
-            model.bare, "newton", wide, data, design, None, 32, batch.MAX_ITERATIONS
+            "newton", wide, model.bare, data, design, None, 32, batch.MAX_ITERATIONS
         )
 
     text = (

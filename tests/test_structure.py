@@ -54,6 +54,7 @@ def test_no_file_reads_a_private_field_of_another():
         nodes = list(ast.walk(tree))
         own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
         own |= {n.id for n in nodes if isinstance(n, ast.Name)}
+        own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and type(n.ctx) is ast.Store}
         for node in nodes:
             if isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr):
                 is_self = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")

@@ -11,6 +11,7 @@ from jaxbiv.bayes.record import Draws
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.errors import warn
 from jaxbiv.models import likelihood
+from jaxbiv.progress import waiting
 
 
 class Pointwise(NamedTuple):
@@ -83,7 +84,7 @@ def logliks(record: Draws, draws: dict[str, np.ndarray]) -> Iterator[np.ndarray]
         rows = np.minimum(np.arange(first, first + width), n - 1)
         part = record.data.times_only.take(rows).with_weights(None)
         matrices = {target: a[rows] for target, a in record.matrices.items()}
-        yield np.asarray(likelihood.loglik(model.bare, p, part, matrices))[:, : n - first]
+        yield np.asarray(likelihood.loglik(model, p, part, matrices))[:, : n - first]
 
 
 def weights(record: Draws) -> np.ndarray:
@@ -97,6 +98,7 @@ def _total(record: Draws, values: np.ndarray) -> float:
 
 
 @assumes("A posterior's information criterion", LIKELIHOOD)
+@waiting("Working out each pair's likelihood at each draw")
 def pointwise(record: Draws) -> Pointwise:
     parts = [
         [special.logsumexp(part, axis=0) - np.log(len(part)), part.mean(0), part.var(0, ddof=1)]
@@ -128,6 +130,7 @@ def waic(record: Draws, pairs: Pointwise) -> Criterion:
     return _criterion(record, pairs, pairs.log_mean_likelihood - pairs.variance)
 
 
+@waiting("Leaving out each pair")
 def loo(record: Draws, pairs: Pointwise) -> Criterion:
     parts = logliks(record, record.thinned())
     values, k = np.array([leave_one_out(pair) for part in parts for pair in part.T]).T

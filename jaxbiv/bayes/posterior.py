@@ -23,8 +23,9 @@ from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
 from jaxbiv.progress import progress_bar
+from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.chunks import in_chunks, padded
-from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.plan import Plan, padded_size, pass_work
 from jaxbiv.runtime.streams import as_key
 
 
@@ -68,50 +69,52 @@ def sample(
 ) -> Draws:
     """Sample every replicate. Its draws follow from the key and `first` plus its index."""
     plan, single = Plan.choose(), len(data.shape) == 1
-    centred = {name: prior for name, prior in checked.priors.items() if isinstance(prior, Centred)}
-    priors = {name: prior for name, prior in checked.priors.items() if name not in centred}
+    stated = model.for_bare(checked.priors)
+    centred = {name: prior for name, prior in stated.items() if isinstance(prior, Centred)}
+    priors = {name: prior for name, prior in stated.items() if name not in centred}
     recipe = Recipe(
         model.bare,
-        checked.narrowed,
+        tuple(replace(p, name=model.bare_names[p.name]) for p in checked.narrowed),
         tuple(centred.items()),
         settings.sampler,
         settings.warmup,
         settings.steps,
-        plan.accelerator,
     )
     batch = as_batch(data, matrices)
     count, n = batch.data.shape[0], padded_size(data.n, batch=True)
+    # A chain magnifies the last digit, so the way that its start is found must not vary.
+    first_plan = plan.for_work(TURNS * pass_work(n, count, True))
     fits = solve_all(model, data, matrices) if centred else None
     centres = np.zeros((count, len(model.free))) if fits is None else fits.last
 
     def prepared(rows: slice, chunk: int, device: jax.Device) -> Prepared:
         part = pad(batch, rows, chunk, n)
         means = padded(centres[rows], chunk, centres.shape[1])
-        return prepare(recipe, *jax.device_put((priors, *part, means), device))
+        return prepare(first_plan, *first_plan.placed((recipe, priors, *part, means), device))
 
     def run(rows: slice, chunk: int, device: jax.Device) -> list[np.ndarray]:
         lanes = np.minimum(np.arange(rows.start, rows.start + chunk), rows.stop - 1)
         which, chain = np.divmod(lanes, settings.chains)
         own = jax.tree.map(lambda a: a[which], (targets, white))
-        given = jax.device_put((priors, *own, np.float64(settings.target_accept)), device)
-        states, kept = (
-            begin(recipe, *jax.device_put((key, first + which, chain), device), given[-1]),
-            [],
-        )
+        given = jax.device_put((recipe, priors, *own, np.float64(settings.target_accept)), device)
+        starts = jax.device_put((key, first + which, chain), device)
+        states, kept = jax.device_put(begin(given[0], *starts, given[-1]), device), []
         for _ in range(settings.segments):
-            states, *segment = advance(recipe, *given, states)
+            states, *segment = advance(plan, *given, states)
             kept.append(jax.device_get(segment))
             tick(SEGMENT * (rows.stop - rows.start))
         wanted = slice(settings.warmup, settings.warmup + settings.draws)
         return [np.concatenate(parts, axis=1)[:, wanted] for parts in zip(*kept, strict=True)]
 
-    def width(lanes: int) -> int:
-        return plan.chunk(n, lanes) if plan.accelerator else 1
+    def width(own: Plan, lanes: int) -> int:
+        return own.chunk(n, lanes) if own.is_wide else 1
 
     targets, white, finite, refused, start = in_chunks(
-        prepared, count, width(count), plan.workers()
+        prepared, count, width(first_plan, count), first_plan.workers()
     )
-    found = in_chunks(run, count * settings.chains, width(count * settings.chains), plan.workers())
+    found = in_chunks(
+        run, count * settings.chains, width(plan, count * settings.chains), plan.workers()
+    )
     draws, diverged = (a.reshape(count, settings.chains, *a.shape[1:]) for a in found)
     # Priors of the user's own can stand in for events, but the defaults take their unit from them.
     refused = np.where(

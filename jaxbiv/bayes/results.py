@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax import lax
 
 from jaxbiv.bayes import criteria, diagnostics
 from jaxbiv.bayes.criteria import Criterion
@@ -22,6 +21,7 @@ from jaxbiv.inference import bootstrap, prediction
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Real
+from jaxbiv.progress import waiting
 from jaxbiv.runtime.streams import as_key
 
 
@@ -165,14 +165,13 @@ class Posterior(BatchPosterior):
         """
         check_level(level)
         function, places, _ = prediction.grid(self.model, quantity, covariates, at)
-        values = np.asarray(
-            lax.map(lambda p: function(self.model.fill(p)), self.record.thinned(1000))
-        )
+        values = prediction.over_draws(function, np.array([*self.record.thinned(1000).values()]))
         lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return places.assign(
             estimate=values.mean(0), stderr=values.std(0, ddof=1), lower=lower, upper=upper
         )
 
+    @waiting("Drawing new pairs")
     def predictive(self, key: Real, n: int = 1, covariates: AtCovariates = None) -> np.ndarray:
         """For each draw, n new uncensored pairs: the shape is (chains times draws, n, 2)."""
 
@@ -183,6 +182,7 @@ class Posterior(BatchPosterior):
         keys = jax.random.split(as_key(key), self.record.diverged.size)
         return np.asarray(jax.jit(jax.vmap(one))(keys, self.record.thinned()))
 
+    @waiting("Sampling bootstrap posteriors")
     def bootstrap_stderr(
         self, kind: str = "mode", replicates: int = 200, seed: int = 0
     ) -> dict[str, float]:

@@ -5,7 +5,7 @@ the posterior's mode there, and its curvature whitens the space, so the warm-up 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -26,8 +26,9 @@ from jaxbiv.estimation.problem import Problem, pose, shifts_at, to_parameters
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter, Real
-from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.kernels import as_one_kernel
+from jaxbiv.runtime.plan import Plan
+from jaxbiv.runtime.programs import program
 
 Priors: TypeAlias = dict[str, Distribution]
 #: Iterations in one compiled call, between which the host shows progress.
@@ -35,19 +36,20 @@ SEGMENT = 50
 # A first state has this energy, so that any first move is taken and the true one need not be
 # compiled a second time.
 _UNSET = 1e9
+_STATIC = {"static": True}
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Recipe:
-    """All that the compiled sampler depends on."""
+    """All that the sampler's programs are traced for, and the model's own numbers."""
 
     model: Structure
-    narrowed: tuple[Parameter, ...]
-    centred: tuple[tuple[str, Centred], ...]
-    sampler: str
-    warmup: int
-    thin: int
-    native: bool
+    narrowed: tuple[Parameter, ...] = field(metadata=_STATIC)
+    centred: tuple[tuple[str, Centred], ...] = field(metadata=_STATIC)
+    sampler: str = field(metadata=_STATIC)
+    warmup: int = field(metadata=_STATIC)
+    thin: int = field(metadata=_STATIC)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -119,15 +121,15 @@ def _log_prior(recipe: Recipe, priors: Priors, target: Target, s: Real) -> Real:
     return total
 
 
-def _likelihood(recipe: Recipe, problem: Problem, z: Real, order: int) -> Point:
-    return objective.evaluate(recipe.coordinates, problem, z, order=order, native=recipe.native)
-
-
-def _potential(recipe: Recipe, priors: Priors, target: Target, white: Whitening, w: Real) -> Real:
+def _potential(
+    plan: Plan, recipe: Recipe, priors: Priors, target: Target, white: Whitening, w: Real
+) -> Real:
     s = white.mode + jnp.sum(white.root * w[None], axis=1)
     z = _to_solver(recipe.coordinates, target.problem, s)
     # The likelihood brings its own gradient, from one pass over the rows.
-    point = _likelihood(recipe, target.problem, lax.stop_gradient(z), 1)
+    point = objective.evaluate(
+        recipe.coordinates, target.problem, lax.stop_gradient(z), plan=plan, order=1
+    )
     loglik = point.value[0] + jnp.sum(point.gradient * (z - lax.stop_gradient(z)))
     value = -loglik - _log_prior(recipe, priors, target, s)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
@@ -145,12 +147,14 @@ def _first_guess(coordinates: Coordinates, problem: Problem, z: Real) -> Real:
     return s
 
 
-def _laplace(recipe: Recipe, priors: Priors, target: Target, start: Real) -> tuple[Whitening, Real]:
+def _laplace(
+    plan: Plan, recipe: Recipe, priors: Priors, target: Target, start: Real
+) -> tuple[Whitening, Real]:
     coordinates, size = recipe.coordinates, len(start)
 
     def evaluate(_: Real, at: Real) -> Point:
         z = _to_solver(coordinates, target.problem, at[:, 0])
-        point = _likelihood(recipe, target.problem, z, 2)
+        point = objective.evaluate(coordinates, target.problem, z, plan=plan)
 
         def local(s: Real) -> Real:
             step = _to_solver(coordinates, target.problem, s) - z
@@ -168,9 +172,9 @@ def _laplace(recipe: Recipe, priors: Priors, target: Target, start: Real) -> tup
     return Whitening(found.z[:, 0], jnp.linalg.cholesky(cov)), jnp.isfinite(found.point.value[0])
 
 
-@compiled(1, large="latency")
+@program("the search for the posterior's mode", 1, large="latency")
 def prepare(
-    recipe: Recipe, priors: Priors, data: Pairs, matrices: Matrices, centres: Real
+    plan: Plan, recipe: Recipe, priors: Priors, data: Pairs, matrices: Matrices, centres: Real
 ) -> Prepared:
     coordinates = recipe.coordinates
     problem, z, refused = pose(Coordinates(recipe.model, ()), data, matrices)
@@ -179,7 +183,7 @@ def prepare(
     def one(target: Target, z: Real) -> tuple[Whitening, Real, Real]:
         start = _first_guess(coordinates, target.problem, z[:, None])
         p = _parameters(coordinates, target.problem, start)
-        return *_laplace(recipe, priors, target, start), jnp.stack(
+        return *_laplace(plan, recipe, priors, target, start), jnp.stack(
             [p[n] for n in recipe.model.free]
         )
 
@@ -226,7 +230,7 @@ def _kernel(
     return begin(first, warmup, rng_key=key, target_accept_prob=accept, **options), step
 
 
-@compiled(1, large="latency")
+@program("the chains' first states", large="latency", steady=True)
 def begin(recipe: Recipe, key: Real, indices: Real, chains: Real, accept: Real) -> Any:
     """The first states of the chains `chains` of the replicates `indices`."""
 
@@ -238,8 +242,9 @@ def begin(recipe: Recipe, key: Real, indices: Real, chains: Real, accept: Real) 
     return jax.vmap(first)(indices, chains)
 
 
-@compiled(1)
+@program("the posterior's sampler", 1)
 def advance(
+    plan: Plan,
     recipe: Recipe,
     priors: Priors,
     targets: Target,
@@ -250,7 +255,7 @@ def advance(
     """`SEGMENT` more draws of each chain, as (chains, draws, parameters), and which diverged."""
 
     def chain(target: Target, white: Whitening, state: Any) -> tuple[Any, Real, Real]:
-        potential = jax.jit(partial(_potential, recipe, priors, target, white))
+        potential = jax.jit(partial(_potential, plan, recipe, priors, target, white))
         step = _kernel(recipe, potential, state.rng_key, accept)[1]
 
         def draw(state: Any, _: None) -> tuple[Any, Any]:

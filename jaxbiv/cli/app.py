@@ -92,7 +92,6 @@ def _reads_a_file(command: Any) -> Any:
 def _run(name: str, arguments: dict[str, Any]) -> None:
     from jaxbiv.cli import commands
 
-    commands.use_cache()
     if getattr(commands, name)(**arguments) is False:
         raise typer.Exit(FAILED)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxbiv as jb
 from jaxbiv import export
-from jaxbiv.cli.terminal import printable, say
+from jaxbiv.cli.terminal import printable
 from jaxbiv.errors import InputError, optional
 from jaxbiv.files import write_atomically
 from jaxbiv.results import printing
@@ -19,13 +19,6 @@ from jaxbiv.simulation import schemes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def use_cache() -> None:
-    try:
-        jb.enable_cache()
-    except (OSError, InputError, RuntimeError) as error:
-        say("warning", f"Compiled code will not be kept: {error}")
 
 
 def _finite(value: object) -> object:

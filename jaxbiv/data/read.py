@@ -5,12 +5,14 @@ from pathlib import Path
 
 from jaxbiv.data.pairs import Pairs, pairs_from_columns
 from jaxbiv.errors import check_names
+from jaxbiv.progress import waiting
 from jaxbiv.reading.columns import Frame
 from jaxbiv.reading.files import MAX_BYTES, read_file
 from jaxbiv.reading.roles import Options
 from jaxbiv.reading.tables import read_frame
 
 
+@waiting("Reading the data")
 def read_pairs(
     source: str | os.PathLike[str] | Frame,
     *,

@@ -19,7 +19,7 @@ from jaxbiv.designs.guard import is_plain
 from jaxbiv.designs.variables import Layout, Variable
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
-from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.runtime.tracing import arrays_for, is_traced
 
 # How many rows are evaluated alone, at most, to find a term that depends on the other rows.
 _PROBES = 24
@@ -146,7 +146,7 @@ def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
 def _products(
     formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column]
 ) -> BySide:
-    layout, xp = Layout.of(columns), jnp if is_traced(columns) else np
+    layout, xp = Layout.of(columns), arrays_for(columns)
 
     def numbers(variable: Variable) -> Real:
         column, shape = columns[variable.name], (layout.sides, *layout.shape)

@@ -13,7 +13,8 @@ from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.bootstrap import by_model, unweighted
 from jaxbiv.inference.hypotheses import TestResult
-from jaxbiv.models.univariate import Joint, after, by
+from jaxbiv.models.univariate import Bounds, Joint, after, by
+from jaxbiv.progress import waiting
 
 _CURE = "Compare the fit with the nonparametric curves: jb.plots.survival(fit)."
 # Cells on the residual's scale, at these failure probabilities.
@@ -36,9 +37,15 @@ def _residuals(record: Record, given_partner: bool, sign: int) -> list[np.ndarra
     beyond = [after(lower) if sign > 0 else by(upper) for lower, upper in seen]
     anything = after(np.full_like(seen[0][0], -np.inf))
     partners = seen if given_partner else [anything, anything]
-    first = joint.log(anything, partners[1], kinds) - joint.log(beyond[0], partners[1], kinds)
-    second = joint.log(partners[0], anything, kinds) - joint.log(partners[0], beyond[1], kinds)
-    return [np.asarray(first), np.asarray(second)]
+
+    def log(first: Bounds, second: Bounds) -> np.ndarray:
+        return np.asarray(joint.log(first, second, kinds))
+
+    with np.errstate(invalid="ignore"):
+        return [
+            log(anything, partners[1]) - log(beyond[0], partners[1]),
+            log(partners[0], anything) - log(partners[0], beyond[1]),
+        ]
 
 
 def _pearson(
@@ -67,13 +74,14 @@ def _statistic(record: Record, sign: int) -> np.ndarray:
 
 
 @assumes("The goodness-of-fit test", ONE_WAY | {Feature.WEIGHTS}, _CURE)
+@waiting("Simulating the goodness-of-fit test")
 def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
     model, whole = record.model, unweighted(record)
     sign = direction(whole.data, 1, 2) or 1
     statistic = _statistic(whole, sign)[0]
     drawn = np.concatenate(
         [
-            _statistic(Record(model, *sample, solve_all(model, *sample)), sign)
+            _statistic(Record(model, *sample, solve_all(model, *sample, once=True)), sign)
             for sample in by_model(whole, replicates, seed)
         ]
     )

@@ -10,6 +10,7 @@ from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.inference.product_limit import from_above, observed, product_limit, shares_censoring
 from jaxbiv.inference.wald import normal_cutoff, tail_probability
+from jaxbiv.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,7 @@ def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.Dat
 
 
 @assumes("Turnbull's estimate", WEIGHTED | ANY_CENSORING, _OTHERS)
+@waiting("Finding Turnbull's estimate")
 def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataFrame":
     """The nonparametric maximum for any censoring: `mass` on the intervals (`lower`, `upper`], and
     the `survival` after each. Inside an interval, the data do not say where the mass lies.
@@ -128,6 +130,7 @@ def _surface(data: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @assumes("Dabrowska's estimate", WEIGHTED | {Feature.RIGHT}, "Look at each side by itself.")
+@waiting("Finding Dabrowska's estimate")
 def dabrowska(
     data: Pairs, t1: ArrayLike | None = None, t2: ArrayLike | None = None
 ) -> "pd.DataFrame":
@@ -150,6 +153,7 @@ def dabrowska(
 @assumes(
     "The nonparametric tau", WEIGHTED | ONE_WAY, "Use a fitted model's: predict('kendall_tau')."
 )
+@waiting("Comparing pairs for Kendall's tau")
 def kendall_tau(data: Pairs) -> float:
     """Kendall's tau from the couples of pairs whose order is known on both sides (Oakes 2008).
 

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, solve
+from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, plan_for, solve
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
+from jaxbiv.progress import waiting
 from jaxbiv.runtime.chunks import in_chunks, padded
-from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.plan import TILE, padded_size
 
 
 class Batch(NamedTuple):
@@ -44,6 +45,7 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
     return Batch(full, matrices)
 
 
+@waiting("Fitting")
 def solve_all(
     model: Structure,
     data: Pairs,
@@ -53,18 +55,25 @@ def solve_all(
     method: str = "newton",
     max_iterations: int = MAX_ITERATIONS,
     copies: int | None = None,
+    once: bool = False,
 ) -> Arrays:
-    """Fit every replicate, or `copies` of one sample that differ in their `extras`."""
-    plan, single = Plan.choose(), len(data.shape) == 1 and copies is None
+    """Fit every replicate, or `copies` of one sample that differ in their `extras`.
+
+    `once` says that no more batches like this one are expected.
+    """
+    single = len(data.shape) == 1
     data, matrices = as_batch(data, matrices)
-    replicates, n = copies or data.shape[0], padded_size(data.n, not single and copies is None)
+    replicates, n = copies or data.shape[0], padded_size(data.n, batch=not single)
+    plan = plan_for(model, data, n, replicates, single, once)
+    if single and (n <= TILE or extras is not None):
+        # One program then serves a sample's fit, its profiles and its tests.
+        absent = np.full((replicates, len(model.free)), np.nan)
+        extras = Extras(*(absent if a is None else a for a in extras or Extras(None)))
 
     def work(rows: slice, chunk: int, device: jax.Device) -> Arrays:
-        part = pad(Batch(data, matrices), slice(1) if copies else rows, chunk, n)
+        part = pad(Batch(data, matrices), slice(1) if single else rows, chunk, n)
         own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
-        arguments = jax.device_put((*part, own, *counts), device)
-        return solve(model.bare, method, plan, *arguments)
+        return solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))
 
-    chunk = 1 if single else plan.chunk(n, replicates)
-    return in_chunks(work, replicates, min(chunk, 16) if copies else chunk, plan.workers())
+    return in_chunks(work, replicates, 1 if single else plan.chunk(n, replicates), plan.workers())

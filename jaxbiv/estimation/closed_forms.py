@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxbiv.checks import refuse
@@ -20,6 +21,7 @@ from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.form import Local
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.programs import run_once
 
 _CURE = "It needs complete data: use jb.fit."
 
@@ -173,7 +175,11 @@ def vasudevan(model: Model, data: Pairs) -> Record:
     if unknown := list(model.free[4:]):
         raise InputError(f"This estimator needs a known baseline: give fixed= for {unknown}.")
     known = Local(model.fill(dict.fromkeys(model.free, 1.0)))
-    x, y = (np.exp(to_clock(model, k, known, Time.of(t)).log_x) for k, t in enumerate(times))
+
+    def clocks(*sides: Real) -> list[Real]:
+        return [to_clock(model, k, known, Time.of(t)).log_x for k, t in enumerate(sides)]
+
+    x, y = map(np.exp, jax.device_get(run_once(clocks, *times)))
     refuse(
         (times[0] == times[1]).reshape(data.shape),
         "The pair",

@@ -5,6 +5,7 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.kernels import traced_once
 
 # On a unit diagonal, a pivot below this is rounding error.
 _SINGULAR = 1e-11
@@ -21,6 +22,7 @@ def outer(vector: Real) -> Real:
     return vector[:, None] * vector[None]
 
 
+@traced_once()
 def invert(matrix: Real, free: Real) -> tuple[Real, Real]:
     """The inverse of the rows and columns that are `free`, zero elsewhere, by the sweep operator;
     and whether that block is positive definite.
@@ -52,6 +54,7 @@ def product(matrix: Real, vector: Real) -> Real:
     return jnp.sum(matrix * vector[None], axis=1)
 
 
+@traced_once("bounds")
 def bounded_step(inverse: Real, gradient: Real, low: Real, high: Real, bounds: int) -> Real:
     """The Newton step within [low, high], by the primal active-set method.
 

@@ -17,7 +17,7 @@ from jaxbiv.estimation.linalg import bounded_step, diagonal, invert
 from jaxbiv.estimation.objective import Point
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Real
-from jaxbiv.runtime.kernels import as_one_kernel, stored
+from jaxbiv.runtime.kernels import as_one_kernel, stored, traced_once
 
 #: The score test: gradient' inverse(information) gradient, over the parameters not on a bound.
 TOLERANCE = 1e-8
@@ -69,15 +69,15 @@ def _accept(lanes: _Lanes, found: Point) -> tuple[Real, Point, Real]:
     return z, point, reach
 
 
+@traced_once("bounds")
 def _turn(
-    lanes: _Lanes, found: Point, frozen: Real, max_turns: Real, box: Box
+    lanes: _Lanes, found: Point, frozen: Real, max_turns: Real, box: Box, bounds: int
 ) -> tuple[_Lanes, Outcome]:
     lower, upper, limit = (a[:, None] for a in box)
     z, point, reach = _accept(lanes, found)
     gradient, turns = point.gradient, lanes.turns + 1
     free = ~(frozen | ((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
     inverse, definite = invert(-point.hessian, free)
-    bounds = int(np.isfinite(box.lower).sum())
     step = bounded_step(inverse, gradient, lower - z, upper - z, bounds)
     decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(jnp.abs(step), axis=0)
 
@@ -108,12 +108,14 @@ def _turn(
     return _Lanes(lanes.index, z, point, trial, reach, turns), outcome
 
 
+@traced_once()
 def _pack(index: Real, outcome: Outcome) -> Real:
     """One row for each lane."""
     leaves = [index, *jax.tree.leaves(outcome)]
     return jnp.concatenate([a.reshape(-1, len(index)) * 1.0 for a in leaves]).T
 
 
+@traced_once("size")
 def _unpack(records: Real, size: int) -> Outcome:
     ends = np.cumsum([1, size, 1, size, size * size, 1])
     _, z, value, gradient, hessian, status, turns = jnp.split(records.T, ends)
@@ -147,7 +149,7 @@ def ascend(
         lanes, finished, records = state
         index = jnp.minimum(lanes.index, replicates - 1)
         found = evaluate(index, lanes.trial)
-        step = partial(_turn, box=box)
+        step = partial(_turn, box=box, bounds=int(np.isfinite(box.lower).sum()))
         moved, outcome = as_one_kernel(step, lanes, found, frozen[:, index], max_turns)
         done = (outcome.status != RUNNING) & (lanes.index < count)
         if width == replicates:

@@ -18,7 +18,7 @@ from jaxbiv.estimation.problem import Problem, Table, by_target, linear_predicto
 from jaxbiv.models.likelihood import Rows, log_rows
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime import forward, jets
-from jaxbiv.runtime.plan import TILE
+from jaxbiv.runtime.plan import TILE, Plan
 from jaxbiv.runtime.sums import row_sums
 
 
@@ -131,7 +131,7 @@ def _tile(
     def weighted(p: Params, predictors: list[Real], data: tuple[Rows, Real]) -> Real:
         rows, weight = data
         local = coordinates.model.shifted(p, by_target(coordinates, predictors))
-        return weight * log_rows(coordinates.model, local, rows)
+        return weight * log_rows(coordinates.model.form, local, rows)
 
     predictors = linear_predictors(coordinates, table.columns, z)
     (jet,) = _propagate(
@@ -163,11 +163,11 @@ def _tile(
 
 
 def evaluate(
-    coordinates: Coordinates, problem: Problem, z: Real, *, order: int = 2, native: bool = True
+    coordinates: Coordinates, problem: Problem, z: Real, *, plan: Plan, order: int = 2
 ) -> Point:
     """The log-likelihood at `z`, of shape (coordinates, replicates). Order 1 skips the Hessian."""
-    n = problem.table.weight.shape[1]
-    if n <= TILE or n % TILE or native:
+    n, native = problem.table.weight.shape[1], plan.native
+    if n <= TILE or n % TILE or plan.is_wide:
         return _tile(coordinates, problem, problem.table, z, order, native)
 
     def add(index: Real, total: Point) -> Point:

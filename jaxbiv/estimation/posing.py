@@ -60,5 +60,5 @@ def name_impossible_rows(model: Model, data: Pairs, matrices: Matrices, values: 
         np.asarray(likelihood.invalid_rows(model, times)), "A time or weight", "is invalid", cure
     )
     p = model.fill(dict(zip(model.free, values, strict=True)))
-    impossible = np.asarray(likelihood.loglik(model.bare, p, times, matrices)) == -np.inf
+    impossible = np.asarray(likelihood.loglik(model, p, times, matrices)) == -np.inf
     refuse(impossible, "The pair", f"has probability zero under {model.name}", model.law.impossible)

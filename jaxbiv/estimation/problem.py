@@ -14,6 +14,7 @@ from jaxbiv.models.predictors import Matrices, Predictor
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.sums import row_sums
+from jaxbiv.runtime.tracing import arrays_for
 
 
 class Columns(NamedTuple):
@@ -58,7 +59,6 @@ class Placing(NamedTuple):
 
     #: Adds up the columns whose coefficients are one free parameter.
     merge: np.ndarray
-    constants: np.ndarray
     #: Where its free coefficients stand in `model.free`.
     positions: np.ndarray
 
@@ -67,8 +67,7 @@ def placing(model: Structure, predictor: Predictor) -> Placing:
     leaders = np.array([model.leaders[name] for name in predictor.coefficients])
     positions = np.flatnonzero(np.isin(model.free, leaders))
     merge = 1.0 * (leaders[:, None] == np.array(model.free)[positions])
-    constants = np.array([model.constants.get(name, 0.0) for name in predictor.coefficients])
-    return Placing(merge, constants, positions)
+    return Placing(merge, positions)
 
 
 def _scaled_columns(
@@ -81,7 +80,8 @@ def _scaled_columns(
     squares = jnp.zeros((len(weight), len(model.free)))
     for predictor, own in zip(model.acting, placings, strict=True):
         matrix = matrices[predictor.target]
-        free, fixed = matrix @ own.merge, matrix @ own.constants
+        constants = [model.constants.get(name, 0.0) for name in predictor.coefficients]
+        free, fixed = matrix @ own.merge, matrix @ arrays_for(constants).asarray(constants)
         mean = jnp.einsum("rn,rnk->rk", share, free)
         merged.append(Columns(free, fixed))
         means.append(Columns(mean[:, None], jnp.sum(share * fixed, axis=1, keepdims=True)))

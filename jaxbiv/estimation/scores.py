@@ -12,10 +12,11 @@ from jaxbiv.models.likelihood import log_rows, prepare
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
+from jaxbiv.progress import waiting
 from jaxbiv.runtime import forward, jets
 from jaxbiv.runtime.chunks import in_chunks, padded
-from jaxbiv.runtime.compiling import compiled
-from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.plan import Plan, padded_size, pass_work
+from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.sums import row_sums
 
 
@@ -26,9 +27,9 @@ class Derivatives(NamedTuple):
     information: np.ndarray
 
 
-@compiled(1)
+@program("the scores", 1)
 def _derivatives(
-    model: Structure, values: Real, data: Pairs, matrices: Matrices
+    plan: Plan, model: Structure, values: Real, data: Pairs, matrices: Matrices
 ) -> tuple[Real, Real]:
     size = len(model.free)
     leaves, structure = jax.tree.flatten((prepare(model, data), matrices))
@@ -36,7 +37,7 @@ def _derivatives(
     def rows(*flat: Real) -> Real:
         p = model.fill(dict(zip(model.free, flat, strict=False)))
         prepared, own = jax.tree.unflatten(structure, flat[size:])
-        return log_rows(model, model.at_rows(p, own), prepared)
+        return log_rows(model.form, model.at_rows(p, own), prepared)
 
     seeds = [jets.variable(values[:, i : i + 1], i) for i in range(size)]
     (jet,) = forward.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
@@ -49,18 +50,21 @@ def _derivatives(
     return scores, -sums[:, places]
 
 
+@waiting("Working out the scores")
 def derivatives(
     model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
 ) -> Derivatives:
     """Each replicate's derivatives at its row of `values`."""
-    single, plan = len(data.shape) == 1, Plan.choose()
+    single = len(data.shape) == 1
     data, matrices = as_batch(data, matrices)
     n = padded_size(data.n, not single)
+    key = (_derivatives, jax.tree.structure((model.bare, data)), n, single)
+    plan = Plan.choose().for_work(pass_work(n, len(values), single), key)
 
     def work(rows: slice, chunk: int, device: jax.Device) -> tuple[Real, Real]:
         part = pad(Batch(data, matrices), rows, chunk, n)
         own = padded(values[rows], chunk, values.shape[1])
-        return _derivatives(model.bare, *jax.device_put((own, *part), device))
+        return _derivatives(plan, *plan.placed((model.bare, own, *part), device))
 
     chunk = 1 if single else plan.chunk(n, len(values))
     scores, information = in_chunks(work, len(values), chunk, plan.workers())

@@ -20,9 +20,11 @@ from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
-from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.choice import ONCE, TURNS
 from jaxbiv.runtime.forward import with_fast_math
-from jaxbiv.runtime.plan import Plan
+from jaxbiv.runtime.plan import Plan, pass_work
+from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.tracing import arrays_for, is_traced
 
 MAX_ITERATIONS = 100
 METHODS = ("newton", "lbfgs")
@@ -52,7 +54,7 @@ class Extras(NamedTuple):
     """Optional inputs, with rows and columns as in `Arrays`. NaN means not given."""
 
     start: Real
-    #: Values to hold parameters at, without compiling a new model for each.
+    #: Values to hold parameters at, with no new program for each.
     held: Real = None
 
 
@@ -134,7 +136,8 @@ def _start(
     own = to_parameters(coordinates, problem, z)
     given = {name: extras.start[:, i : i + 1] for i, name in enumerate(free)}
     p = {name: jnp.where(jnp.isnan(v), own[name], v) for name, v in given.items()}
-    z = to_coordinates(coordinates, problem, coordinates.model.fill(p))
+    moved = to_coordinates(coordinates, problem, coordinates.model.fill(p))
+    z = jnp.where(jnp.isnan(extras.start).all(axis=1)[None], z, moved)
     if extras.held is None:
         return problem, z, jnp.zeros(z.shape, bool)
     frozen = ~jnp.isnan(extras.held)
@@ -151,11 +154,11 @@ def _rows_of(problem: Problem, index: Real) -> Problem:
     return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), problem)
 
 
-@compiled(3)
+@program("the solver", 2)
 def solve(
-    model: Structure,
     method: str,
     plan: Plan,
+    model: Structure,
     data: Pairs,
     matrices: Matrices,
     extras: Extras | None,
@@ -163,14 +166,14 @@ def solve(
     max_iterations: Real,
 ) -> Arrays:
     """Fit the first `count` replicates of data with the shape (replicates, pairs)."""
-    coordinates, native = Coordinates(model), plan.accelerator
+    coordinates, native = Coordinates(model), plan.native
     replicates, n = data.shape
     problem, z, refused = with_fast_math(partial(pose, coordinates), data, matrices, native=native)
     frozen = jnp.zeros(z.shape, bool)
     if extras is not None:
         problem, z, frozen = _start(coordinates, problem, z, extras)
     box = newton.Box(coordinates.lower, coordinates.upper, coordinates.limits())
-    evaluate = partial(objective.evaluate, coordinates, native=native)
+    evaluate = partial(objective.evaluate, coordinates, plan=plan)
 
     def approach(i: Real) -> Real:
         one = _rows_of(problem, i[None])
@@ -209,6 +212,15 @@ def solve(
     )
 
 
+def plan_for(
+    model: Structure, data: Pairs, n: int, replicates: int, one_by_one: bool, once: bool = False
+) -> Plan:
+    """The plan for fitting so many samples, which are like `data` and padded to n pairs."""
+    key = (solve, jax.tree.structure((model.bare, data)), n, one_by_one)
+    work = TURNS * pass_work(n, replicates, one_by_one)
+    return Plan.choose().for_work(work * ONCE if once else work, key)
+
+
 def check_fittable(model: Structure, matrices: Matrices) -> None:
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to fit: use model.loglik.")
@@ -245,13 +257,16 @@ def maximize(
     """
     check_model(model)
     check_pairs(data)
-    plan = Plan.choose()
     check_names("method", [method], METHODS)
     model, matrices = bind_data(model, data)
     check_fittable(model, matrices)
-    batch = data.shape[:-1] or (1,)
-    times = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n)), data.times_only)
-    matrices = jax.tree.map(lambda a: jnp.broadcast_to(a, (*batch, data.n, a.shape[-1])), matrices)
-    extras = start_values(model, start, batch[0], jnp)
-    arrays = solve(model.bare, method, plan, times, matrices, extras, batch[0], max_iterations)
-    return named(model, arrays if data.shape[:-1] else jax.tree.map(lambda a: a[0], arrays))
+    batch, xp = data.shape[:-1] or (1,), arrays_for(data.times_only, matrices, start)
+    times = jax.tree.map(lambda a: xp.broadcast_to(a, (*batch, data.n)), data.times_only)
+    matrices = jax.tree.map(lambda a: xp.broadcast_to(a, (*batch, data.n, a.shape[-1])), matrices)
+    plan = plan_for(model, times, data.n, batch[0], False)
+    extras = start_values(model, start, batch[0], xp)
+    arrays = solve(method, plan, model.bare, times, matrices, extras, batch[0], max_iterations)
+    if is_traced(arrays):
+        return named(model, arrays if data.shape[:-1] else jax.tree.map(lambda a: a[0], arrays))
+    rows = slice(None) if data.shape[:-1] else 0
+    return jax.device_put(named(model, jax.tree.map(lambda a: np.asarray(a)[rows], arrays), np))

@@ -12,6 +12,7 @@ from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.likelihood import Reading, Rows
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.kernels import traced_once
 from jaxbiv.runtime.sums import row_sums
 
 # pi/sqrt(6): a Weibull's shape times the standard deviation of its log.
@@ -45,6 +46,7 @@ def _single_times(model: Structure, k: int, data: Pairs, reading: Reading) -> tu
     ), seen
 
 
+@traced_once()
 def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
     """The shape from the spread of the logs, improved by one Newton step on its profile."""
     total, events, first, event_first, second = row_sums(

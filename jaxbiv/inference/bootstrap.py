@@ -17,6 +17,7 @@ from jaxbiv.models.binding import Coded
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
+from jaxbiv.progress import waiting
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 
@@ -63,7 +64,7 @@ def by_pairs(
 
 
 def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
-    fits = [solve_all(model, *sample) for sample in samples]
+    fits = [solve_all(model, *sample, once=True) for sample in samples]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 
@@ -127,6 +128,7 @@ def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
         yield Batch(_censored_like(data, complete, direction(data, 1, 2) or 1, random), matrices)
 
 
+@waiting("Fitting bootstrap samples")
 def refits(
     record: Record,
     replicates: int = 1000,

@@ -1,6 +1,8 @@
 """Functions of the parameters, and predictions, with delta-method intervals."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -8,12 +10,21 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.pairs import side_index
 from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
-from jaxbiv.models.binding import AtCovariates, Coded, bind
+from jaxbiv.models import integrals, measures
+from jaxbiv.models.binding import AtCovariates, bind
+from jaxbiv.models.form import Form
 from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
+from jaxbiv.models.univariate import Joint, after, by, check_probabilities, partner_seen
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.progress import waiting
+from jaxbiv.runtime.plan import power_below
+from jaxbiv.runtime.programs import program, run_once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,24 +36,22 @@ SCALES = {
     "correlation": Parameter("value", -1.0, 1.0),
 }
 _CONDITIONS = ("failed_at", "failed_by", "survived")
+_LEAST_ROWS = 128
+# A posterior's curves are worked out for about this many values at a time.
+_BLOCK_VALUES = 16_384
 
 
 def _one_side(method: str, argument: str = "t") -> Callable[..., Real]:
-    def quantity(
-        model: Model, p: Params, covariates: AtCovariates, side: int, **given: Real
-    ) -> Real:
+    def quantity(joint: Joint, k: int, **given: Real) -> Real:
         at = given.pop(argument)
-        if given:
-            return getattr(model.conditional(p, side, covariates, **given), method)(at)
-        return getattr(model.marginal(p, side, covariates), method)(at)
+        curves = joint.conditional(k, partner_seen(**given)) if given else joint.marginal(k)
+        return getattr(curves, method)(at)
 
     return quantity
 
 
-def _of_model(method: str) -> Callable[..., Real]:
-    return lambda model, p, covariates, **given: getattr(model, method)(
-        p, **given, covariates=covariates
-    )
+def _of_ranks(measure: Callable[[Form, Params], Real]) -> Callable[[Joint], Real]:
+    return lambda joint: measure(joint.model, joint.local.p)
 
 
 class Quantity(NamedTuple):
@@ -51,26 +60,69 @@ class Quantity(NamedTuple):
     needs: tuple[str, ...]
     #: The scale of its interval.
     scale: str
+    #: Whether only covariates of the dependence change it.
+    of_law: bool = False
 
 
 QUANTITIES = {
     "survival": Quantity(_one_side("sf"), ("side", "t"), "logit"),
     "hazard": Quantity(_one_side("hazard"), ("side", "t"), "log"),
     "quantile": Quantity(_one_side("quantile", "q"), ("side", "q"), "log"),
-    "joint_survival": Quantity(_of_model("sf"), ("t1", "t2"), "logit"),
-    "warranty": Quantity(_of_model("warranty"), ("t1", "t2"), "logit"),
-    "prob_first": Quantity(_of_model("prob_first"), (), "logit"),
-    "kendall_tau": Quantity(_of_model("kendall_tau"), (), "correlation"),
-    "spearman_rho": Quantity(_of_model("spearman_rho"), (), "correlation"),
-    "pearson": Quantity(_of_model("pearson"), (), "correlation"),
+    "joint_survival": Quantity(partial(measures.chance, after), ("t1", "t2"), "logit"),
+    "warranty": Quantity(partial(measures.chance, by), ("t1", "t2"), "logit"),
+    "prob_first": Quantity(lambda joint: integrals.prob_first(*joint), (), "logit"),
+    "kendall_tau": Quantity(_of_ranks(integrals.kendall_tau), (), "correlation", of_law=True),
+    "spearman_rho": Quantity(_of_ranks(integrals.spearman_rho), (), "correlation", of_law=True),
+    "pearson": Quantity(measures.pearson, (), "correlation"),
 }
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    meta_fields=["name", "k"],
+    data_fields=["model", "matrices", "times"],
+)
+@dataclass(frozen=True)
+class Prediction:
+    """A quantity at rows of covariates and times, as a function of the free parameters.
+
+    Programs take it as an argument, so other rows, times and parameters need no new one.
+    """
+
+    name: str
+    #: The side's index, if the quantity has one.
+    k: tuple[int, ...]
+    model: Structure
+    matrices: Matrices
+    times: dict[str, Real]
+
+    def __call__(self, values: Real) -> Real:
+        """`values` has the parameters on its first axis. Any others broadcast against the rows."""
+        model, p = self.model, self.model.fill(dict(zip(self.model.free, values, strict=True)))
+        local = model.at_rows(p, self.matrices) if self.matrices else model.shifted(p, {})
+        joint, quantity = Joint(model.form, local), QUANTITIES[self.name]
+        if "t1" in self.times:
+            found = quantity.function(joint, self.times["t1"], self.times["t2"])
+        else:
+            found = quantity.function(joint, *self.k, **self.times)
+        return jnp.broadcast_to(found, jnp.broadcast_shapes(values.shape[1:], (self.rows,)))
+
+    @property
+    def rows(self) -> int:
+        return max(map(len, jax.tree.leaves((self.matrices, self.times))), default=1)
+
+    def padded(self) -> "Prediction":
+        """With rows repeated up to a size that others share, unless each is an integral."""
+        size = max(power_below(2 * self.rows - 1), _LEAST_ROWS) if self.times else self.rows
+        rows = np.minimum(np.arange(size), self.rows - 1)
+        matrices, times = jax.tree.map(lambda a: a[rows], (self.matrices, self.times))
+        return replace(self, matrices=matrices, times=times)
 
 
 class Grid(NamedTuple):
     """A quantity at every row of covariates and every time."""
 
-    #: From the parameters to a flat array of values.
-    function: Callable[[Params], Real]
+    function: Prediction
     #: The row and the times of each value.
     places: "pd.DataFrame"
     scale: str
@@ -90,47 +142,65 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     import pandas as pd
 
     quantity = check_quantity(name, arguments)
-    side = {key: value for key, value in arguments.items() if key == "side"}
+    k = (side_index(arguments["side"]),) if "side" in arguments else ()
     keys = [key for key in arguments if key != "side"]
     times = np.broadcast_arrays(*(np.ravel(np.asarray(arguments[key], float)) for key in keys))
     if any(np.isnan(values).any() for values in times):
         raise InputError(f"{' or '.join(keys)} holds a missing value (NaN): remove it.")
-    coded, rows, count = None, 1, len(times[0]) if times else 1
+    if "q" in arguments:
+        check_probabilities(arguments["q"])
+    matrices, rows, count = {}, 1, len(times[0]) if times else 1
     places, labels = dict(zip(keys, times, strict=True)), {}
-    if covariates is not None and model.acting:
+    constant = quantity.of_law and not model.dependence_varies
+    if model.acting and not (constant and covariates is None):
         matrices = bind(model, covariates)[1]
         lengths = {a.shape[:-1] for a in matrices.values()} - {(), (1,)}
         if len(lengths) > 1 or any(len(shape) > 1 or 0 in shape for shape in lengths):
             raise InputError("Give each covariate one value, or one column of a common length.")
         (rows,) = lengths.pop() if lengths else (1,)
         labels = {"row": np.repeat(np.arange(rows), count)}
-        coded = Coded(
-            {k: np.broadcast_to(a, (rows, a.shape[-1]))[labels["row"]] for k, a in matrices.items()}
-        )
+        matrices = {
+            target: np.broadcast_to(a, (rows, a.shape[-1]))[labels["row"]]
+            for target, a in matrices.items()
+        }
         places = {key: np.tile(values, rows) for key, values in places.items()}
-
-    def function(p: Params) -> Real:
-        return jnp.broadcast_to(
-            quantity.function(model, p, coded, **side, **places), (rows * count,)
-        )
-
+    function = Prediction(name, k, model.bare, matrices, places)
     signed = name == "quantile" and model.margins[0].whole_line
     table = pd.DataFrame(labels | places, range(rows * count))
     return Grid(function, table, "natural" if signed else quantity.scale)
 
 
-def linearised(
-    model: Model, function: Callable[[Params], Real]
-) -> Callable[[Real], tuple[Real, Real]]:
-    """From rows of free parameters to the function's Jacobian and its flat values."""
+def of_values(model: Model, function: Callable[[Params], Real]) -> Callable[[Real], Real]:
+    """A user's function of named parameters, as a flat function of the free ones."""
 
-    def flat(values: Real) -> tuple[Real, Real]:
-        result = jnp.ravel(
-            jnp.asarray(function(model.fill(dict(zip(model.free, values, strict=True)))))
-        )
-        return result, result
+    def flat(values: Real) -> Real:
+        p = model.fill(dict(zip(model.free, values, strict=True)))
+        return jnp.ravel(jnp.asarray(function(p)))
 
-    return jax.jacfwd(flat, has_aux=True)
+    return flat
+
+
+def linearised(function: Callable[[Real], Real], values: Real) -> tuple[Real, Real]:
+    """The function's Jacobian and its result."""
+    return jax.jacfwd(lambda own: (function(own),) * 2, has_aux=True)(values)
+
+
+_linearised = program("a prediction", large="exact")(linearised)
+
+
+@program("a prediction", large="exact")
+def _predicted(function: Prediction, values: Real) -> Real:
+    return function(values)
+
+
+@waiting("Predicting from each draw")
+def over_draws(function: Prediction, draws: np.ndarray) -> np.ndarray:
+    """From (parameters, draws) to (draws, rows), in blocks of one size."""
+    whole, count = function.padded(), draws.shape[1]
+    size = min(max(_BLOCK_VALUES // whole.rows, 1), count)
+    blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    parts = [np.asarray(_predicted(whole, draws[:, block, None])) for block in blocks]
+    return np.concatenate(parts)[:count, : function.rows]
 
 
 def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -146,8 +216,13 @@ def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 @assumes("The delta method", LIKELIHOOD)
+@waiting("Working out intervals by the delta method")
 def delta(
-    record: Record, function: Callable[[Params], Real], level: float, scale: str, cov: np.ndarray
+    record: Record,
+    function: Callable[[Params], Real] | Prediction,
+    level: float,
+    scale: str,
+    cov: np.ndarray,
 ) -> "pd.DataFrame":
     import pandas as pd
 
@@ -155,7 +230,12 @@ def delta(
         look_up("scale", scale, SCALES),
         normal_cutoff(tail_probability(level, "both", 1)),
     )
-    jacobian, values = map(np.asarray, linearised(record.model, function)(record.values[0]))
+    if isinstance(function, Prediction):
+        found = _linearised(function.padded(), record.values[0])
+        jacobian, values = (np.asarray(a)[: function.rows] for a in found)
+    else:
+        own = partial(linearised, of_values(record.model, function))
+        jacobian, values = map(np.asarray, run_once(own, record.values[0]))
     stderr = delta_stderr(jacobian[None], cov)[0]
     held = [
         n

@@ -10,6 +10,7 @@ from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Parameter
+from jaxbiv.progress import waiting
 
 _ROUNDS = 40
 _TOLERANCE = 1e-5
@@ -82,6 +83,7 @@ def _walk(
     return np.clip(estimate + sign * distance, parameter.lower, parameter.upper)
 
 
+@waiting("Profiling the likelihood")
 def profile_limits(record: Record, names: Sequence[str], cutoff: float) -> np.ndarray:
     """Where the root of twice the drop in log-likelihood is `cutoff`: (2, replicates, names).
 

@@ -12,6 +12,7 @@ from jax import numpy as jnp
 from jaxbiv.errors import InputError
 from jaxbiv.margins import MARGINS, Margin, Time
 from jaxbiv.parameters import Family, Parameter, Params, Real
+from jaxbiv.runtime.tracing import is_traced
 from jaxbiv.special.logscale import reflect
 
 T = TypeVar("T")
@@ -40,6 +41,13 @@ class Kind(Family):
     def line_slope(self) -> float:
         """What the first time is multiplied by before its margin sees it."""
         return 1.0
+
+    @property
+    def log_line_slope(self) -> Real:
+        """None where the slope is known to be 1."""
+        if is_traced(self.line_slope):
+            return jnp.log(self.line_slope)
+        return math.log(self.line_slope) or None
 
     def side_names(self, margin: Margin, k: int) -> dict[str, str]:
         """The model's name for each of a side's parameters."""
@@ -121,9 +129,9 @@ class SharedClock(Kind):
 
     def from_margin(self, margin: Margin, own: Params) -> dict[str, Real]:
         """`a`, which is H(line_slope)/H(1)."""
-        if self.line_slope == 1:
+        if (log_slope := self.log_line_slope) is None:
             return {"a": 1.0}
-        top = margin.log_cumulative(own, Time(self.line_slope, math.log(self.line_slope)))
+        top = margin.log_cumulative(own, Time(self.line_slope, log_slope))
         return {"a": jnp.exp(top - margin.log_cumulative(own, Time(1.0, 0.0)))}
 
     def pooled(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:

@@ -96,6 +96,7 @@ class Linear(MarshallOlkin):
     formula = "S = exp(-(lambda1 - a lambda2) x - lambda2 max(a x, y)), a = ratio^shape"
     parameters = (Parameter("lambda1", closed="lower"), Parameter("lambda2"))
     independence = None
+    traceable = ("ratio",)
     impossible = "This law needs t2 >= ratio t1. Check the order of the sides, or lower ratio."
 
     def __post_init__(self) -> None:

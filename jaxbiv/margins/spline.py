@@ -15,6 +15,7 @@ from jax import numpy as jnp
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.runtime.tracing import arrays_for
 
 # Each parameter of a margin adds to the traced program, which a coefficient does not.
 _MOST = 100
@@ -32,6 +33,7 @@ class Spline(Margin):
     name = "spline"
     formula = "log H(t) = a natural cubic spline in log t"
     level = ("gamma0", 0.0)
+    traceable = ("knots",)
 
     def __post_init__(self) -> None:
         if self.knots is not None:
@@ -62,13 +64,13 @@ class Spline(Margin):
         logs = np.quantile(np.log(times), np.linspace(0, 1, self.df + 1))
         return replace(self, knots=tuple(np.exp(logs)))
 
-    def _layout(self) -> tuple[float, float, list[float]]:
+    def _layout(self) -> tuple[Real, Real, list[Real]]:
         """The log of the first knot, the log range, and the inner knots on [0, 1]."""
         if self.knots is None:
             raise InputError(
                 "This spline has no knots yet: give Spline(knots=...) or use fit.model."
             )
-        first, *inner, last = map(math.log, self.knots)
+        first, *inner, last = map(arrays_for(self.knots).log, self.knots)
         return first, last - first, [(knot - first) / (last - first) for knot in inner]
 
     def _curve(self, p: Params, t: Time, power: int) -> tuple[Real, Real]:
@@ -76,7 +78,7 @@ class Spline(Margin):
         first, width, inner = self._layout()
         w = (t.log - first) / width
 
-        def past(knot: float) -> Real:
+        def past(knot: Real) -> Real:
             return jnp.maximum(w - knot, 0.0) ** power
 
         terms = [past(k) - (1 - k) * past(0.0) - k * past(1.0) for k in inner]

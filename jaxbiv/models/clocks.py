@@ -1,6 +1,5 @@
 """From a side's time to the law's clock and back: covariates, threshold, margin and rotation."""
 
-import math
 from typing import NamedTuple
 
 from jax import numpy as jnp
@@ -22,8 +21,9 @@ class Clocked(NamedTuple):
 def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
     margin, own, predictor = model.margins[k], model.side_params(local.p, k), local.effects[k]
     effect = None if predictor is None else model.effect
-    log_speed: Real = math.log(model.law.line_slope) if k == 0 else 0.0
-    if log_speed:
+    log_speed: Real = 0.0
+    if k == 0 and (log_slope := model.law.log_line_slope) is not None:
+        log_speed = log_slope
         time = Time(time.value * model.law.line_slope, time.log + log_speed)
     if effect == "aft":
         time = Time(time.value * jnp.exp(-predictor), time.log - predictor)

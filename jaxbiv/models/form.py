@@ -1,8 +1,11 @@
 """`Form`: a law with its margins. It is all that a distribution needs, beside its parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import jax
 
 from jaxbiv.errors import InputError
 from jaxbiv.laws import Law
@@ -35,7 +38,7 @@ class Form:
 
     @cached_property
     def form(self) -> "Form":
-        """Without a model's formulas and constraints, so that compiled code is shared."""
+        """Without a model's formulas and constraints, so that programs are shared."""
         return Form(self.law, self.margins, self.rotation, self.effect)
 
     def side_names(self, k: int) -> dict[str, str]:
@@ -94,6 +97,29 @@ class Form:
             inside = inside & parameter.contains(p[name])
         return inside
 
+    def numbers(self) -> list[Params]:
+        """What a program takes as arguments, so that other values need no new program."""
+        return [family.numbers for family in (self.law, *self.margins)]
+
+    def with_numbers(self, numbers: Sequence[Params]) -> Self:
+        first, second = (m.with_numbers(numbers[k]) for k, m in enumerate(self.margins, 1))
+        return replace(self, law=self.law.with_numbers(numbers[0]), margins=(first, second))
+
+    @cached_property
+    def blank(self) -> Self:
+        """Without its numbers: all that a program is traced for."""
+        return self.with_numbers([dict.fromkeys(own) for own in self.numbers()])
+
     def admits(self, p: Params) -> Real:
         """Whether these parameters give a distribution."""
         return self.in_range(p) & self.above_floors(p)
+
+
+def as_pytree(cls: type[Form]) -> None:
+    """Let JAX take this very class as an argument. A `Model` stays opaque to it."""
+    jax.tree_util.register_pytree_node(
+        cls, lambda own: (own.numbers(), own.blank), cls.with_numbers
+    )
+
+
+as_pytree(Form)

@@ -18,7 +18,7 @@ from jaxbiv.models.form import Form, Local
 from jaxbiv.models.likelihood import log_term
 from jaxbiv.models.univariate import Joint, after, at
 from jaxbiv.parameters import Params, Real
-from jaxbiv.runtime.compiling import compiled
+from jaxbiv.runtime.programs import program
 from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import half_line, unit_interval
 
@@ -67,9 +67,9 @@ def _total(mass: Real, values: Real) -> Real:
 
 
 def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
-    """Compile `function`, and map it over parameters and predictors that are arrays."""
+    """`function` as a program, mapped over parameters and predictors that are arrays."""
 
-    @compiled(1, large="exact")
+    @program("an integral", large="exact")
     def mapped(model: Form, *arguments: Real) -> Real:
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
         if not shape:
@@ -129,7 +129,7 @@ def prob_first(model: Form, local: Local) -> Real:
     log_q, log_w = log_q[log_w > -35], log_w[log_w > -35]
     t = marginal_quantile(model, 0, local, np.exp(log_q))
     joint = Joint(model, local)
-    density = joint.log(at(t), after(-np.inf))
+    density = joint.log_alone(0, at(t))
     # A node can round onto a threshold, where it has no density and no weight to speak of.
     later = jnp.where(density > -jnp.inf, joint.log(at(t), after(t)) - density, -jnp.inf)
     return jnp.sum(jnp.exp(later + log_w))
@@ -139,9 +139,7 @@ def prob_first(model: Form, local: Local) -> Real:
 def prob_tie(model: Form, local: Local) -> Real:
     """P(T1 = T2)."""
     law, own = model.law, model.law_params(local.p)
-    if law.line_slope != 1:
-        return jnp.zeros(())
     log_x, log_w, _ = _axis(law, own)
     log_mass = log_term(law, own, log_x, log_x, 1.0, 1.0) + log_w
-    tied = law.on_line(log_x, log_x) & same_clock(local)
+    tied = law.on_line(log_x, log_x) & same_clock(local) & (law.line_slope == 1)
     return jnp.sum(jnp.exp(jnp.where(tied, log_mass, -jnp.inf)))

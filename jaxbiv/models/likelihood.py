@@ -20,8 +20,10 @@ from jaxbiv.models.form import Form, Local
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
-from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.forward import inner
+from jaxbiv.runtime.kernels import traced_once
+from jaxbiv.runtime.programs import program
+from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import legendre
 
 # log x at the start of the clock. Any law is at its limit there to float64 precision.
@@ -53,6 +55,12 @@ class _Span(NamedTuple):
     exact: Real
 
 
+def _reading(model: Form, k: int, lower: Real, upper: Real, general: bool) -> Reading:
+    near, far = (upper, lower) if model.falls(k) else (lower, upper)
+    exact = jnp.where(lower == upper, 1.0, 0.0)
+    return Reading(Time.of(near), Time.of(far) if general else None, exact)
+
+
 def _readings(model: Form, bounds: tuple[Real, ...], kinds: frozenset[str]) -> tuple[Reading, ...]:
     def cheap(k: int) -> set[str]:
         if not model.falls(k):
@@ -60,13 +68,7 @@ def _readings(model: Form, bounds: tuple[Real, ...], kinds: frozenset[str]) -> t
         return {"left"} if model.margins[k].whole_line else {"left", "zero"}
 
     general = not kinds <= cheap(0) & cheap(1)
-    readings = []
-    for k in (0, 1):
-        lower, upper = bounds[2 * k : 2 * k + 2]
-        near, far = (upper, lower) if model.falls(k) else (lower, upper)
-        exact = jnp.where(lower == upper, 1.0, 0.0)
-        readings.append(Reading(Time.of(near), Time.of(far) if general else None, exact))
-    return tuple(readings)
+    return tuple(_reading(model, k, bounds[2 * k], bounds[2 * k + 1], general) for k in (0, 1))
 
 
 def prepare(model: Form, data: Pairs) -> Rows:
@@ -202,6 +204,7 @@ def _observed(model: Form, local: Local, readings: tuple[Reading, ...], precise:
     return value if possible is True else jnp.where(possible, value, -jnp.inf)
 
 
+@traced_once("precise")
 def log_rows(model: Form, local: Local, rows: Rows, *, precise: bool = False) -> Real:
     """Each pair's unweighted log-likelihood.
 
@@ -216,7 +219,7 @@ def log_rows(model: Form, local: Local, rows: Rows, *, precise: bool = False) ->
 
 def invalid_rows(model: Form, data: Pairs) -> Real:
     """Pairs that the checks would have refused, for data that did not pass through them."""
-    bad = jnp.zeros(data.shape, bool)
+    bad: Real = False
     for k, entry in enumerate((data.entry1, data.entry2)):
         lower, upper = data.bounds[2 * k : 2 * k + 2]
         good = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
@@ -228,11 +231,15 @@ def invalid_rows(model: Form, data: Pairs) -> Real:
     return bad if data.weights is None else bad | ~((data.weights >= 0) & (data.weights < jnp.inf))
 
 
-@compiled(1, large="exact")
 def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
     """Each pair's weighted log-likelihood; NaN for invalid data or parameters."""
+    return _loglik(model.bare, model.for_bare(p), data, matrices)
+
+
+@program("the likelihood", large="exact")
+def _loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
     local = model.at_rows(p, matrices)
-    value = log_rows(model, local, prepare(model, data), precise=True)
+    value = log_rows(model.form, local, prepare(model, data), precise=True)
     if data.weights is not None:
         value = jnp.where(data.weights == 0, 0.0, value) * data.weights
     return jnp.where(
@@ -240,16 +247,32 @@ def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real
     )
 
 
-@compiled(2, large="exact")
+@program("a probability", 1, large="exact")
 def log_probability(
-    model: Form, kinds: frozenset[str], local: Local, bounds: tuple[Real, ...]
+    kinds: frozenset[str], model: Form, local: Local, bounds: tuple[Real, ...]
 ) -> Real:
     """The log density or probability of any bounds, also of ones outside the margins' range."""
     bounds = tuple(jnp.broadcast_arrays(*(jnp.asarray(b, float) for b in bounds)))
     value = _observed(model, local, _readings(model, bounds, kinds), True)
     for k in (0, 1):
-        lower, upper = bounds[2 * k : 2 * k + 2]
-        start = model.margins[k].origin
-        value = jnp.where((upper <= start) | (lower == jnp.inf), -jnp.inf, value)
-        value = jnp.where(lower <= upper, value, jnp.nan)
+        value = _in_range(model, k, value, *bounds[2 * k : 2 * k + 2])
     return jnp.where(model.admits(local.p), value, jnp.nan)
+
+
+@program("a probability", 1, large="exact")
+def log_marginal(k: int, model: Form, local: Local, lower: Real, upper: Real) -> Real:
+    """`log_probability` where nothing is known of the other side. It needs no joint term."""
+    lower, upper = jnp.broadcast_arrays(jnp.asarray(lower, float), jnp.asarray(upper, float))
+    span, log_rate, possible = _side(model, k, local, _reading(model, k, lower, upper, True))
+    own = model.law.oriented(model.law_params(local.p), k == 1)
+    near = jnp.where(span.has_near, model.law.log_first(own, span.near, span.exact), 0.0)
+    closed = span.has_far & (span.exact == 0)
+    fall = jnp.where(closed, model.law.log_first(own, span.far, 0.0) - near, -1.0)
+    value = near + jnp.where(closed, log1mexp(fall), jnp.where(span.exact > 0, log_rate, 0.0))
+    value = _in_range(model, k, jnp.where(possible, value, -jnp.inf), lower, upper)
+    return jnp.where(model.admits(local.p), value, jnp.nan)
+
+
+def _in_range(model: Form, k: int, value: Real, lower: Real, upper: Real) -> Real:
+    value = jnp.where((upper <= model.margins[k].origin) | (lower == jnp.inf), -jnp.inf, value)
+    return jnp.where(lower <= upper, value, jnp.nan)

@@ -1,26 +1,30 @@
 """`Model`: the public face of a law, its margins, covariates and constraints."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 
 import jax
 import numpy as np
-from jax import numpy as jnp
 
 from jaxbiv.checks import check_aligned
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.models import integrals, likelihood
+from jaxbiv.models import integrals, likelihood, measures
 from jaxbiv.models.binding import AtCovariates, bind, bind_data
-from jaxbiv.models.clocks import draw_times
-from jaxbiv.models.form import EFFECTS, Form, Local
+from jaxbiv.models.form import EFFECTS, Form
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.models.structure import Structure
-from jaxbiv.models.univariate import Bounds, Joint, Univariate, after, at, by
+from jaxbiv.models.univariate import (
+    Joint,
+    Univariate,
+    Variable,
+    after,
+    as_floats,
+    at,
+    by,
+    partner_seen,
+)
 from jaxbiv.parameters import Params, Real
-from jaxbiv.runtime.streams import as_key, uniforms
-
-_EXACT: frozenset[str] = frozenset()
+from jaxbiv.runtime.streams import as_key
 
 
 class Model(Structure):
@@ -35,7 +39,7 @@ class Model(Structure):
         check_pairs(data)
         model, matrices = bind_data(self, data, params)
         p = model.complete(params, matrices)
-        return likelihood.loglik(model.bare, p, data.times_only, matrices)
+        return likelihood.loglik(model, p, data.times_only, matrices)
 
     def sample(self, key: Real, params: Params, n: int, covariates: AtCovariates = None) -> Real:
         """`n` exact draws of (T1, T2), with shape (n, 2)."""
@@ -43,30 +47,28 @@ class Model(Structure):
         for values in jax.tree.leaves(joint.local):
             if np.shape(values) not in ((), (1,), (n,)):
                 raise InputError(f"The covariates have {len(values)} rows: give one, or n = {n}.")
-        return _sample(joint.model, as_key(key), joint.local, check_count("n", n))
+        return measures.sample(check_count("n", n), joint, as_key(key))
 
     def logpdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """The log density. On a singular law's line, it is the density along the line in t1."""
-        return joint_at(self, params, covariates, t1=t1, t2=t2).log(at(t1), at(t2), _EXACT)
+        return measures.log_chance(at, *_at_times(self, params, covariates, t1, t2))
 
     def pdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
-        return jnp.exp(self.logpdf(params, t1, t2, covariates))
+        return measures.chance(at, *_at_times(self, params, covariates, t1, t2))
 
     def logsf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
-        return joint_at(self, params, covariates, t1=t1, t2=t2).log(
-            after(t1), after(t2), frozenset({"right"})
-        )
+        return measures.log_chance(after, *_at_times(self, params, covariates, t1, t2))
 
     def sf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """P(T1 > t1, T2 > t2)."""
-        return jnp.exp(self.logsf(params, t1, t2, covariates))
+        return measures.chance(after, *_at_times(self, params, covariates, t1, t2))
 
     def logcdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
-        return joint_at(self, params, covariates, t1=t1, t2=t2).log(by(t1), by(t2))
+        return measures.log_chance(by, *_at_times(self, params, covariates, t1, t2))
 
     def cdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """P(T1 <= t1, T2 <= t2)."""
-        return jnp.exp(self.logcdf(params, t1, t2, covariates))
+        return measures.chance(by, *_at_times(self, params, covariates, t1, t2))
 
     def warranty(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """The chance of failing inside a warranty that ends at age t1 or at usage t2."""
@@ -74,7 +76,8 @@ class Model(Structure):
 
     def marginal(self, params: Params, side: int, covariates: AtCovariates = None) -> Univariate:
         """The distribution of T1 (side=1) or of T2 (side=2)."""
-        return joint_at(self, params, covariates).marginal(side_index(side))
+        variable = Variable(Joint.marginal, (side_index(side),))
+        return Univariate(variable, joint_at(self, params, covariates))
 
     def conditional(
         self,
@@ -87,19 +90,17 @@ class Model(Structure):
         survived: Real = None,
     ) -> Univariate:
         """The distribution of one side, given one fact about its partner."""
-        facts = [(at, failed_at), (by, failed_by), (after, survived)]
-        given = [event(t) for event, t in facts if t is not None]
-        if len(given) != 1:
-            raise InputError("Give exactly one of failed_at, failed_by and survived.")
-        return joint_at(self, params, covariates).conditional(side_index(side), given[0])
+        partner = partner_seen(failed_at, failed_by, survived)
+        variable = Variable(Joint.conditional, (side_index(side),))
+        return Univariate(variable, joint_at(self, params, covariates), partner)
 
     def minimum(self, params: Params, covariates: AtCovariates = None) -> Univariate:
         """The distribution of min(T1, T2): a series system's life."""
-        return joint_at(self, params, covariates).minimum()
+        return Univariate(Variable(Joint.minimum), joint_at(self, params, covariates))
 
     def maximum(self, params: Params, covariates: AtCovariates = None) -> Univariate:
         """The distribution of max(T1, T2): a parallel system's life."""
-        return joint_at(self, params, covariates).maximum()
+        return Univariate(Variable(Joint.maximum), joint_at(self, params, covariates))
 
     def prob_first(self, params: Params, covariates: AtCovariates = None) -> Real:
         """P(T1 < T2)."""
@@ -116,21 +117,15 @@ class Model(Structure):
 
     def mean(self, params: Params, covariates: AtCovariates = None) -> Real:
         """The two means, on a last axis."""
-        joint = joint_at(self, params, covariates)
-        return jnp.stack([moment(*joint, 1.0, 0.0) for moment in integrals.side_moment], axis=-1)
+        return measures.mean(joint_at(self, params, covariates))
 
     def variance(self, params: Params, covariates: AtCovariates = None) -> Real:
         """The two variances, on a last axis."""
-        joint, means = joint_at(self, params, covariates), self.mean(params, covariates)
-        sides = [integrals.side_moment[k](*joint, 2.0, means[..., k]) for k in (0, 1)]
-        return jnp.where(jnp.isinf(means), jnp.inf, jnp.stack(sides, axis=-1))
+        return measures.variance(joint_at(self, params, covariates))
 
     def pearson(self, params: Params, covariates: AtCovariates = None) -> Real:
         """Pearson's correlation. It is NaN where a variance does not exist."""
-        joint, means = joint_at(self, params, covariates), self.mean(params, covariates)
-        spread = jnp.prod(jnp.sqrt(self.variance(params, covariates)), axis=-1)
-        covariance = integrals.product_moment(*joint, (1.0, 1.0), (means[..., 0], means[..., 1]))
-        return jnp.where(jnp.isfinite(spread), covariance / spread, jnp.nan)
+        return measures.pearson(joint_at(self, params, covariates))
 
     def kendall_tau(self, params: Params, covariates: AtCovariates = None) -> Real:
         return integrals.kendall_tau(*_dependence(self, params, covariates))
@@ -142,13 +137,13 @@ class Model(Structure):
         self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None
     ) -> Real:
         """Oakes's ratio: one side's hazard if its partner failed, over that if it survived."""
-        return _odds_ratio(joint_at(self, params, covariates, t1=t1, t2=t2), after, t1, t2)
+        return measures.odds_ratio(after, *_at_times(self, params, covariates, t1, t2))
 
     def local_dependence(
         self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None
     ) -> Real:
         """F f/(dF/dt1 dF/dt2): the cross-ratio of reversed hazards (Sankaran and Gleeja 2006)."""
-        return _odds_ratio(joint_at(self, params, covariates, t1=t1, t2=t2), by, t1, t2)
+        return measures.odds_ratio(by, *_at_times(self, params, covariates, t1, t2))
 
     def at_tau(self, params: Params) -> dict[str, Real]:
         """`params` with an entry "tau" replaced by the dependence parameter that gives it."""
@@ -187,11 +182,18 @@ class Model(Structure):
         return f"Model({self.name}; free: {', '.join(self.free)})"
 
 
-def joint_at(model: Structure, params: Params, covariates: AtCovariates, **times: Real) -> Joint:
+def joint_at(model: Structure, params: Params, covariates: AtCovariates) -> Joint:
     """The distribution at the user's parameters and covariates, which are checked."""
-    check_aligned({"covariates": covariates, **times})
+    check_aligned({"covariates": covariates})
     model, matrices = bind(model, covariates, params)
     return Joint(model.form, model.at_rows(model.complete(params, matrices), matrices))
+
+
+def _at_times(
+    model: Structure, params: Params, covariates: AtCovariates, t1: Real, t2: Real
+) -> tuple[Joint, Real, Real]:
+    check_aligned({"covariates": covariates, "t1": t1, "t2": t2})
+    return joint_at(model, params, covariates), as_floats(t1), as_floats(t2)
 
 
 def _dependence(model: Structure, params: Params, covariates: AtCovariates) -> tuple[Form, Params]:
@@ -225,17 +227,6 @@ def _solve_tau(model: Model, others: Params, name: str, tau: float) -> float:
             return brentq(miss, *ends, xtol=1e-300, rtol=1e-13)
     low, high = sorted(miss(end) + tau for end in ends)
     raise InputError(f"{model.law.name} reaches tau from {low:.3f} to {high:.3f} only, not {tau}.")
-
-
-def _odds_ratio(joint: Joint, event: Callable[[Real], Bounds], t1: Real, t2: Real) -> Real:
-    above = joint.log(at(t1), at(t2)) + joint.log(event(t1), event(t2))
-    return jnp.exp(above - joint.log(at(t1), event(t2)) - joint.log(event(t1), at(t2)))
-
-
-@partial(jax.jit, static_argnums=(0, 3))
-def _sample(model: Form, key: Real, local: Local, n: int) -> Real:
-    times = draw_times(model, local, uniforms(key, model.law.uniforms, n))
-    return jnp.stack([jnp.where(model.admits(local.p), t, jnp.nan) for t in times], axis=-1)
 
 
 def check_model(model: object) -> None:

@@ -3,17 +3,19 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.designs.design import Design
 from jaxbiv.errors import InputError, check_count, check_names
-from jaxbiv.models.form import Form, Local
+from jaxbiv.models.form import Form, Local, as_pytree
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor, Role
 from jaxbiv.parameters import MAX_PARAMETERS, Parameter, Params, Real, common_range
 from jaxbiv.runtime.tracing import is_traced
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -25,20 +27,36 @@ class Structure(Form):
 
     @cached_property
     def bare(self) -> "Structure":
-        """Only what compiled code depends on, so that such code is shared."""
-        predictors = tuple(
-            Predictor(p.target, p.prefix, "", Design("", p.columns)) for p in self.acting
-        )
+        """Only what a program depends on. Columns are numbered, and parameters keep their order."""
+        predictors, names = [], dict[str, str]()
+        for own in self.acting:
+            columns = tuple(map(str, range(len(own.columns))))
+            predictors.append(Predictor(own.target, own.prefix, "", Design("", columns)))
+            names.update(zip(own.coefficients, predictors[-1].coefficients, strict=True))
         return Structure(
             self.law,
             self.margins,
             self.rotation,
             self.effect,
-            predictors,
+            tuple(predictors),
             self.shared,
-            self.fixed,
-            self.equal,
+            tuple(sorted((names.get(name, name), value) for name, value in self.fixed)),
+            tuple(tuple(names.get(name, name) for name in group) for group in self.equal),
         )
+
+    @cached_property
+    def bare_names(self) -> dict[str, str]:
+        """What `bare` calls each parameter."""
+        return dict(zip(self.roles, self.bare.roles, strict=True))
+
+    def for_bare(self, by_name: Mapping[str, T]) -> dict[str, T]:
+        return {self.bare_names[name]: value for name, value in by_name.items()}
+
+    def numbers(self) -> list[Params]:
+        return [*super().numbers(), dict(self.fixed)]
+
+    def with_numbers(self, numbers: Sequence[Params]) -> Self:
+        return replace(super().with_numbers(numbers), fixed=tuple(sorted(numbers[-1].items())))
 
     @cached_property
     def acting(self) -> tuple[Predictor, ...]:
@@ -227,6 +245,9 @@ class Structure(Form):
                     f"{name} is fixed on its bound, {value:g}, where its formula has no effect. "
                     "Remove the formula."
                 )
+
+
+as_pytree(Structure)
 
 
 def _real(name: str, value: object) -> Real:

@@ -12,9 +12,10 @@ from jaxbiv.errors import InputError
 from jaxbiv.margins import Time
 from jaxbiv.models.clocks import marginal_quantile, to_clock
 from jaxbiv.models.form import Form, Local
-from jaxbiv.models.likelihood import log_probability
+from jaxbiv.models.likelihood import log_marginal, log_probability
 from jaxbiv.parameters import Real
-from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.special.quadrature import solve
 
 Curve = Callable[[Real], Real]
@@ -34,13 +35,13 @@ def by(t: Real) -> Bounds:
 
 
 @dataclass(frozen=True)
-class Univariate:
-    """The distribution of one time. Every method takes an array, and works under jit and grad."""
+class Curves:
+    """The distribution of one time, as functions for JAX to trace."""
 
     logpdf: Curve
     logsf: Curve
     logcdf: Curve
-    _quantile: Curve
+    quantile: Curve
 
     def pdf(self, t: Real) -> Real:
         return jnp.exp(self.logpdf(t))
@@ -57,11 +58,6 @@ class Univariate:
     def reversed_hazard(self, t: Real) -> Real:
         return jnp.exp(self.logpdf(t) - self.logcdf(t))
 
-    def quantile(self, q: Real) -> Real:
-        if not is_traced(q) and not np.all((np.asarray(q) > 0) & (np.asarray(q) < 1)):
-            raise InputError(f"A quantile's probability must lie between 0 and 1, not {q}.")
-        return self._quantile(jnp.asarray(q, float))
-
 
 class Joint(NamedTuple):
     """A model at given parameters and covariates."""
@@ -70,24 +66,27 @@ class Joint(NamedTuple):
     local: Local
 
     def log(self, first: Bounds, second: Bounds, kinds: frozenset[str] = ALL_KINDS) -> Real:
-        xp = jnp if is_traced(first, second) else np
+        xp = arrays_for(first, second)
         edges = tuple(xp.broadcast_arrays(*(xp.asarray(b, float) for b in (*first, *second))))
-        return log_probability(self.model, kinds, self.local, edges)
+        return log_probability(kinds, self.model, self.local, edges)
+
+    def log_alone(self, k: int, own: Bounds) -> Real:
+        return log_marginal(k, self.model, self.local, *own)
 
     def _seen_from(self, k: int, own: Bounds, partner: Bounds) -> Real:
         return self.log(partner, own) if k else self.log(own, partner)
 
-    def marginal(self, k: int) -> Univariate:
+    def marginal(self, k: int) -> Curves:
         def curve(event: Callable[[Real], Bounds]) -> Curve:
-            return lambda t: self._seen_from(k, event(t), after(-np.inf))
+            return lambda t: self.log_alone(k, event(t))
 
         def quantile(q: Real) -> Real:
             return marginal_quantile(self.model, k, self.local, q)
 
-        return Univariate(curve(at), curve(after), curve(by), quantile)
+        return Curves(curve(at), curve(after), curve(by), quantile)
 
-    def conditional(self, k: int, partner: Bounds) -> Univariate:
-        given = self._seen_from(k, after(-np.inf), partner)
+    def conditional(self, k: int, partner: Bounds) -> Curves:
+        given = self.log_alone(1 - k, partner)
 
         def curve(event: Callable[[Real], Bounds]) -> Curve:
             return lambda t: self._seen_from(k, event(t), partner) - given
@@ -100,17 +99,17 @@ class Joint(NamedTuple):
         x, y = (to_clock(self.model, k, self.local, time).log_x for k in (0, 1))
         return jnp.where(self.model.law.on_line(x, y), self.log(at(t), at(t)), -jnp.inf)
 
-    def minimum(self) -> Univariate:
+    def minimum(self) -> Curves:
         def logpdf(t: Real) -> Real:
             alone = jnp.logaddexp(self.log(at(t), after(t)), self.log(after(t), at(t)))
             return jnp.logaddexp(alone, self._log_tie(t))
 
         def logcdf(t: Real) -> Real:
-            return jnp.logaddexp(self.log(by(t), after(-np.inf)), self.log(after(t), by(t)))
+            return jnp.logaddexp(self.log_alone(0, by(t)), self.log(after(t), by(t)))
 
         return self._inverted(logpdf, lambda t: self.log(after(t), after(t)), logcdf)
 
-    def maximum(self) -> Univariate:
+    def maximum(self) -> Curves:
         def logpdf(t: Real) -> Real:
             # Each of the two terms includes the tie.
             twice = jnp.logaddexp(self.log(at(t), by(t)), self.log(by(t), at(t)))
@@ -118,11 +117,11 @@ class Joint(NamedTuple):
             return twice + jnp.log1p(-share)
 
         def logsf(t: Real) -> Real:
-            return jnp.logaddexp(self.log(after(t), after(-np.inf)), self.log(by(t), after(t)))
+            return jnp.logaddexp(self.log_alone(0, after(t)), self.log(by(t), after(t)))
 
         return self._inverted(logpdf, logsf, lambda t: self.log(by(t), by(t)))
 
-    def _inverted(self, logpdf: Curve, logsf: Curve, logcdf: Curve) -> Univariate:
+    def _inverted(self, logpdf: Curve, logsf: Curve, logcdf: Curve) -> Curves:
         """A distribution whose quantiles are found by bisection."""
         whole_line = self.model.margins[0].whole_line
 
@@ -141,4 +140,73 @@ class Joint(NamedTuple):
             found = time(solve(miss, -150.0, 150.0))
             return jnp.where(jnp.isnan(logsf(unit)), jnp.nan, found)
 
-        return Univariate(logpdf, logsf, logcdf, quantile)
+        return Curves(logpdf, logsf, logcdf, quantile)
+
+
+class Variable(NamedTuple):
+    """Which time a distribution is of: a method of `Joint`, and the side if it takes one."""
+
+    curves: Callable[..., Curves]
+    side: tuple[int, ...] = ()
+
+
+@program("a distribution", 2, large="exact")
+def _evaluate(
+    name: str, variable: Variable, joint: Joint, facts: tuple[Bounds, ...], t: Real
+) -> Real:
+    return getattr(variable.curves(joint, *variable.side, *facts), name)(t)
+
+
+def as_floats(values: Real) -> Real:
+    return arrays_for(values).asarray(values, float)
+
+
+def check_probabilities(q: Real) -> None:
+    if not is_traced(q) and not np.all((np.asarray(q) > 0) & (np.asarray(q) < 1)):
+        raise InputError(f"A quantile's probability must lie between 0 and 1, not {q}.")
+
+
+def partner_seen(failed_at: Real = None, failed_by: Real = None, survived: Real = None) -> Bounds:
+    facts = [(at, failed_at), (by, failed_by), (after, survived)]
+    given = [event(as_floats(t)) for event, t in facts if t is not None]
+    if len(given) != 1:
+        raise InputError("Give exactly one of failed_at, failed_by and survived.")
+    return given[0]
+
+
+class Univariate:
+    """The distribution of one time. Every method takes an array, and works under jit and grad."""
+
+    def __init__(self, variable: Variable, joint: Joint, *facts: Bounds) -> None:
+        self._arguments = variable, joint, facts
+
+    def _curve(self, name: str, t: Real) -> Real:
+        return _evaluate(name, *self._arguments, as_floats(t))
+
+    def logpdf(self, t: Real) -> Real:
+        return self._curve("logpdf", t)
+
+    def logsf(self, t: Real) -> Real:
+        return self._curve("logsf", t)
+
+    def logcdf(self, t: Real) -> Real:
+        return self._curve("logcdf", t)
+
+    def pdf(self, t: Real) -> Real:
+        return self._curve("pdf", t)
+
+    def sf(self, t: Real) -> Real:
+        return self._curve("sf", t)
+
+    def cdf(self, t: Real) -> Real:
+        return self._curve("cdf", t)
+
+    def hazard(self, t: Real) -> Real:
+        return self._curve("hazard", t)
+
+    def reversed_hazard(self, t: Real) -> Real:
+        return self._curve("reversed_hazard", t)
+
+    def quantile(self, q: Real) -> Real:
+        check_probabilities(q)
+        return self._curve("quantile", q)

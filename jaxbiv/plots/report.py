@@ -13,6 +13,7 @@ from jaxbiv.errors import InputError
 from jaxbiv.export import cell_text
 from jaxbiv.plots import studies
 from jaxbiv.plots.style import figure
+from jaxbiv.progress import waiting
 from jaxbiv.studies.results import StudyResult
 
 _MOST_PANELS, _MOST_PARAMETERS = 5, 12
@@ -68,6 +69,7 @@ def _figures(result: StudyResult, parameter: str) -> Iterator[str]:
     yield f"<p>Estimates at {html.escape(place)}</p>{_image(drawn, f'Estimates of {parameter}')}"
 
 
+@waiting("Drawing the report")
 def page(result: StudyResult) -> str:
     summary = result.summary()
     if summary.empty:

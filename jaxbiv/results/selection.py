@@ -15,9 +15,11 @@ from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.models.build import model as build
 from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
+from jaxbiv.progress import waiting
 from jaxbiv.results.fits import Fit
 from jaxbiv.results.fitting import fit
-from jaxbiv.runtime.plan import Plan, in_parallel
+from jaxbiv.runtime.choice import TURNS
+from jaxbiv.runtime.plan import Plan, in_parallel, pass_work
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +88,7 @@ def _warn_of_ties(fits: list[Fit]) -> None:
         )
 
 
+@waiting("Fitting the models to compare")
 def compare(
     data: Pairs | Sequence[Fit],
     laws: Iterable[str | Law] = DEFAULT_LAWS,
@@ -115,10 +118,9 @@ def compare(
         kinds = _names("margin", margins, MARGINS)
         crossed = [(law, margin) for law in _names("law", laws, LAWS) for margin in kinds]
         candidates = list(crossed if models is None else models)
-    # Most of the time goes to compiling, which threads share.
-    rows = list(
-        in_parallel(lambda c, _: _row(c, pairs, options), candidates, Plan.choose().workers())
-    )
+    # Threads share the time of compiling, but not of interpreting.
+    workers = Plan.choose().for_work(TURNS * pass_work(pairs.n, 1, True)).workers()
+    rows = list(in_parallel(lambda c, _: _row(c, pairs, options), candidates, workers))
     _warn_of_ties([row["fit"] for row in rows if row["status"] == "converged"])
     table = pd.DataFrame(rows, columns=[*_COLUMNS, "fit"]).astype({"parameters": "Int64"})
     table["delta_aic"] = table["aic"] - table["aic"].min()
@@ -134,6 +136,7 @@ class Selection:
     path: "pd.DataFrame"
 
 
+@waiting("Selecting covariates")
 def forward_selection(
     model: Model, data: Pairs, candidates: Sequence[str], alpha: float = 0.05
 ) -> Selection:

@@ -22,6 +22,7 @@ from jaxbiv.margins import Margin
 from jaxbiv.models import likelihood, settings
 from jaxbiv.models.binding import bind_data, covariates_used
 from jaxbiv.models.model import Model, check_model
+from jaxbiv.progress import waiting
 from jaxbiv.runtime.plan import require_float64
 from jaxbiv.version import __version__
 
@@ -42,6 +43,7 @@ def _plain(values: np.ndarray) -> object:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
+@waiting("Saving the fit")
 def save(record: Record, path: str | PathLike[str]) -> None:
     model, data = record.model, record.data
     document = {
@@ -101,9 +103,7 @@ def _check_loglik(record: Record, version: int) -> None:
     """The model as it was rebuilt must give the stored data the stored log-likelihood."""
     if not record.solution.converged[0]:
         return
-    rows = likelihood.loglik(
-        record.model.bare, record.params, record.data.times_only, record.matrices
-    )
+    rows = likelihood.loglik(record.model, record.params, record.data.times_only, record.matrices)
     found, stored = np.sum(np.asarray(rows)), record.solution.loglik[0]
     if not abs(found - stored) <= _ABSOLUTE + _RELATIVE * abs(stored):
         lost = ", or its centres or knots came from other data" if version == 1 else ""
@@ -114,6 +114,7 @@ def _check_loglik(record: Record, version: int) -> None:
         )
 
 
+@waiting("Loading the fit")
 def load(path: str | PathLike[str], model: Model | None) -> Record:
     require_float64()
     if model is not None:

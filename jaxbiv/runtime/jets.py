@@ -39,7 +39,15 @@ def filled(tangent: Real, like: Real) -> Real:
     """A derivative, which may be a number or a smaller array, at the shape of its value."""
     if getattr(tangent, "shape", None) == np.shape(like):
         return tangent
+    if isinstance(tangent, float):
+        return lax.broadcast_in_dim(np.float64(tangent), np.shape(like), ())
     return jnp.broadcast_to(jnp.asarray(tangent, np.float64), np.shape(like))
+
+
+def _lax_takes(a: Real, b: Real) -> bool:
+    """Whether `lax` can combine them as they are. It traces several times faster than `jnp`."""
+    ranks = np.ndim(a), np.ndim(b)
+    return max(ranks) > 0 and min(ranks) in (0, max(ranks))
 
 
 def times(a: Real, b: Real) -> Real:
@@ -48,13 +56,13 @@ def times(a: Real, b: Real) -> Real:
     for number, other in ((a, b), (b, a)):
         if isinstance(number, float):
             return other if number == 1.0 else lax.mul(other, np.float64(number))
-    return lax.mul(a, b) if a.ndim == b.ndim else a * b
+    return lax.mul(a, b) if _lax_takes(a, b) else a * b
 
 
 def accumulate(sums: dict[Key, Real], key: Key, term: Real) -> None:
     if key not in sums:
         sums[key] = term
-    elif getattr(term, "ndim", 0) == getattr(sums[key], "ndim", 0) > 0:
+    elif _lax_takes(sums[key], term):
         sums[key] = lax.add(sums[key], term)
     else:
         sums[key] = sums[key] + term

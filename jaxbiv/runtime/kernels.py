@@ -1,17 +1,20 @@
 """Two hints to XLA's CPU compiler. Neither changes a result.
 
-They need the compiler options of `compiling.compiled`, so they act only in code that it is tracing.
+They need the compiler options of `compiling.jitted`, so they act only in code that it traces.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+P = ParamSpec("P")
+T = TypeVar("T")
 HINTING = ContextVar("hinting", default=False)
 
 
@@ -47,3 +50,18 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
         results = call.primitive.bind(*(known[v] for v in call.invars), **call.params)
     known.update(zip(call.outvars, results, strict=True))
     return jax.tree.unflatten(jax.tree.structure(shape), [known[v] for v in traced.jaxpr.outvars])
+
+
+def traced_once(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Let programs share one trace of a function, unless it is being laid out with hints."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        jitted = jax.jit(function, static_argnames=static)
+
+        @wraps(function)
+        def call(*args: P.args, **keywords: P.kwargs) -> T:
+            return (function if HINTING.get() else jitted)(*args, **keywords)
+
+        return call
+
+    return decorate

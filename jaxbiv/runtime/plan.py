@@ -1,16 +1,17 @@
 """How work is laid out on the hardware."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import jax
 
 from jaxbiv.errors import InputError, check_names
+from jaxbiv.runtime.choice import STEP, interprets
 
 T = TypeVar("T")
 Task = TypeVar("Task")
@@ -19,6 +20,8 @@ Task = TypeVar("Task")
 class _Pin(NamedTuple):
     device: jax.Device
     sizes: tuple[int, ...]
+    #: That of the whole job, of which each call is a part.
+    work: float
 
 
 _PINNED: ContextVar[_Pin | None] = ContextVar("pinned", default=None)
@@ -27,6 +30,8 @@ TILE = 4096
 # Pairs in flight on a CPU: in the solver's lanes, and in one compiled call.
 _LANE_PAIRS = 3400
 _CALL_PAIRS = 56_000
+# The interpreter spends more on each operation, so its lanes are wider.
+_INTERPRETED_PAIRS = 8192
 # On an accelerator: a generous bound on the bytes per pair in flight, and the memory assumed
 # where the device does not report its own.
 _BYTES_PER_PAIR = 4096
@@ -41,6 +46,7 @@ class Plan:
     """
 
     accelerator: bool
+    interpreted: bool = False
 
     @classmethod
     def choose(cls) -> "Plan":
@@ -50,8 +56,23 @@ class Plan:
         check_names("JAXBIV_PLAN", [name] if name else [], ["cpu", "accelerator"])
         return cls(name == "accelerator" if name else jax.default_backend() != "cpu")
 
+    def for_work(self, work: float, program: Hashable = None) -> "Plan":
+        """This plan, for calls that come to `work` as `interprets` counts it."""
+        pin = _PINNED.get()
+        return replace(self, interpreted=interprets(pin.work) if pin else interprets(work, program))
+
+    @property
+    def native(self) -> bool:
+        """Whether the graph is left as it is, and not shaped for XLA on a CPU."""
+        return self.accelerator or self.interpreted
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a call takes all the rows and replicates that memory allows at once."""
+        return self.accelerator and not self.interpreted
+
     def workers(self) -> int:
-        if _PINNED.get():
+        if _PINNED.get() or self.interpreted:
             return 1
         devices = jax.local_device_count()
         if self.accelerator:
@@ -63,9 +84,13 @@ class Plan:
         # With two threads for each core, one computes while the other prepares its next chunk.
         return int(asked) if asked else max(2 * (cores or 1), devices)
 
+    def placed(self, arguments: T, device: jax.Device | None) -> T:
+        """A program's arguments, on the device if it is to run there."""
+        return arguments if self.interpreted or not device else jax.device_put(arguments, device)
+
     def chunk(self, n: int, replicates: int) -> int:
         """How many replicates one compiled call takes."""
-        if not self.accelerator:
+        if not self.is_wide:
             return min(power_below(_CALL_PAIRS // n), 512)
         memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_MEMORY)
         share = -(-replicates // self.workers())
@@ -73,9 +98,14 @@ class Plan:
 
     def lanes(self, n: int, replicates: int) -> int:
         """How many replicates the solver works on at once."""
-        return (
-            replicates if self.accelerator else min(power_below(_LANE_PAIRS // n), 32, replicates)
-        )
+        if self.interpreted:
+            return min(power_below(_INTERPRETED_PAIRS // n), replicates)
+        return replicates if self.is_wide else min(power_below(_LANE_PAIRS // n), 32, replicates)
+
+
+def pass_work(n: int, replicates: int, one_by_one: bool) -> float:
+    """The work of one pass over samples of n pairs, as `interprets` counts it."""
+    return n * replicates + STEP * (replicates if one_by_one else 1)
 
 
 def power_below(number: int) -> int:
@@ -104,9 +134,12 @@ def require_float64() -> None:
 
 
 @contextmanager
-def pinned(device: jax.Device, sizes: tuple[int, ...]) -> Iterator[None]:
-    """Keep all work in this thread and on this device, with samples padded to these sizes."""
-    token = _PINNED.set(_Pin(device, sizes))
+def pinned(device: jax.Device, sizes: tuple[int, ...], work: float) -> Iterator[None]:
+    """Keep all work in this thread and on this device, with samples padded to these sizes.
+
+    `work` is that of the whole job, and settles how all its parts are run.
+    """
+    token = _PINNED.set(_Pin(device, sizes, work))
     try:
         yield
     finally:

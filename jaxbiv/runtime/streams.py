@@ -8,6 +8,7 @@ from jax import numpy as jnp
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.kernels import stored
+from jaxbiv.runtime.threefry import threefry
 
 
 def as_key(key: Real | int) -> Array:
@@ -18,22 +19,6 @@ def as_key(key: Real | int) -> Array:
         raise InputError(f"Expected jax.random.key(...) or a whole-number seed, not {key!r}.")
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     return key if typed else jax.random.wrap_key_data(key)
-
-
-def threefry(key: tuple[Real, Real], a: Real, b: Real) -> tuple[Real, Real]:
-    """JAX's own generator, Threefry-2x32 with 20 rounds (Salmon and others 2011).
-
-    On a CPU, JAX runs the rounds as a loop over memory. Written out, they fuse into one pass.
-    """
-    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = a + keys[0], b + keys[1]
-    for i in range(1, 6):
-        rotations = (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24)
-        for bits in rotations:
-            a = a + b
-            b = a ^ ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits)))
-        a, b = a + keys[i % 3], b + keys[(i + 1) % 3] + np.uint32(i)
-    return a, b
 
 
 def uniforms(keys: Array, streams: int, n: int, first: int = 0) -> Array:

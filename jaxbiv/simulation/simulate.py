@@ -18,12 +18,13 @@ from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
+from jaxbiv.progress import waiting
 from jaxbiv.runtime.chunks import in_chunks
-from jaxbiv.runtime.compiling import compiled
 from jaxbiv.runtime.forward import with_fast_math
-from jaxbiv.runtime.plan import Plan, padded_size
+from jaxbiv.runtime.plan import Plan, padded_size, pass_work
+from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.streams import as_key, uniforms
-from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.simulation.schemes import Scheme, check_scheme
 from jaxbiv.special.quadrature import bisect
 
@@ -43,9 +44,9 @@ def _shape_only(scheme: Scheme | None) -> Scheme | None:
     return scheme and replace(scheme, fraction=0.5, **cleared)
 
 
-@compiled(2, large="latency")
+@program("the censoring fraction", 1, large="latency", steady=True)
 def _solve_scales(
-    model: Structure, scheme: Scheme, p: Params, matrices: Matrices, targets: Real
+    scheme: Scheme, model: Structure, p: Params, matrices: Matrices, targets: Real
 ) -> Real:
     q = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     # The golden ratio pairs quantiles with rows evenly.
@@ -71,17 +72,17 @@ def _remembered_scales(model: Structure, scheme: Scheme, values: tuple[float, ..
 
 def _scales(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> Real:
     targets = np.broadcast_to(scheme.fraction or 0.0, 2)
-    arguments = (p, matrices, targets)
+    arguments = (model.bare, model.for_bare(p), matrices, targets)
     arguments = arguments if is_traced(arguments) else jax.device_put(arguments)
-    return _solve_scales(model, _shape_only(scheme), *arguments)
+    return _solve_scales(_shape_only(scheme), *arguments)
 
 
-@compiled(4, small="exact", large="exact")
+@program("the sampler of pairs", 3, small="exact", large="exact")
 def draw(
-    model: Structure,
     scheme: Scheme | None,
     n: int,
     plan: Plan,
+    model: Structure,
     key: Real,
     indices: Real,
     numbers: Real,
@@ -103,7 +104,7 @@ def draw(
             bounds += scheme.observe(t, numbers[k - 2], extra[k % streams]) if scheme else (t, t)
         return bounds
 
-    bounds = with_fast_math(observed, own, extra, numbers, matrices, native=plan.accelerator)
+    bounds = with_fast_math(observed, own, extra, numbers, matrices, native=plan.native)
     return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
@@ -151,10 +152,10 @@ class Source:
         if scheme is None or scheme.fraction is None:
             scales = np.zeros(2) if scheme is None else scheme.scales()
         elif is_traced(p) or matrices:
-            scales = _scales(model.bare, scheme, p, matrices)
+            scales = _scales(model, scheme, p, matrices)
         else:
             scales = _remembered_scales(model.bare, scheme, tuple(map(float, p.values())))
-        numbers = (jnp if is_traced(p, scales) else np).hstack([*p.values(), scales])
+        numbers = arrays_for(p, scales).hstack([*p.values(), scales])
         return cls(model, p, numbers, n, scheme, covariates)
 
     def covariates_of(self, key: Real, indices: Real) -> Covariates | Coded | None:
@@ -165,14 +166,19 @@ class Source:
         return Covariates.of(columns, (len(indices), self.n))
 
     def padded(
-        self, key: Real, indices: Real, size: int, matrices: Matrices, device: jax.Device | None
+        self,
+        plan: Plan,
+        key: Real,
+        indices: Real,
+        size: int,
+        matrices: Matrices,
+        device: jax.Device | None,
     ) -> Pairs:
         """Replicates on the device, with `size` pairs of which the first n are the sample's."""
         rows = np.minimum(np.arange(size), self.n - 1)
         matrices = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), matrices)
-        arguments = (key, indices, self.numbers, matrices)
-        arguments = arguments if device is None else jax.device_put(arguments, device)
-        return draw(self.model.bare, _shape_only(self.scheme), size, Plan.choose(), *arguments)
+        arguments = plan.placed((self.model.bare, key, indices, self.numbers, matrices), device)
+        return draw(_shape_only(self.scheme), size, plan, *arguments)
 
     def pairs(self, key: Real, first: int, count: int) -> Pairs:
         """The replicates from `first` on, as a batch."""
@@ -181,19 +187,24 @@ class Source:
         matrices = bind(self.model, given)[1]
         covariates = None if isinstance(given, Coded) else given
         if is_traced(key, self.numbers, matrices):
-            return replace(self.padded(key, indices, self.n, matrices, None), covariates=covariates)
-        plan, size = Plan.choose(), padded_size(self.n, batch=True)
+            drawn = self.padded(Plan.choose(), key, indices, self.n, matrices, None)
+            return replace(drawn, covariates=covariates)
+        size = padded_size(self.n, batch=True)
+        # No program is named, so the same call always runs the same way and gives the same bits.
+        plan = Plan.choose().for_work(2 * pass_work(size, count, False))
 
         def work(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
             own = np.minimum(np.arange(rows.start, rows.start + chunk), count - 1)
             part = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, matrices)
-            drawn = jax.device_get(self.padded(key, indices[own], size, part, device))
+            drawn = jax.device_get(self.padded(plan, key, indices[own], size, part, device))
             return jax.tree.map(lambda a: a[:, : self.n], drawn)
 
-        batch = in_chunks(work, count, plan.chunk(size, count), plan.workers())
+        chunk = 1 if count == 1 and plan.interpreted else plan.chunk(size, count)
+        batch = in_chunks(work, count, chunk, plan.workers())
         return replace(batch, covariates=covariates)
 
 
+@waiting("Simulating")
 def simulate(
     key: Real,
     model: Model,

@@ -1,7 +1,7 @@
 """A study's derived quantities, compiled over rows of parameters."""
 
 from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,13 +43,15 @@ def _frozen(spec: Any) -> Hashable:
 
 @lru_cache(maxsize=64)
 def _derived(model: Model, spec: Any) -> Derived:
-    function, scale = spec, "natural"
-    if not callable(spec):
+    if callable(spec):
+        function, scale = prediction.of_values(model, spec), "natural"
+    else:
         at = dict(spec)
         covariates = dict(at.pop("covariates")) if "covariates" in at else None
         function, _, scale = prediction.grid(model, at.pop("quantity"), covariates, at)
-    both = prediction.linearised(model, function)
-    return Derived(_over_rows(lambda row: both(row)[1]), _over_rows(both), scale)
+    return Derived(
+        _over_rows(function), _over_rows(partial(prediction.linearised, function)), scale
+    )
 
 
 def derived(model: Model, spec: QuantitySpec) -> Derived:

@@ -18,6 +18,7 @@ from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
 from jaxbiv.models.settings import restored
+from jaxbiv.progress import waiting
 from jaxbiv.simulation import schemes
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import store
@@ -139,6 +140,7 @@ class StudyResult:
         return rows, tests, failures, count
 
     @cached_property
+    @waiting("Summarising the study")
     def _tables(self) -> _Tables:
         tables: list[list[dict[str, Any]]] = [[], [], []]
         absent, grid = 0, self.cells()

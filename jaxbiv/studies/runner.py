@@ -18,8 +18,9 @@ from jaxbiv.files import write_atomically
 from jaxbiv.models.model import Model
 from jaxbiv.models.settings import beyond_settings
 from jaxbiv.parameters import Params
-from jaxbiv.progress import progress_bar
-from jaxbiv.runtime.plan import Plan, in_parallel, pinned
+from jaxbiv.progress import progress_bar, waiting
+from jaxbiv.runtime.choice import TURNS
+from jaxbiv.runtime.plan import Plan, in_parallel, pass_work, pinned
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Sampler, Source
 from jaxbiv.studies import grid, store
@@ -41,6 +42,8 @@ class Task(NamedTuple):
     cell: str
     span: store.Span
     sizes: tuple[int, ...]
+    #: That of the whole study, so that every block is run the same way.
+    work: float
 
 
 class Done(NamedTuple):
@@ -52,9 +55,8 @@ class Done(NamedTuple):
 def _compute(task: Task, device: jax.Device | None = None) -> Done:
     first, stop = task.span
     devices = jax.local_devices()
-    with pinned(
-        device or devices[(int(task.cell, 16) + first // (stop - first)) % len(devices)], task.sizes
-    ):
+    device = device or devices[(int(task.cell, 16) + first // (stop - first)) % len(devices)]
+    with pinned(device, task.sizes, task.work):
         key = grid.cell_key(task.seed, task.cell)
         return Done(
             task.cell, task.span, run_block(task.source, task.methods, key, first, stop - first)
@@ -126,6 +128,7 @@ class Study:
         usual = 32 if slow else 1024 if self.replicates * len(self.cells) > 16_000 else 256
         return min(self.block_size or max(min(usual, _BLOCK_PAIRS // cell.n), 1), self.replicates)
 
+    @waiting("Checking the study's cells")
     def sources(self) -> list[Source]:
         return [
             Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
@@ -173,8 +176,15 @@ class Study:
                 reached = span[1]
         return [gap for gap in (*gaps, (reached, self.replicates)) if gap[0] < gap[1]]
 
+    def _work(self, sizes: tuple[int, ...]) -> float:
+        if set(self.methods.intervals) & {"bootstrap", "profile"}:
+            return float("inf")
+        padded = (min(size for size in sizes if size >= cell.n) for cell in self.cells)
+        return TURNS * sum(pass_work(n, self.replicates, False) for n in padded)
+
     def _tasks(self, sources: list[Source], gaps: list[list[store.Span]]) -> Iterator[Task]:
         sizes = grid.compiled_sizes(self.cells, self.replicates)
+        work = self._work(sizes)
         # Taking small and large cells in turn lets threads compile for different sizes at once.
         order = sorted(range(len(self.cells)), key=lambda i: self.cells[i].n)
         alternating = [i for ends in zip(order, reversed(order), strict=True) for i in ends]
@@ -183,7 +193,8 @@ class Study:
             for start, stop in gaps[i]:
                 for first in range(start, stop, step):
                     span = first, min(first + step, stop)
-                    yield Task(sources[i], self.methods, self.seed, self.cells[i].name, span, sizes)
+                    name = self.cells[i].name
+                    yield Task(sources[i], self.methods, self.seed, name, span, sizes, work)
 
     def run(
         self,

@@ -91,6 +91,6 @@ def test_a_closed_form_refuses_what_it_does_not_cover(eyes):
     with pytest.raises(jb.InputError, match="t1 is censored in row 0"):
         estimators.moments(jb.model("downton"), eyes)
     with pytest.raises(jb.InputError, match="is for linear"):
-        estimators.han(jb.model("clayton"), eyes)
+        estimators.han(jb.model("clayton"), jb.datasets.dmba())
     with pytest.raises(jb.InputError, match="known baseline"):
         estimators.vasudevan(jb.model("dprh", "burr3"), jb.datasets.dmba())

@@ -214,6 +214,7 @@ def test_maximize_composes_with_jit_and_vmap(many):
 def test_the_accelerators_plan_gives_the_same_results(many, monkeypatch):
     fits = jb.fit_batch(SIMPLE, many)
     monkeypatch.setenv("JAXBIV_PLAN", "accelerator")
+    monkeypatch.setenv("JAXBIV_RUN", "compile")
     chosen = plan.Plan.choose()
     assert chosen.workers() == 1
     assert chosen.lanes(64, 4096) == 4096
@@ -295,7 +296,9 @@ def test_constraints_covariates_and_entry_times_together():
     assert (fit.params["scale2"], fit.stderr["shape1"]) == (fit.params["scale1"], 0)
 
 
-def test_a_nearby_size_compiles_nothing(eyes, clayton):
+def test_a_nearby_size_compiles_nothing(eyes, clayton, monkeypatch):
+    monkeypatch.setenv("JAXBIV_RUN", "compile")
+    jb.fit(clayton.model, eyes)
     other = jb.simulate(
         0, clayton.model, WEIBULLS | {"theta": 1.0}, 230, censoring=jb.censoring.Fixed(time=2)
     )
@@ -312,9 +315,3 @@ def test_with_float64_off_fitting_refuses():
         JAX_ENABLE_X64="0",
     )
     assert "needs float64" in done.stderr
-
-
-def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
-    tmp_path.chmod(0o777)
-    with pytest.raises(jb.InputError, match="Others can write"):
-        jb.enable_cache(tmp_path)

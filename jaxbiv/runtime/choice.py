@@ -1,0 +1,50 @@
+"""The one choice between the two ways to run a program: interpret it, or compile it.
+
+Interpreting costs time on every call, and compiling costs it once. Both grow with the program's
+length, so the choice rests on the work that each of its operations does. A program is interpreted
+until that would have cost more in all than compiling it. Work is counted and never timed, so a
+script makes the same choices on every run.
+"""
+
+import os
+from collections.abc import Hashable
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxbiv.errors import check_names
+from jaxbiv.runtime.tracing import setting
+
+#: NumPy works through about this many array elements while XLA compiles one operation.
+BREAK_EVEN = 1_000_000
+#: The overhead of one interpreted operation, as a number of elements.
+STEP = 800
+#: The turns that a while loop, such as the solver's, is taken to make.
+TURNS = 5
+#: A batch's solver takes several times longer to compile than `BREAK_EVEN` says. That is right for
+#: a user's batch, which is seldom the last. A bootstrap is done once, so its work counts this much.
+ONCE = 0.2
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
+_spent: dict[Hashable, float] = {}
+
+
+def at_top_level() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is at work."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def interprets(work: float, program: Hashable = None) -> bool:
+    """Whether to interpret a call whose operations each go through `work` array elements.
+
+    With no `program` to count against, the answer depends on this call alone.
+    """
+    way = os.environ.get("JAXBIV_RUN") or "auto"
+    check_names("JAXBIV_RUN", [way], ["auto", "interpret", "compile"])
+    if not at_top_level() or setting("jax_disable_jit") or setting("jax_debug_nans"):
+        return False
+    if way != "auto":
+        return way == "interpret"
+    if program is not None:
+        work = _spent[program] = _spent.get(program, 0.0) + work
+    return work <= BREAK_EVEN

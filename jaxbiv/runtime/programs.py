@@ -1,0 +1,161 @@
+"""Pure JAX functions that the host calls, each run by the interpreter or by XLA."""
+
+import gc
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxbiv.progress import waiting
+from jaxbiv.runtime import cache as disk
+from jaxbiv.runtime.choice import at_top_level, interprets
+from jaxbiv.runtime.compiling import goal_for, jitted
+from jaxbiv.runtime.interpreter import Program
+from jaxbiv.runtime.plan import Plan
+from jaxbiv.runtime.primitives import Unsupported, dtype_of
+from jaxbiv.runtime.threefry import packed, unpacked
+from jaxbiv.runtime.tracing import setting
+
+T = TypeVar("T")
+_SETUP = threading.Lock()
+# Compiling anything at all costs as much as compiling this many more operations.
+_EMPTY = 40
+
+
+def _on_host(value: Any, dtype: np.dtype) -> np.ndarray:
+    if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):
+        return packed(jax.device_get(jax.random.key_data(value)))
+    return np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value, dtype)
+
+
+def _on_device(value: np.ndarray, is_key: bool) -> jax.Array:
+    if is_key:
+        return jax.random.wrap_key_data(jax.device_put(unpacked(value)), impl="threefry2x32")
+    # A result may be an argument itself, whose memory JAX would share with the caller.
+    return jax.device_put(np.array(value))
+
+
+class _Interpreted:
+    """A traced function, from the leaves of its arguments to its result in JAX arrays."""
+
+    def __init__(self, traced: Any) -> None:
+        jaxpr = traced.jaxpr.jaxpr
+        self.are_keys = [not isinstance(var.aval.dtype, np.dtype) for var in jaxpr.outvars]
+        self.dtypes = [dtype_of(var) for var in jaxpr.invars]
+        self.structure = jax.tree.structure(traced.out_info)
+        self.program = Program(traced.jaxpr)
+        #: For each operation, as `interprets` takes it.
+        self.work = self.program.work / (self.program.size + _EMPTY)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        results = self.program(*map(_on_host, leaves, self.dtypes))
+        return jax.tree.unflatten(self.structure, map(_on_device, results, self.are_keys))
+
+
+def _translated(function: Callable[..., Any], statics: int, args: Any) -> _Interpreted | None:
+    """None if it needs XLA. The trace is not kept, nor are its objects scanned as garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return _Interpreted(jitted(function, statics, None).trace(*args))
+    except Unsupported:
+        return None
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@dataclass(eq=False)
+class _Version:
+    """A program for one signature. Threads that need it wait for the first to prepare it."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    is_translated: bool = False
+    interpreted: _Interpreted | None = None
+    is_compiled: bool = False
+
+
+def _kind(leaf: Any) -> tuple[object, ...]:
+    return np.shape(leaf), getattr(leaf, "dtype", type(leaf))
+
+
+def program(
+    purpose: str,
+    statics: int = 0,
+    small: str = "latency",
+    large: str = "throughput",
+    *,
+    steady: bool = False,
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like `jax.jit`, with the first `statics` arguments static, but small work is interpreted.
+
+    A static `Plan` has made that choice already, for a whole batch of calls. Under a caller's own
+    transform this is a plain `jit`.
+
+    Args:
+        purpose: What a long wait is said to be for.
+        small, large: The compiler's goal for small arguments, and for large ones.
+        steady: Whether to choose by each call alone, so that a call always gives the same bits.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        versions: dict[Hashable, _Version] = {}
+        for_goal = cache(partial(jitted, function, statics))
+
+        def interpreted(version: _Version, args: tuple[Any, ...]) -> _Interpreted | None:
+            with version.lock:
+                if not version.is_translated:
+                    with waiting(f"Preparing {purpose}"):
+                        version.interpreted = _translated(function, statics, args)
+                    version.is_translated = True
+            return version.interpreted
+
+        def by_xla(version: _Version, args: tuple[Any, ...], goal: str) -> T:
+            if version.is_compiled:
+                return for_goal(goal)(*args)
+            disk.before_compiling()
+            with _SETUP:
+                compiled = for_goal(goal)
+            with version.lock, waiting(f"Compiling {purpose}"):
+                result = compiled(*args)
+            version.is_compiled = True
+            disk.after_compiling()
+            return result
+
+        @wraps(function)
+        def call(*args: Any) -> T:
+            if not at_top_level():
+                return for_goal(None)(*args)
+            leaves, structure = jax.tree.flatten(args[statics:])
+            signature = (args[:statics], structure, setting("jax_enable_x64"), *map(_kind, leaves))
+            version = versions.get(signature) or versions.setdefault(signature, _Version())
+            size = max(map(np.size, leaves), default=0)
+            plans = [arg.interpreted for arg in args[:statics] if isinstance(arg, Plan)]
+            might = plans[0] if plans else interprets(size)
+            found = interpreted(version, args) if might else None
+            if found and (plans or interprets(found.work, None if steady else version)):
+                return found(leaves)
+            return by_xla(version, args, goal_for(size, small, large))
+
+        return call
+
+    return decorate
+
+
+def run_once(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` for a function that may not be the same next time, such as a user's own.
+
+    It is traced afresh. If it cannot be traced or interpreted, JAX runs it step by step.
+    """
+    if interprets(0):
+        try:
+            found = _translated(function, 0, args)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            found = None
+        if found and interprets(found.work):
+            return found(jax.tree.leaves(args))
+    return function(*args)
