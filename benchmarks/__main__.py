@@ -8,12 +8,13 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import bayes, scale, solver
+from benchmarks import bayes, scale, solver, waits
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(solver.headline, solver.laws, solver.scaling, solver.convergence, solver.startup),
+        waits.first_answers,
+        *(solver.headline, solver.laws, solver.scaling, solver.convergence),
         *(scale.study, scale.resampling, scale.regression, scale.reading),
         *(bayes.sampling, bayes.calibration),
     )

@@ -6,8 +6,10 @@ what release 0.1 had, so that it can time that too.
 
 import importlib
 import json
+import pickle
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -50,9 +52,22 @@ def intervals(eyes, law="clayton", margin="weibull"):
     assert step("a fit", jb.fit, jb.model(law, margin), data).converged
 
 
-def fit(_, path, law, margin):
-    data = jb.read_pairs(path, signed=True)
-    step("a fit", jb.fit, jb.model(law, margin), data)
+def pickled(_, path):
+    model, data = pickle.loads(Path(path).read_bytes())
+    step("a fit", jb.fit, model, data)
+
+
+def batch(eyes, law="clayton", margin="weibull"):
+    """The fastest of many warm turns, on 8,192 resamples of the eyes."""
+    model, data = (
+        jb.model(law, margin),
+        eyes.take(np.random.default_rng(0).integers(197, size=(8192, 197))),
+    )
+    for turn in range(16):
+        step(turn, jb.fit_batch, model, data)
+    fastest = min(SECONDS.values())
+    SECONDS.clear()
+    SECONDS["a warm batch"] = fastest
 
 
 def posterior(eyes, law="clayton", margin="weibull"):

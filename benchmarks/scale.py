@@ -71,6 +71,9 @@ def resampling(rounds):
     """Clayton with Weibull margins on the retinopathy data"""
     data = jb.datasets.diabetic()
     fit, sample = jb.fit(jb.model("clayton", "weibull"), data), baselines.columns(data)
+    # Only a bootstrap that is repeated is compiled, and so is warm.
+    for _ in range(6):
+        fit.bootstrap(1000)
     times = race(
         {
             "ours": partial(fit.bootstrap, 1000),
@@ -101,7 +104,8 @@ for _ in range(4):
 print(np.median(times[1:]))
 """
     small, large = (
-        in_new_process(code.replace("SIZE", str(n))).result for n in (100_000, 1_000_000)
+        in_new_process(code.replace("SIZE", str(n)), JAXBIV_RUN="compile").result
+        for n in (100_000, 1_000_000)
     )
     yield at_most(
         "Warm time on 1,000,000 pairs over 100,000",

@@ -1,7 +1,6 @@
 """Maximum likelihood against its peers, and how it scales."""
 
 import os
-import tempfile
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 
 import jaxbiv as jb
 from benchmarks import baselines, peers
-from benchmarks.timing import Row, at_least, at_most, in_new_process, on_one_core, race, timed
+from benchmarks.timing import Row, at_least, at_most, on_one_core, race, timed
 
 PERES = {"rate1": 0.4, "shape1": 0.6, "accel1": 0.2, "rate2": 0.6, "shape2": 0.5, "accel2": 0.1}
 FGM, TRUTH = jb.model("fgm", "modified_weibull"), PERES | {"phi": 0.3}
@@ -161,25 +160,3 @@ def convergence(rounds):
         "93 to 98",
         bool(coverage.between(0.93, 0.98).all()),
     )
-
-
-def startup(rounds):
-    """The first fit in a new process"""
-    fit = (
-        "import jaxbiv as jb, numpy as np; jb.enable_cache(); "
-        "t = np.random.default_rng(0).weibull(1, (2, 200)); "
-        "print(jb.fit(jb.model('fgm', 'modified_weibull'), jb.Pairs.right_censored(t[0], "
-        "t[0] < 1.5, t[1], t[1] < 1.5)).aic)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        ours = partial(in_new_process, fit, JAXBIV_CACHE=cache)
-        cold = ours().wall
-        trivial = partial(in_new_process, "import jax; print(jax.jit(lambda x: x + 1)(1.0))")
-        warm, floor = (own.wall for own in race({"warm": ours, "floor": trivial}, rounds).values())
-    yield at_most(
-        "With a warm cache, over `import jax` and a trivial jit",
-        warm / floor,
-        3,
-        f" ({warm:.1f} s against {floor:.1f})",
-    )
-    yield Row("With an empty cache, in seconds", f"{cold:.1f}")
