@@ -21,6 +21,8 @@ _FALSE = {"false", "f", "no", "n", "falsch", "faux", "falso"}
 _TRUTH = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 # "None" and "none" are common levels of a factor, so they are not missing there.
 _MISSING_LEVELS = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
+# How many cells to look at, where the first few may settle a question about a column.
+_GLANCE = 100
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _CENSORED = re.compile(r"(?P<sign>[<>≤≥])=?\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
@@ -31,6 +33,14 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "∞": "inf"
 def normal_name(name: object) -> str:
     """A header without regard to case or padding."""
     return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+
+
+def whole_if_possible(values: np.ndarray) -> np.ndarray:
+    """Integers if every value is one that a float holds exactly, and otherwise floats."""
+    parts = (values[:_GLANCE], values)
+    whole = values.dtype.kind == "i" or all(np.all(part == np.trunc(part)) for part in parts)
+    exact = whole and values.min(initial=0) > -(2**53) and values.max(initial=0) < 2**53
+    return values.astype(int if exact else float, copy=False)
 
 
 def _grouped(text: str, mark: str) -> bool:
@@ -85,6 +95,27 @@ class _Parsed(NamedTuple):
     unread: np.ndarray
 
 
+class _Keys(NamedTuple):
+    """Each cell as a number where it is one, else as lower-case text; "" where missing."""
+
+    distinct: np.ndarray
+    #: Each cell's position in `distinct`.
+    codes: np.ndarray
+
+    def among(self, keys: Sequence[str | float]) -> np.ndarray:
+        found = pd.Series(self.distinct, dtype=object).isin(keys).to_numpy()
+        if found.all() or not found.any():
+            return np.full(len(self.codes), found.any())
+        return found.take(self.codes)
+
+    def commonest(self, rows: np.ndarray) -> list[str | float]:
+        """The commonest key in these rows, if there are any."""
+        codes = self.codes[rows]
+        if np.all(codes == codes[:1]):
+            return list(self.distinct[codes[:1]])
+        return list(pd.Series(self.distinct[codes]).value_counts().index[:1])
+
+
 class Times(NamedTuple):
     values: np.ndarray
     #: 1 for ">60" or "60+", -1 for "<0.01", and otherwise 0.
@@ -103,6 +134,7 @@ class Table:
     texts: frozenset[str] = frozenset()
     #: Whether the user named the decimal mark, which makes the other one a thousands separator.
     stated: bool = field(init=False)
+    _inferred: dict[str, Values] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         self.stated = self.decimal is not None
@@ -173,45 +205,49 @@ class Table:
         return values
 
     def times(self, name: str) -> Times:
-        cells = np.array(self.columns[name])
+        cells = np.asarray(self.columns[name])
         values, unread = self._parse(cells)
-        signs = np.zeros(len(cells))
+        signs = np.zeros(len(cells), np.int8)
         if not unread.any():
             return Times(values, signs)
         if cells.dtype == object:
+            cells = cells.copy()
             for row in np.flatnonzero(unread):
                 if match := _CENSORED.fullmatch(str(cells[row]).strip()):
                     signs[row] = -1 if match["sign"] in ("<", "≤") else 1
                     cells[row] = match["after"] or match["before"]
         return Times(self.numbers(name, cells), signs)
 
-    def _keys(self, cells: Values) -> np.ndarray:
-        """Each cell as a number where it is one, else as lower-case text; "" where missing."""
-        codes, distinct = pd.factorize(np.asarray(cells, object))
-        values, unread = self._parse(np.asarray(distinct, object))
-        keys: list[str | float] = []
-        for cell, value, is_text in zip(distinct, values, unread, strict=True):
-            if is_text:
-                word = normal_name(cell)
-                keys.append(_TRUTH.get(word, word))
-            else:
-                keys.append("" if np.isnan(value) else value)
-        return np.array([*keys, ""], object)[codes]
+    def _keys(self, cells: Values) -> _Keys:
+        plain = isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf"
+        codes, distinct = pd.factorize(cells if plain else np.asarray(cells, object))
+        values, unread = self._parse(distinct if plain else np.asarray(distinct, object))
+        keys = values.astype(object)
+        keys[np.isnan(values)] = ""
+        for position in np.flatnonzero(unread):
+            word = normal_name(distinct[position])
+            keys[position] = _TRUTH.get(word, word)
+        # A missing cell has the code -1, which picks the last item.
+        return _Keys(np.append(keys, [""]) if np.any(codes < 0) else keys, codes)
 
     def looks_like_flags(self, name: str) -> bool:
-        return len(pd.unique(self._keys(self.columns[name]))) <= 3
+        column = self.columns[name]
+        if column.dtype.kind in "iuf" and len(pd.unique(column[:_GLANCE].astype(float))) > 3:
+            return False
+        return len(pd.unique(self._keys(column).distinct)) <= 3
 
     def _named_keys(self, given: FlagValues) -> list[str | float]:
-        return [] if given is None else list(self._keys(np.ravel(np.asarray(given, object))))
+        if given is None:
+            return []
+        keys = self._keys(np.ravel(np.asarray(given, object)))
+        return list(keys.distinct[keys.codes])
 
     def holds(self, name: str, values: FlagValues) -> bool:
-        return bool(pd.Series(self._keys(self.columns[name])).isin(self._named_keys(values)).any())
+        return bool(self._keys(self.columns[name]).among(self._named_keys(values)).any())
 
     def flags(self, name: str, event_value: FlagValues, censored_value: FlagValues) -> np.ndarray:
-        keys = pd.Series(self._keys(self.columns[name]))
-        self.refuse(
-            name, (keys == "").to_numpy(), "is missing", "Say whether the time is an event."
-        )
+        keys = self._keys(self.columns[name])
+        self.refuse(name, keys.among([""]), "is missing", "Say whether the time is an event.")
         events, censored = self._named_keys(event_value), self._named_keys(censored_value)
         if events or censored:
             cure = (
@@ -221,30 +257,41 @@ class Table:
         else:
             events, censored = [1.0], [0.0]
             cure = "Use 0/1, TRUE/FALSE or yes/no, or name the event's value with event_value."
-            if keys.isin([1, 2]).all():
+            if keys.among([1, 2]).all():
                 cure += " For R's coding, 1 censored and 2 event, use event_value=2."
-        # One other value is the opposite outcome. A third could be a slip, so it must be named.
-        others = list(keys[~keys.isin(events + censored)].value_counts().index[:1])
-        events, censored = events or others, censored or others
-        bad = ~keys.isin(events + censored).to_numpy()
+        if not (events and censored):
+            # One other value is the opposite outcome. A third could be a slip, so it must be named.
+            others = keys.commonest(~keys.among(events + censored))
+            events, censored = events or others, censored or others
+        bad = ~keys.among(events + censored)
         unexpected = listing(pd.unique(self.columns[name][bad]).tolist())
         self.refuse(name, bad, f"has the unexpected value {unexpected}", cure)
-        return keys.isin(events).to_numpy(float)
+        return keys.among(events).astype(float)
 
     def covariate(self, name: str) -> Values:
         return self.columns[name] if name in self.texts else self.inferred(name)
 
+    def _starts_with_words(self, cells: np.ndarray) -> bool:
+        # Whether a cell with the other mark is a number depends on the rest of its column.
+        other = _OTHER_MARK.get(self.decimal or ".", ".")
+        first = [cell for cell in cells[:_GLANCE] if isinstance(cell, str) and other not in cell]
+        return bool(self._parse(np.array(first, object)).unread.any())
+
     def inferred(self, name: str) -> Values:
         """Numbers or truth values where every cell is one, else text; missing cells are kept."""
-        column = self.columns[name]
+        if name not in self._inferred:
+            self._inferred[name] = self._infer(self.columns[name])
+        return self._inferred[name]
+
+    def _infer(self, column: Values) -> Values:
         if column.dtype != object:
             return column
-        values, unread = self._parse(column)
-        if not unread.any():
-            whole = np.all(np.abs(values) < 2**53) and np.all(values % 1 == 0)
-            return values.astype(int) if whole else values
+        if not self._starts_with_words(column):
+            values, unread = self._parse(column)
+            if not unread.any():
+                return whole_if_possible(values)
         codes, distinct = pd.factorize(column)
-        texts = [str(cell).strip() for cell in distinct]
+        texts = map(str.strip, map(str, distinct.tolist()))
         levels = [None if text in _MISSING_LEVELS else text for text in texts]
         # A missing cell has the code -1, which picks the last item.
         levels.append(None)

@@ -72,13 +72,17 @@ def read_frame(
     return read_table(Table(columns, places, decimal=decimal, texts=texts), roles, options)
 
 
+def time_columns(roles: Roles) -> list[str]:
+    return _Headers.of(roles, 1).numeric + _Headers.of(roles, 2).numeric
+
+
 def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     count = len(table.places.numbers)
     if not count:
         raise InputError("The table has a header but no rows.")
     check_names("direction of censoring", [options.censored], ["right", "left"])
     headers1, headers2 = _Headers.of(roles, 1), _Headers.of(roles, 2)
-    table.settle_decimal(headers1.numeric + headers2.numeric)
+    table.settle_decimal(time_columns(roles))
     others = [name for name in table.columns if name not in roles.values()]
     _check_flag_columns(table, roles, others, options)
     if "id" in roles:
@@ -126,19 +130,29 @@ def _check_flag_columns(table: Table, roles: Roles, others: list[str], options: 
             raise InputError(f"{option} is {value!r}, which is not in the flags {flags}. Check it.")
 
 
-def _codes(table: Table, name: str, values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def _codes(table: Table, name: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among the sorted distinct values, and those values."""
-    codes, levels = pd.factorize(values, sort=True)
+    text = values.dtype == object
+    codes, levels = pd.factorize(values if text else pd.Series(values), sort=not text)
     table.refuse(name, codes < 0, "is missing", "Fill it in on every row.")
-    return codes, np.asarray(levels)
+    if not text:
+        return codes, np.asarray(levels)
+    # Python sorts text in half the time that pandas takes.
+    order = np.array(sorted(range(len(levels)), key=levels.tolist().__getitem__))
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks[codes], levels[order]
 
 
-def _ids(table: Table, name: str) -> pd.Series:
-    values, raw = pd.Series(table.inferred(name)), pd.Series(table.columns[name])
+def _ids(table: Table, name: str) -> Values:
+    inferred, column = table.inferred(name), table.columns[name]
+    if inferred is column or (inferred.dtype == object and np.all(inferred == column)):
+        return inferred
+    values, raw = pd.Series(inferred), pd.Series(column)
     if values.nunique() == raw.nunique():
-        return values
+        return inferred
     # Ids such as 1.1 and 1.10 differ as text and not as numbers.
-    return raw.astype(str).str.strip().where(values.notna())
+    return raw.astype(str).str.strip().where(values.notna()).to_numpy(object)
 
 
 def _pair_up(table: Table, roles: Roles) -> _Rows:
@@ -146,16 +160,17 @@ def _pair_up(table: Table, roles: Roles) -> _Rows:
     pair, ids = _codes(table, roles["id"], _ids(table, roles["id"]))
     counts = np.bincount(pair)
     for wrong, fault in ((counts < 2, "only one member"), (counts > 2, "more than two members")):
-        cure = "Each id needs exactly two rows. A member never seen can be censored at time 0."
-        table.refuse(
-            roles["id"], wrong[pair], f"has {fault} for id {listing(ids[wrong].tolist())},", cure
-        )
+        if wrong.any():
+            cure = "Each id needs exactly two rows. A member never seen can be censored at time 0."
+            fault = f"has {fault} for id {listing(ids[wrong].tolist())},"
+            table.refuse(roles["id"], wrong[pair], fault, cure)
     if "member" in roles:
         member = _members(table, roles["member"])
         twice = np.bincount(pair, member) != 1
         fault = f"is the same for both members of id {listing(ids[twice].tolist())},"
         table.refuse(roles["member"], twice[pair], fault, "Each pair needs one of each.")
-        order = np.lexsort((member, pair))
+        order = np.empty(len(pair), int)
+        order[2 * pair + member] = np.arange(len(pair))
     else:
         order = np.argsort(pair, kind="stable")
     return _Rows(order[0::2], order[1::2])
@@ -163,7 +178,7 @@ def _pair_up(table: Table, roles: Roles) -> _Rows:
 
 def _members(table: Table, name: str) -> np.ndarray:
     """0 for each row of side 1, and 1 for each row of side 2."""
-    member, levels = _codes(table, name, pd.Series(table.inferred(name)))
+    member, levels = _codes(table, name, table.inferred(name))
     if len(levels) != 2:
         # The rarest values are the likeliest slips, so the error points at their rows.
         counts = np.bincount(member)
@@ -197,7 +212,7 @@ def _bounds_of_times(table: Table, time: str, flag: str | None, options: Options
         way = 1 if options.censored == "right" else -1
         cure = "A censored value cannot be an event: correct one of the two."
         table.refuse(time, (signs == way) & (event == 1), f"contradicts {flag!r}", cure)
-        signs = np.where((signs == 0) & (event == 0), way, signs)
+        signs = signs + np.int8(way) * ((signs == 0) & (event == 0))
     return _Bounds(np.where(signs < 0, -np.inf, t), np.where(signs > 0, np.inf, t))
 
 
