@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbiv.errors import FitWarning, InputError, check_names, optional
+from jaxbiv.reading.bulk import Heading, Irregular, split_in_bulk
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.record import PairColumns, Places, in_file
 from jaxbiv.reading.roles import Options, Roles, find_roles
@@ -24,6 +25,7 @@ from jaxbiv.reading.tables import read_table
 MAX_BYTES = 500_000_000
 # How far down to look for the header.
 _TITLE_ROWS = 100
+_TITLE_CHARACTERS = 1_000_000
 _DELIMITERS = ",;\t| "
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,6 +65,9 @@ class _Body(NamedTuple):
     delimiter: str = ""
     #: Whether an extra cell on every row may be a row name.
     row_names: bool = False
+    #: The whole of a delimited file, and how many of its rows are above the header.
+    text: str = ""
+    titles: int = 0
 
 
 def read_file(
@@ -87,9 +92,24 @@ def read_file(
         else:
             body = _text(_decode(content, encoding), delimiter, options.named)
         del content
-        return replace(read_table(_table(body, decimal), body.roles, options), path=path)
+        columns = _read_in_bulk(body, decimal, options) if body.delimiter else None
+        columns = columns or read_table(_table(body, decimal), body.roles, options)
+        return replace(columns, path=path)
     except InputError as error:
         raise in_file(path, error) from None
+
+
+def _read_in_bulk(body: _Body, decimal: str | None, options: Options) -> PairColumns | None:
+    """None for a file that is irregular or wrong, which reading row by row then explains."""
+    try:
+        top = _split(body.text[:_TITLE_CHARACTERS], body.delimiter)
+        header, below = islice(top, body.titles, body.titles + 2)
+        names = _header_names(header)
+        heading = Heading(_positions(names), len(names), body.roles, below.line)
+        table = split_in_bulk(body.text, body.delimiter, heading, decimal)
+        return read_table(table, body.roles, options)
+    except (Irregular, ValueError, OverflowError):
+        return None
 
 
 def _check_size(size: int, limit: int, path: Path) -> None:
@@ -188,19 +208,26 @@ def _text(text: str, delimiter: str | None, named: Roles) -> _Body:
     failures = []
     for mark in delimiter or _DELIMITERS:
         try:
-            found = _header(_split(text[:1_000_000], mark), named)
+            found = _header(_split(text[:_TITLE_CHARACTERS], mark), named)
         except InputError as error:
             found = _NoHeader(error, 1)
         if isinstance(found, _Header):
             rows = islice(_split(text, mark), found.position, None)
             # Between commas an extra cell may be half of a decimal, unless it is quoted as R does.
-            last_line = text.rstrip()[-100_000:].splitlines()[-1]
-            return _Body(rows, found.roles, mark, mark != "," or last_line.startswith('"'))
+            row_names = mark != "," or _last_line(text).startswith('"')
+            return _Body(rows, found.roles, mark, row_names, text, found.position)
         if mark == " ":
             # Spaces split any title into many words, which says nothing of the table.
             found = _NoHeader(found.error, min(found.width, 2))
         failures.append(found)
     raise _likeliest_error(failures)
+
+
+def _last_line(text: str) -> str:
+    end = len(text)
+    while text[end - 1].isspace():
+        end -= 1
+    return text[max(end - 100_000, 0) : end].splitlines()[-1]
 
 
 def _sheet(content: bytes, sheet: str | None, named: Roles, limit: int, path: Path) -> _Body:
@@ -253,12 +280,25 @@ def _is_blank(cells: Sequence[object]) -> bool:
     return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
 
 
+def _header_names(row: _Row) -> list[str]:
+    header = _names(row.cells)
+    while not header[-1]:
+        header.pop()
+    return header
+
+
+def _positions(header: list[str]) -> dict[str, int]:
+    return {
+        name if header.count(name) == 1 else f"{name} (column {i + 1})": i
+        for i, name in enumerate(header)
+        if name
+    }
+
+
 def _table(body: _Body, decimal: str | None) -> Table:
     """The cells by header. In a workbook, rows may stop short or run on."""
     workbook = not body.delimiter
-    header = _names(next(body.rows).cells)
-    while not header[-1]:
-        header.pop()
+    header = _header_names(next(body.rows))
     size = len(header)
     flat: list[object] = []
     lines, longer = [], []
@@ -285,10 +325,7 @@ def _table(body: _Body, decimal: str | None) -> Table:
             )
         flat = [cell for row in longer for cell in row.cells[1:]]
     grid = np.array(flat, object).reshape(-1, size)
-    columns = {}
-    for i, name in enumerate(header):
-        if name:
-            columns[name if header.count(name) == 1 else f"{name} (column {i + 1})"] = grid[:, i]
+    columns = {name: grid[:, i] for name, i in _positions(header).items()}
     places = Places("row" if workbook else "line", np.array(lines, int))
     return Table(columns, places, body.delimiter, decimal)
 

@@ -1,6 +1,6 @@
 """Which column plays which role, and the other options of reading."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, NamedTuple
 
@@ -62,7 +62,11 @@ class Options:
         others = [field.name for field in fields(cls) if field.name != "named"]
         check_names("option", given, [*ROLES, *others])
         named = {role: str(given[role]) for role in ROLES if given.get(role) is not None}
-        return cls(named, **{name: given[name] for name in others if name in given})
+        values = {name: given[name] for name in others if name in given}
+        if isinstance(values.get("covariates"), Iterator):
+            # A file may be read twice.
+            values["covariates"] = list(values["covariates"])
+        return cls(named, **values)
 
 
 def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
