@@ -117,27 +117,50 @@ print(np.median(times[1:]))
 
 
 def reading(rounds):
-    """Reading a wide CSV file"""
-    table = jb.simulate(
+    """Reading a CSV file of 1,000,000 rows"""
+    wide = jb.simulate(
         0, FGM, TRUTH, 1_000_000, None, jb.censoring.Exponential(fraction=0.3)
     ).to_frame()
+    rounded, rows = (wide + [0.001, 0, 0.001, 0]).round(3), np.arange(len(wide))
+    rounded = rounded.astype({"event1": int, "event2": int})
+    long = rounded[["t1", "event1"]].set_axis(["time", "status"], axis=1)
+    sites = np.random.default_rng(0).choice(["Bern", "Basel", "St. Gallen"], len(wide))
+    as_r = rounded.assign(event1=wide.event1 == 1, site=sites).rename(index=str)
+    # Each table, how it is written, and what pandas must be told to read it.
+    european = {"sep": ";", "decimal": ","}
+    kinds = {
+        "wide, 17 digits": (wide, {}, {}),
+        "long, rounded": (long.assign(id=rows // 2, member=rows % 2), {}, {}),
+        "quoted text and row names": (as_r, {"index": True, "quoting": 2}, {}),
+        "decimal commas and CRLF": (rounded, european | {"lineterminator": "\r\n"}, european),
+    }
     code = (
-        "import time, jaxbiv as jb; jb.read_pairs; start = time.perf_counter()\n"
-        "jb.read_pairs({!r}); print(time.perf_counter() - start)"
+        "import time, pandas, jaxbiv as jb; jb.read_pairs; start = time.process_time()\n"
+        "{}; print(time.process_time() - start)"
     )
-    found = []
+
+    def medians(*calls):
+        """The processor time and the peak memory of each call."""
+        runs = [[in_new_process(code.format(call)).result for call in calls] for _ in range(3)]
+        return np.median(np.array(runs, float), axis=0)
+
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (10, 100_000, 1_000_000):
-            table.head(rows).to_csv(path := Path(folder) / "pairs.csv", index=False)
-            runs = [in_new_process(code.format(str(path))).result for _ in range(3)]
-            found.append(np.median(np.array(runs, float), axis=0))
-    empty, small, large = found
+        path = str(Path(folder) / "pairs.csv")
+        read = f"jb.read_pairs({path!r})"
+        for kind, (table, written, told) in kinds.items():
+            table.to_csv(path, **{"index": False} | written)
+            ours, theirs = medians(read, f"pandas.read_csv({path!r}, **{told})")[:, 0]
+            yield at_most(
+                f"Processor time over pandas.read_csv: {kind}", ours / theirs, 4, f" ({ours:.1f} s)"
+            )
+        memory = []
+        for size in (10, 100_000, 1_000_000):
+            wide.head(size).to_csv(path, index=False)
+            memory.append(medians(read)[0, 1])
+    empty, small, large = memory
     yield at_most(
-        "Time of 1,000,000 rows over 100,000", large[0] / small[0], 12, f" ({large[0]:.1f} s)"
-    )
-    yield at_most(
-        "Added memory of the same",
-        (large[1] - empty[1]) / (small[1] - empty[1]),
+        "Added memory of 1,000,000 rows over 100,000",
+        (large - empty) / (small - empty),
         12,
-        f" ({large[1] - empty[1]:.2f} GB)",
+        f" ({large - empty:.2f} GB)",
     )
