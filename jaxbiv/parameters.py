@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from jax import numpy as jnp
@@ -172,17 +172,21 @@ class Family:
         return f"{type(self).__name__}()"
 
     @property
-    def numbers(self) -> dict[str, Real]:
-        return {name: getattr(self, name) for name in vars(type(self)).get("traceable", ())}
-
-    def with_numbers(self, numbers: Mapping[str, Real]) -> Self:
-        """A copy with other values, which are not checked."""
-        if not numbers:
-            return self
-        changed = copy.copy(self)
-        vars(changed).update(numbers)
-        return changed
-
-    @property
     def settings(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "parameters"}
+
+
+F = TypeVar("F", bound=Family)
+
+
+def numbers_of(family: Family) -> dict[str, Real]:
+    return {name: getattr(family, name) for name in vars(type(family)).get("traceable", ())}
+
+
+def with_numbers(family: F, numbers: Params) -> F:
+    """A copy with other values of its traceable settings, which are not checked."""
+    if not numbers:
+        return family
+    changed = copy.copy(family)
+    vars(changed).update(numbers)
+    return changed

@@ -175,11 +175,11 @@ def test_values_are_rounded_to_their_errors():
     ] == ["0.123 (0.012)", "1234 (56)", "-"]
 
 
-def test_a_formula_on_a_parameter_in_a_command_and_in_a_study_file(command, eyes, tmp_path):
+def test_a_formula_on_a_parameter_in_a_command_and_in_a_study_file(command, tmp_path):
     options = ("--dependence", "clayton", "--margin", "weibull", "--json")
     formulas = ("--parameter-formula", "shape1=age", "--parameter-formula", "theta=I(age >= 20)")
     model = jb.model("clayton", parameter_formulas={"shape1": "age", "theta": "I(age >= 20)"})
-    fit = jb.fit(model, eyes)
+    fit = jb.fit(model, jb.read_pairs(EYES[0], member="trt"))
     found = json.loads(command("fit", *EYES, *options, *formulas)[1])
     assert found["params"] == pytest.approx(fit.params)
     assert f"{fit.aic:.6f}"[:-1] in command("compare", *EYES, *options, *formulas)[1]

@@ -27,7 +27,7 @@ class PairDistribution(Distribution):
     pytree_aux_fields = ("model",)
 
     def __init__(self, model: Model, params: Params, covariates: AtCovariates = None) -> None:
-        self.model, self.local = joint_at(model, params, covariates)
+        self.model, self.local = joint_at(model, params, covariates, sampled=True)
         shapes = map(np.shape, jax.tree.leaves(self.local))
         super().__init__(batch_shape=jnp.broadcast_shapes(*shapes), event_shape=(2,))
 

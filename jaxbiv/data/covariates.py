@@ -1,6 +1,7 @@
 """Covariates of pairs: named columns, each common to the pair or given for each side."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,7 +82,12 @@ class Covariates(Mapping[str, "Side | Column"]):
                 raise InputError(f"Covariates {lone} are given for one side only: give both.")
             columns = {name: _merged(first[name][0], second[name][0]) for name in first}
         else:
-            columns = {name: _column(values, shape) for name, values in columns_of(source)}
+            listed = columns_of(source)
+            counts = Counter(name for name, _ in listed)
+            columns = {
+                name if counts[name] == 1 else f"{name} (column {i})": _column(values, shape)
+                for i, (name, values) in enumerate(listed, 1)
+            }
         for name, column in columns.items():
             for values in column:
                 if shape is not None and values.shape not in (shape, shape[-1:]):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxbiv.data.covariates import Covariates, Side
+from jaxbiv.errors import listing, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,10 +25,12 @@ def wide_frame(
     if len(shape) == 2:
         table["replicate"] = flat(np.arange(shape[0])[:, None])
     table |= {name: flat(values) for name, values in columns.items()}
-    if covariates is not None:
-        for name, column in covariates.rearranged(flat).columns.items():
-            if len(column) == 2:
-                table[f"{name}1"], table[f"{name}2"] = column
-            else:
-                (table[name],) = column
+    own: dict[str, Side] = {}
+    for name, column in covariates.rearranged(flat).columns.items() if covariates else ():
+        own.update(
+            zip([f"{name}1", f"{name}2"] if len(column) == 2 else [name], column, strict=True)
+        )
+    if taken := [name for name in own if name in (*table, "entry1", "entry2", "weights")]:
+        warn(f"The covariates {listing(taken)} would pass for other columns, and are renamed.")
+    table |= {f"covariate {name}" if name in taken else name: v for name, v in own.items()}
     return pd.DataFrame(table)

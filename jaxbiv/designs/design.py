@@ -1,5 +1,6 @@
 """`Design`: what a formula learned from its data, and the only way from covariates to a matrix."""
 
+import ast
 import hashlib
 import json
 import math
@@ -12,10 +13,10 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.covariates import Column, Covariates
-from jaxbiv.designs import factors
+from jaxbiv.designs import expressions, factors
 from jaxbiv.designs.factors import Learned, Table
 from jaxbiv.designs.formulas import Formula, columns_in, function_name, parse
-from jaxbiv.designs.guard import is_plain
+from jaxbiv.designs.guard import SUMMARIES, is_plain
 from jaxbiv.designs.variables import Layout, Variable
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
@@ -57,6 +58,8 @@ class Design:
         """
         formula = parse(text)
         if not formula.variables:
+            if formula.factors:
+                raise InputError(f"The formula {text!r} uses no column of the covariates.")
             return cls(text), BySide(None, None)
         columns = _select(formula, covariates)
         layout = Layout.of(columns)
@@ -96,6 +99,12 @@ class Design:
         if names != self.columns:
             raise InputError(f"{self.formula!r} gave the columns {self.columns}, and now {names}.")
         return _by_side(flat, table.layout)
+
+    @property
+    def has_summaries(self) -> bool:
+        """Whether other data would have given other centres, scales or knots."""
+        empty = expressions.state_to_text({})
+        return bool(self.only_for) or any(factor.state != empty for factor in self.factors)
 
     def to_plain(self) -> dict[str, Any]:
         """As lists, dicts, numbers and text."""
@@ -151,7 +160,7 @@ def _products(
     def numbers(variable: Variable) -> Real:
         column, shape = columns[variable.name], (layout.sides, *layout.shape)
         if not is_traced(column):
-            return variable.converted(column, layout).to_numpy().reshape(shape)
+            return variable.converted(column, layout).to_numpy(float).reshape(shape)
         sides = [jnp.broadcast_to(jnp.asarray(values, float), layout.shape) for values in column]
         return jnp.broadcast_to(jnp.stack(sides), shape)
 
@@ -188,8 +197,12 @@ def _learn(formula: Formula, table: Table, unused: bool) -> tuple[Design, BySide
 def _is_row_by_row(
     formula: Formula, learned: tuple[Learned, ...], table: Table, flat: np.ndarray
 ) -> bool:
-    """Whether a row gives the same values alone. Only code of the user's own is in doubt."""
-    if all(is_plain(factor.tree) for factor in formula.factors):
+    """Whether a row gives the same values alone. In doubt are code of the user's own, and
+    summaries of dates or text, which are not kept.
+    """
+    calls = {function_name(node) for f in formula.factors for node in ast.walk(f.tree)}
+    kept = all(v.is_numeric for v in table.variables) or not calls & set(SUMMARIES)
+    if kept and all(is_plain(factor.tree) for factor in formula.factors):
         return True
     numeric = [table.columns[v.name].to_numpy() for v in table.variables if v.is_numeric]
     extremes = [

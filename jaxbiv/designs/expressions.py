@@ -84,12 +84,19 @@ def _logical(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda left, right: operation(_truth(left), _truth(right))
 
 
+def _selection(index: Any) -> Any:
+    """A column of flags is held as numbers, which pandas would look up as labels."""
+    is_flags = getattr(index, "dtype", None) == np.float64 and np.isin(index, (0, 1)).all()
+    return index != 0 if is_flags else index
+
+
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "Mult": _of_numbers(operator.mul),
     "Mod": _of_numbers(operator.mod),
     "Pow": _power,
     "BitAnd": _logical(operator.and_),
     "BitOr": _logical(operator.or_),
+    "Index": _selection,
     "Invert": lambda value: _truth(value) == 0,
 }
 
@@ -116,6 +123,12 @@ class _Rewrite(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
         return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        by_column = isinstance(node.slice, Column)
+        self.generic_visit(node)
+        node.slice = _call("_Index", node.slice) if by_column else node.slice
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name, reads, place = function_name(node), bool(columns_in(node)), self.calls

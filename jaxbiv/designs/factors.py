@@ -45,11 +45,13 @@ def _value(factor: Factor, table: Table, state: expressions.State, learning: boo
     import pandas as pd
 
     columns = dict(table.columns)
-    if function_name(factor.tree) == "C":
+    for variable in (variable for variable in table.variables if variable.is_numeric):
+        values = columns[variable.name]
+        if function_name(factor.tree) != "C":
+            columns[variable.name] = values.astype(float)
         # Levels are named after their values, and a whole number's name has no decimal point.
-        for name in (variable.name for variable in table.variables if variable.kind == "integer"):
-            if np.all(columns[name] % 1 == 0) and np.all(columns[name].abs() < 2**53):
-                columns[name] = columns[name].astype(np.int64)
+        elif variable.kind == "integer" and np.all((values % 1 == 0) & (values.abs() < 2**53)):
+            columns[variable.name] = values.astype(np.int64)
     try:
         value = expressions.evaluate(factor.tree, columns, state, learning)
         if isinstance(value, Coded):

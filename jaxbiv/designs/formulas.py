@@ -93,7 +93,13 @@ class _MarkColumns(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        coded = isinstance(node.func, ast.Name) and node.func.id == "C"
+        name = node.func.id if isinstance(node.func, ast.Name) else None
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return Column(str(node.args[0].value), ast.Load())
+        if getattr(node.func, "attr", None) == "astype":
+            node.func = self.visit(node.func)
+            return node
+        coded = name == "C"
 
         def setting(value: ast.expr) -> ast.expr:
             is_contrast = coded and isinstance(value, ast.Name) and value.id in CONTRASTS
@@ -166,13 +172,21 @@ def _squared(root: Any) -> Iterator[str]:
             yield operands[0]
 
 
+def adds_comparisons(factor: Factor) -> bool:
+    """NumPy takes the sum of two comparisons to be their "or", and not their count."""
+    sums = (n for n in ast.walk(factor.tree) if isinstance(n, ast.BinOp) and type(n.op) is ast.Add)
+    return any(isinstance(n.left, ast.Compare) and isinstance(n.right, ast.Compare) for n in sums)
+
+
 def _refuse_caret(factor: Factor) -> None:
     """In an expression ^ is Python's exclusive or, which on whole numbers would pass in silence."""
     for node in ast.walk(factor.tree):
         is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
         if is_caret and not any(isinstance(part, ast.Compare) for part in ast.walk(node)):
             cure = factor.label.replace(" ^ ", "**")
-            raise InputError(f"In {factor.label}, ^ is not a power: write {cure}.")
+            raise InputError(
+                f"In {factor.label}, ^ is not a power: write {cure}. For an exclusive or, write !=."
+            )
 
 
 def _parse(text: str) -> Formula:

@@ -12,8 +12,8 @@ from jaxbiv.errors import InputError, check_count
 _NUMPY = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "power", "abs", "sign"),
     *("sin", "cos", "tanh", "floor", "ceil", "round", "minimum", "maximum", "clip", "where"),
-    *("mean", "median", "std", "min", "max", "quantile"),
 )
+SUMMARIES = tuple(f"np.{name}" for name in ("mean", "median", "std", "min", "max", "quantile"))
 _CODINGS = (
     *CONTRASTS,
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
@@ -22,6 +22,7 @@ _CODINGS = (
 SAFE_TRANSFORMS = (
     *("C", "I", "center", "scale", "standardize", *BASES, "log", "log2", "log10", "exp", "abs"),
     *(f"np.{name}" for name in _NUMPY),
+    *SUMMARIES,
     *_CODINGS,
 )
 _OPERATORS = (

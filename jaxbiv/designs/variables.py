@@ -1,6 +1,7 @@
 """The type of each column that a formula reads, and other columns converted to it."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Number
 from typing import TYPE_CHECKING, Literal
 
@@ -83,6 +84,8 @@ class Variable:
     kind: Kind
     levels: tuple[Level, ...] = ()
     ordered: bool = False
+    #: A date's time zone.
+    zone: str | None = None
 
     @classmethod
     def of(cls, name: str, column: Column, layout: Layout) -> "Variable":
@@ -94,7 +97,8 @@ class Variable:
         values = layout.flat(column)
         kinds: dict[str, Kind] = {"i": "integer", "u": "integer", "M": "date", "m": "duration"}
         if values.dtype.kind != "O":
-            return cls(name, kinds.get(values.dtype.kind, "number"))
+            zone = getattr(values.dtype, "tz", None)
+            return cls(name, kinds.get(values.dtype.kind, "number"), zone=zone and str(zone))
         distinct = values.dropna().unique()
         if all(isinstance(value, Number) for value in distinct):
             return cls(name, "number")
@@ -107,7 +111,7 @@ class Variable:
         return self.kind in ("number", "integer")
 
     def converted(self, column: Column, layout: Layout) -> "pd.Series":
-        """The flat column in this type. Numbers are float64, whatever they were stored as."""
+        """The flat column in this type. Numbers are float64, if that holds them exactly."""
         import pandas as pd
 
         values, subject = layout.flat(column), f"Covariate {self.name!r}"
@@ -118,14 +122,20 @@ class Variable:
         if self.kind == "category":
             found = coded(values, self.levels, subject, layout)
             return pd.Series(found.as_ordered() if self.ordered else found)
-        readers = {"date": pd.to_datetime, "duration": pd.to_timedelta}
+        readers = {
+            "date": partial(pd.to_datetime, utc=bool(self.zone)),
+            "duration": pd.to_timedelta,
+        }
         # pandas would read a date as a count of nanoseconds, and a count as a date.
         foreign = "mMc" if self.is_numeric else "biufc"
         found = readers.get(self.kind, pd.to_numeric)(values, errors="coerce")
         unread = found.isna() | (values.dtype.kind in foreign)
         wanted = "number" if self.is_numeric else self.kind
         layout.refuse(unread, subject, f"is not a {wanted}", f"The model takes it as a {wanted}.")
-        if self.is_numeric:
+        if self.zone:
+            found = found.dt.tz_convert(self.zone)
+        # Whole numbers that float64 would merge may be the levels of a factor.
+        if self.is_numeric and not (found.dtype.kind in "iu" and found.abs().max() >= 2**53):
             found = found.astype(float)
             layout.refuse(np.isinf(found), subject, "is infinite", cure)
         return found

@@ -112,7 +112,14 @@ def _contrasts(model: Model, hypothesis: Any, value: Real) -> tuple[np.ndarray, 
 
 
 def _on_bounds(model: Model, null: Null) -> list[int]:
-    return [_column(model, n) for n, v in null.items() if v in model.parameters[n].closed_ends]
+    names = [n for n, v in null.items() if v in model.parameters[n].closed_ends]
+    for name in names:
+        if model.varies(model.tied_to(name)):
+            raise InputError(
+                f"With {name} on its bound its formula has no effect, so no chi-square describes "
+                "this test. Test it in a model with no formula on that parameter."
+            )
+    return [_column(model, name) for name in names]
 
 
 def _inward(parameter: Parameter, value: float | str) -> int:
@@ -270,12 +277,13 @@ def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.nda
 
 def independence(model: Model) -> Null:
     """The null hypothesis that the times are independent."""
-    if model.law.independence is None or model.dependence_varies:
+    null = model.law.independence
+    if null is None or model.varies([*null, *null.values()]):
         raise InputError(
             f"No parameter value makes {model.name} independent. Test it in a model with no "
             "formula on the dependence, whose law has independence as a special case."
         )
-    return {n: v for n, v in model.law.independence.items() if model.constants.get(n) != v}
+    return {n: v for n, v in null.items() if model.constants.get(n) != v}
 
 
 def by_name(record: Record, method: str, null: Any) -> TestResult:

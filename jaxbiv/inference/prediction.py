@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import check_aligned
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import side_index
 from jaxbiv.errors import InputError, check_names, look_up, warn
@@ -98,7 +99,7 @@ class Prediction:
 
     def __call__(self, values: Real) -> Real:
         """`values` has the parameters on its first axis. Any others broadcast against the rows."""
-        model, p = self.model, self.model.fill(dict(zip(self.model.free, values, strict=True)))
+        model, p = self.model, self._parameters(values)
         local = model.at_rows(p, self.matrices) if self.matrices else model.shifted(p, {})
         joint, quantity = Joint(model.form, local), QUANTITIES[self.name]
         if "t1" in self.times:
@@ -107,13 +108,23 @@ class Prediction:
             found = quantity.function(joint, *self.k, **self.times)
         return jnp.broadcast_to(found, jnp.broadcast_shapes(values.shape[1:], (self.rows,)))
 
+    def check(self, values: np.ndarray) -> None:
+        """Refuse covariates at which these parameters give no distribution."""
+        if self.matrices:
+            self.model.check_floors(self._parameters(values), self.matrices)
+
+    def _parameters(self, values: Real) -> Params:
+        return self.model.fill(dict(zip(self.model.free, values, strict=True)))
+
     @property
     def rows(self) -> int:
         return max(map(len, jax.tree.leaves((self.matrices, self.times))), default=1)
 
     def padded(self) -> "Prediction":
         """With rows repeated up to a size that others share, unless each is an integral."""
-        size = max(power_below(2 * self.rows - 1), _LEAST_ROWS) if self.times else self.rows
+        if not (self.times and self.rows):
+            return self
+        size = max(power_below(2 * self.rows - 1), _LEAST_ROWS)
         rows = np.minimum(np.arange(size), self.rows - 1)
         matrices, times = jax.tree.map(lambda a: a[rows], (self.matrices, self.times))
         return replace(self, matrices=matrices, times=times)
@@ -142,6 +153,7 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     import pandas as pd
 
     quantity = check_quantity(name, arguments)
+    check_aligned(arguments)
     k = (side_index(arguments["side"]),) if "side" in arguments else ()
     keys = [key for key in arguments if key != "side"]
     times = np.broadcast_arrays(*(np.ravel(np.asarray(arguments[key], float)) for key in keys))
@@ -196,8 +208,9 @@ def _predicted(function: Prediction, values: Real) -> Real:
 @waiting("Predicting from each draw")
 def over_draws(function: Prediction, draws: np.ndarray) -> np.ndarray:
     """From (parameters, draws) to (draws, rows), in blocks of one size."""
+    function.check(draws[..., None])
     whole, count = function.padded(), draws.shape[1]
-    size = min(max(_BLOCK_VALUES // whole.rows, 1), count)
+    size = min(max(_BLOCK_VALUES // max(whole.rows, 1), 1), count)
     blocks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     parts = [np.asarray(_predicted(whole, draws[:, block, None])) for block in blocks]
     return np.concatenate(parts)[:count, : function.rows]
@@ -231,6 +244,7 @@ def delta(
         normal_cutoff(tail_probability(level, "both", 1)),
     )
     if isinstance(function, Prediction):
+        function.check(record.values[0])
         found = _linearised(function.padded(), record.values[0])
         jacobian, values = (np.asarray(a)[: function.rows] for a in found)
     else:

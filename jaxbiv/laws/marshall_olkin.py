@@ -65,8 +65,9 @@ class MarshallOlkin(Singular, SharedClock, Law):
 
     def start(self, sample: Sample) -> Params:
         s = sample
-        tied = s.d1 * s.d2 * (jnp.abs(s.x - s.y) <= 1e-12 * s.x)
-        firsts = s.d1 * (s.x <= s.y) - tied, s.d2 * (s.y <= s.x) - tied, tied
+        level = jnp.abs(s.x - s.y) <= 1e-12 * s.x
+        tied = s.d1 * s.d2 * level
+        firsts = s.d1 * (level | (s.x < s.y)) - tied, s.d2 * (level | (s.y < s.x)) - tied, tied
         exposure, *counts = s.totals(jnp.minimum(s.x, s.y), *firsts)
         return {f"lambda{i}": (jnp.abs(k) + 0.5) / exposure for i, k in enumerate(counts, 1)}
 

@@ -3,18 +3,17 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-from jaxbiv.designs.formulas import parse
+from jaxbiv.designs.formulas import adds_comparisons, parse
 from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.models.form import EFFECTS, ROTATIONS, Form
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES, Predictor
-from jaxbiv.parameters import Family
+from jaxbiv.parameters import F
 
-F = TypeVar("F", bound=Family)
 #: What the coefficients of `dependence_formula` start with.
 DEPENDENCE_PREFIX = "dep"
 
@@ -139,6 +138,8 @@ def _check_predictors(predictors: list[Predictor]) -> None:
         if not isinstance(predictor.formula, str):
             raise InputError(f"A formula is text such as 'age + sex', not {predictor.formula!r}.")
     for formula in dict.fromkeys(predictor.formula for predictor in predictors):
+        for factor in filter(adds_comparisons, parse(formula).factors):
+            warn(f"In {factor.label}, + means 'or'. Write | for that, or 1*(a) + (b) for a count.")
         for name in parse(formula).squared:
             column = name if name.isidentifier() or "(" in name else f"`{name}`"
             message = (

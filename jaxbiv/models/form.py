@@ -10,7 +10,7 @@ import jax
 from jaxbiv.errors import InputError
 from jaxbiv.laws import Law
 from jaxbiv.margins import Margin
-from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.parameters import Parameter, Params, Real, numbers_of, with_numbers
 
 EFFECTS = {
     "aft": "accelerated failure time",
@@ -99,11 +99,11 @@ class Form:
 
     def numbers(self) -> list[Params]:
         """What a program takes as arguments, so that other values need no new program."""
-        return [family.numbers for family in (self.law, *self.margins)]
+        return [numbers_of(family) for family in (self.law, *self.margins)]
 
     def with_numbers(self, numbers: Sequence[Params]) -> Self:
-        first, second = (m.with_numbers(numbers[k]) for k, m in enumerate(self.margins, 1))
-        return replace(self, law=self.law.with_numbers(numbers[0]), margins=(first, second))
+        first, second = (with_numbers(m, numbers[k]) for k, m in enumerate(self.margins, 1))
+        return replace(self, law=with_numbers(self.law, numbers[0]), margins=(first, second))
 
     @cached_property
     def blank(self) -> Self:

@@ -131,7 +131,7 @@ def prob_first(model: Form, local: Local) -> Real:
     joint = Joint(model, local)
     density = joint.log_alone(0, at(t))
     # A node can round onto a threshold, where it has no density and no weight to speak of.
-    later = jnp.where(density > -jnp.inf, joint.log(at(t), after(t)) - density, -jnp.inf)
+    later = jnp.where(density == -jnp.inf, -jnp.inf, joint.log(at(t), after(t)) - density)
     return jnp.sum(jnp.exp(later + log_w))
 
 

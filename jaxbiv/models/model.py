@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbiv.checks import check_aligned
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
-from jaxbiv.errors import InputError, check_count
+from jaxbiv.errors import InputError, check_count, warn
 from jaxbiv.models import integrals, likelihood, measures
 from jaxbiv.models.binding import AtCovariates, bind, bind_data
 from jaxbiv.models.form import EFFECTS, Form
@@ -43,7 +43,7 @@ class Model(Structure):
 
     def sample(self, key: Real, params: Params, n: int, covariates: AtCovariates = None) -> Real:
         """`n` exact draws of (T1, T2), with shape (n, 2)."""
-        joint = joint_at(self, params, covariates)
+        joint = joint_at(self, params, covariates, sampled=True)
         for values in jax.tree.leaves(joint.local):
             if np.shape(values) not in ((), (1,), (n,)):
                 raise InputError(f"The covariates have {len(values)} rows: give one, or n = {n}.")
@@ -77,7 +77,7 @@ class Model(Structure):
     def marginal(self, params: Params, side: int, covariates: AtCovariates = None) -> Univariate:
         """The distribution of T1 (side=1) or of T2 (side=2)."""
         variable = Variable(Joint.marginal, (side_index(side),))
-        return Univariate(variable, joint_at(self, params, covariates))
+        return Univariate(variable, joint_at(self, params, covariates), {"covariates": covariates})
 
     def conditional(
         self,
@@ -92,15 +92,18 @@ class Model(Structure):
         """The distribution of one side, given one fact about its partner."""
         partner = partner_seen(failed_at, failed_by, survived)
         variable = Variable(Joint.conditional, (side_index(side),))
-        return Univariate(variable, joint_at(self, params, covariates), partner)
+        given = {"covariates": covariates, "the partner's time": (failed_at, failed_by, survived)}
+        return Univariate(variable, joint_at(self, params, covariates), given, partner)
 
     def minimum(self, params: Params, covariates: AtCovariates = None) -> Univariate:
         """The distribution of min(T1, T2): a series system's life."""
-        return Univariate(Variable(Joint.minimum), joint_at(self, params, covariates))
+        joint = joint_at(self, params, covariates)
+        return Univariate(Variable(Joint.minimum), joint, {"covariates": covariates})
 
     def maximum(self, params: Params, covariates: AtCovariates = None) -> Univariate:
         """The distribution of max(T1, T2): a parallel system's life."""
-        return Univariate(Variable(Joint.maximum), joint_at(self, params, covariates))
+        joint = joint_at(self, params, covariates)
+        return Univariate(Variable(Joint.maximum), joint, {"covariates": covariates})
 
     def prob_first(self, params: Params, covariates: AtCovariates = None) -> Real:
         """P(T1 < T2)."""
@@ -182,11 +185,23 @@ class Model(Structure):
         return f"Model({self.name}; free: {', '.join(self.free)})"
 
 
-def joint_at(model: Structure, params: Params, covariates: AtCovariates) -> Joint:
-    """The distribution at the user's parameters and covariates, which are checked."""
-    check_aligned({"covariates": covariates})
-    model, matrices = bind(model, covariates, params)
-    return Joint(model.form, model.at_rows(model.complete(params, matrices), matrices))
+def joint_at(
+    model: Structure, params: Params, covariates: AtCovariates, sampled: bool = False
+) -> Joint:
+    """The distribution at the user's parameters and covariates, which are checked.
+
+    The covariates of a sample are a data set of their own, which a formula may learn from.
+    """
+    bound, matrices = bind(model, covariates, params)
+    fresh = (new for old, new in zip(model.predictors, bound.predictors, strict=True) if old != new)
+    if not sampled and (
+        learnt := [p.formula for p in fresh if p.design and p.design.has_summaries]
+    ):
+        warn(
+            f"This model has met no data, so {learnt[0]!r} takes its centres, scales or knots from "
+            "these covariates alone. With a fit's parameters, use fit.model."
+        )
+    return Joint(bound.form, bound.at_rows(bound.complete(params, matrices), matrices))
 
 
 def _at_times(

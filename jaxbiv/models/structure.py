@@ -1,6 +1,7 @@
 """`Structure`: a form with predictors and constraints, and the bookkeeping of its parameters."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self, TypeVar
@@ -13,6 +14,7 @@ from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models.form import Form, Local, as_pytree
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor, Role
 from jaxbiv.parameters import MAX_PARAMETERS, Parameter, Params, Real, common_range
+from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.tracing import is_traced
 
 T = TypeVar("T")
@@ -79,7 +81,11 @@ class Structure(Form):
         names = {parameter.name for parameter in self.law.parameters}
         if self.law.line_slope != 1:
             names |= set(self.side_names(0).values())
-        return bool(names & set(self.formulas))
+        return self.varies(names)
+
+    def varies(self, names: Collection[object]) -> bool:
+        """Whether covariates act on any of these parameters, or may once the model has met data."""
+        return any(p.target in names for p in self.predictors if p.columns or not p.design)
 
     @cached_property
     def roles(self) -> dict[str, Role]:
@@ -169,16 +175,18 @@ class Structure(Form):
                     f"{name} is {value}, but the model's fixed or equal option makes it {p[name]}."
                 )
         self.check_ranges(p)
-        if not is_traced(p, matrices) and self.floors(p):
-            self._check_floors(self.at_rows(p, matrices).p if matrices else p)
+        if not is_traced(p, matrices):
+            self.check_floors(p, matrices)
         return p
 
-    def _check_floors(self, p: Params) -> None:
-        for name, floor in self.floors(p).items():
-            if not is_traced(floor) and not np.all(self.above_floors(p)):
-                raise InputError(
-                    f"{name} is {p[name]}, but these parameters need at least {floor}."
-                )
+    def check_floors(self, p: Params, matrices: Matrices | None) -> None:
+        if not self.law.floors(defaultdict(lambda: 1.0)):
+            return
+        own = (self.at_rows(p, matrices) if matrices else self.shifted(p, {})).p
+        floors, above = _floors(self.form, own)
+        if not is_traced(above) and not np.all(np.asarray(above)):
+            name, floor = next(iter(floors.items()))
+            raise InputError(f"{name} is {own[name]}, but these parameters need at least {floor}.")
 
     def check_ranges(self, p: Params) -> None:
         for name, value in p.items():
@@ -248,6 +256,11 @@ class Structure(Form):
 
 
 as_pytree(Structure)
+
+
+@program("the parameters' floors")
+def _floors(form: Form, p: Params) -> tuple[Params, Real]:
+    return form.floors(p), form.above_floors(p)
 
 
 def _real(name: str, value: object) -> Real:

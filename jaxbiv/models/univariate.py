@@ -1,12 +1,13 @@
 """One-dimensional distributions that a model implies: a side, a conditional, the extremes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import check_aligned
 from jaxbiv.data.pairs import ALL_KINDS
 from jaxbiv.errors import InputError
 from jaxbiv.margins import Time
@@ -158,7 +159,8 @@ def _evaluate(
 
 
 def as_floats(values: Real) -> Real:
-    return arrays_for(values).asarray(values, float)
+    """A copy, which later changes to the source cannot reach."""
+    return arrays_for(values).array(values, float)
 
 
 def check_probabilities(q: Real) -> None:
@@ -177,10 +179,15 @@ def partner_seen(failed_at: Real = None, failed_by: Real = None, survived: Real 
 class Univariate:
     """The distribution of one time. Every method takes an array, and works under jit and grad."""
 
-    def __init__(self, variable: Variable, joint: Joint, *facts: Bounds) -> None:
-        self._arguments = variable, joint, facts
+    def __init__(
+        self, variable: Variable, joint: Joint, given: Mapping[str, object], *facts: Bounds
+    ) -> None:
+        """`given` has the user's own inputs, whose rows the times must line up with."""
+        check_aligned(given)
+        self._arguments, self._given = (variable, joint, facts), given
 
     def _curve(self, name: str, t: Real) -> Real:
+        check_aligned({**self._given, "t": t})
         return _evaluate(name, *self._arguments, as_floats(t))
 
     def logpdf(self, t: Real) -> Real:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbiv.errors import FitWarning, InputError, check_names, optional
+from jaxbiv.errors import InputError, check_names, optional, warn
 from jaxbiv.reading.bulk import Heading, Irregular, split_in_bulk
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.record import PairColumns, Places, in_file
@@ -148,7 +147,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
                 f"The file is not UTF-8, and as Windows-1252 line {line} reads {odd[0]!r}. "
                 "Numbers are not affected. For the right labels, name its code page with encoding=."
             )
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(

@@ -42,7 +42,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     JAX runs what it finds there, so it must be the user's own: one that others can write to is
     refused.
     """
-    path = Path(folder or _default_folder())
+    path = Path(folder or _default_folder()).absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if hasattr(os, "getuid") and (path.stat().st_uid != os.getuid() or path.stat().st_mode & 0o022):
         raise InputError(
@@ -78,6 +78,9 @@ def before_compiling() -> None:
             # JAX would go on using the first folder that it was given.
             _ours.clear()
             compilation_cache.reset_cache()
+        elif _ours:
+            with suppress(OSError):
+                _ours[0].mkdir(mode=0o700, parents=True, exist_ok=True)
         elif not (folder or _is_off()) and setting("jax_enable_compilation_cache"):
             _try_default_folder()
 

@@ -270,9 +270,17 @@ class _Interpreter(NamedTuple):
             which, cases = lax.lt(jets[0].value, jets[1].value), jets
         else:
             which, cases = lax.gt(jets[0].value, jets[1].value), jets
-        return mapped(
-            value, cases, lambda *ts: lax.select_n(which, *(filled(t, value) for t in ts))
-        )
+
+        def select(*terms: Real) -> Real:
+            return lax.select_n(which, *(filled(term, value) for term in terms))
+
+        result = mapped(value, cases, select)
+        # A parameter that may be held keeps its log, which is finite where the parameter is not.
+        is_parameter = np.shape(value)[-1:] == (1,) and name == "select_n"
+        if not (is_parameter and all(case.log or not case.first for case in cases)):
+            return result
+        logs = [case.log or constant(lax.log(case.value)) for case in cases]
+        return result._replace(log=mapped(select(*(log.value for log in logs)), logs, select))
 
     def linear(self, equation: core.JaxprEqn, jets: list[Jet]) -> Jet:
         def apply(*tangents: Real) -> Real:

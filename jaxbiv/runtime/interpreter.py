@@ -14,7 +14,7 @@ from jax.extend import core
 
 from jaxbiv.runtime.choice import STEP, TURNS
 from jaxbiv.runtime.indexing import Function, Shape, shape_of
-from jaxbiv.runtime.primitives import ELEMENTWISE, OTHERS, Unsupported, dtype_of
+from jaxbiv.runtime.primitives import ELEMENTWISE, OTHERS, SETTINGS, SEVERAL, Unsupported, dtype_of
 
 # Steps on constants up to this size are done once, while translating.
 _FOLDED = 4096
@@ -46,13 +46,15 @@ class _Step(NamedTuple):
     size: int
 
 
-def _flushed(function: Function, arguments: Sequence[Any]) -> Any:
-    """A step that underflows. XLA gives zero for a number too small to have all its digits."""
+def flushed(values: Any) -> Any:
+    """XLA takes a number that is too small to have all its digits to be zero."""
+    is_float = getattr(values, "dtype", None) == np.float64
+    return values * (np.abs(values) >= _TINY) if is_float else values
+
+
+def _quietly(function: Function, arguments: Sequence[Any]) -> Any:
     with np.errstate(all="ignore"):
-        result = function(*arguments)
-        if getattr(result, "dtype", None) != np.float64:
-            return result
-        return result * (np.abs(result) >= _TINY)
+        return flushed(function(*arguments))
 
 
 class Program:
@@ -92,7 +94,7 @@ class Program:
                 try:
                     slots[slot] = function(*read(slots))
                 except FloatingPointError:
-                    slots[slot] = _flushed(function, read(slots))
+                    slots[slot] = _quietly(function, read(slots))
         return self._results(slots)
 
 
@@ -203,7 +205,7 @@ class _Translation:
         if key not in self.seen:
             size = math.prod(shape)
             if size <= _FOLDED and all(number in self.constants for number in numbers):
-                folded = _flushed(function, [self.constants[number] for number in numbers])
+                folded = _quietly(function, [self.constants[number] for number in numbers])
                 self.seen[key] = self.constant(np.asarray(folded))
             else:
                 self.seen[key] = value = self.fresh(shape)
@@ -242,6 +244,8 @@ class _Translation:
             name == "convert_element_type" and dtypes == [dtype_of(equation.invars[0])]
         ):
             return inputs
+        if any(value is not None and key not in SETTINGS for key, value in params.items()):
+            raise Unsupported(f"a setting of {name}")
         if name == "broadcast_in_dim":
             return [self.widened(inputs[0], params["broadcast_dimensions"], len(params["shape"]))]
         if name in ELEMENTWISE:
@@ -251,9 +255,9 @@ class _Translation:
         inputs = list(map(self.full, inputs, map(shape_of, equation.invars)))
         if name in _CONTROL:
             return self.several(equation, inputs, _CONTROL[name](equation))
-        if name not in OTHERS:
+        if name not in OTHERS or (len(dtypes) > 1 and name not in SEVERAL):
             raise Unsupported(name)
-        if equation.primitive.multiple_results:
+        if name in SEVERAL:
             work = sum(STEP + math.prod(value.shape) for value in inputs)
             return self.several(equation, inputs, _Loop(OTHERS[name](equation), work, 1))
         shape = shape_of(equation.outvars[0])
@@ -261,6 +265,8 @@ class _Translation:
 
     def widened(self, value: _Value, axes: Shape, rank: int) -> _Value:
         """The value with axes of length 1 added, which is all that a broadcast needs for now."""
+        if list(axes) != sorted(axes):
+            raise Unsupported("a broadcast that transposes")
         sizes = dict(zip(axes[::-1], value.shape[::-1], strict=False))
         shape = tuple(sizes.get(axis, 1) for axis in range(min(sizes, default=rank), rank))
         if shape == value.shape:

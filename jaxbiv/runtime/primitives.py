@@ -89,6 +89,8 @@ def _shift_right(kind: str) -> Rule:
 def _select(equation: core.JaxprEqn) -> Function:
     if len(equation.invars) == 3:
         return lambda which, first, second: np.where(which, second, first)
+    if len(equation.invars) > 32:
+        raise Unsupported("more cases than NumPy can choose from")
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
@@ -256,3 +258,16 @@ OTHERS: dict[str, Rule] = {
     "random_split": _random,
     "random_bits": _random,
 }
+#: Those whose functions give a list.
+SEVERAL = {"reduce", "sort", "split", "unstack"}
+#: The parameters that the rules follow, or that cannot change a value. A later JAX may add others.
+SETTINGS = {
+    "axes", "axis", "bit_width", "body_jaxpr", "body_nconsts", "branches", "broadcast_dimensions",
+    "computation", "cond_jaxpr", "cond_nconsts", "consts", "dimension", "dimension_numbers",
+    "dimensions", "dtype", "fill_value", "ft_in", "ft_out", "impl", "index_dtype",
+    "indices_are_sorted", "is_stable", "jaxpr", "length", "limit_indices", "linear", "mode",
+    "new_dtype", "new_sizes", "num_carry", "num_consts", "num_keys", "num_streams",
+    "padding_config", "permutation", "precision", "preferred_element_type", "reps", "reverse",
+    "rounding_method", "shape", "sizes", "slice_sizes", "start_indices", "strides",
+    "unique_indices", "unroll", "update_consts", "update_jaxpr", "weak_type", "y",
+}  # fmt: skip

@@ -14,7 +14,7 @@ from jaxbiv.progress import waiting
 from jaxbiv.runtime import cache as disk
 from jaxbiv.runtime.choice import at_top_level, interprets
 from jaxbiv.runtime.compiling import goal_for, jitted
-from jaxbiv.runtime.interpreter import Program
+from jaxbiv.runtime.interpreter import Program, flushed
 from jaxbiv.runtime.plan import Plan
 from jaxbiv.runtime.primitives import Unsupported, dtype_of
 from jaxbiv.runtime.threefry import packed, unpacked
@@ -29,7 +29,8 @@ _EMPTY = 40
 def _on_host(value: Any, dtype: np.dtype) -> np.ndarray:
     if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):
         return packed(jax.device_get(jax.random.key_data(value)))
-    return np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value, dtype)
+    value = jax.device_get(value) if isinstance(value, jax.Array) else value
+    return flushed(np.asarray(value, dtype))
 
 
 def _on_device(value: np.ndarray, is_key: bool) -> jax.Array:

@@ -31,6 +31,25 @@ def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
     return acting <= {column for p in fitted.acting if p.target == name for column in p.columns}
 
 
+def _sides(model: Model, target: str) -> set[int]:
+    return {SIDES.index(target)} if target in SIDES else set(model.roles[target].sides)
+
+
+def _may_stand_in(source: Source, fitted: Model, target: str) -> bool:
+    """Whether a predictor could take up a true effect on its margin that the fit leaves out."""
+    for true in source.model.acting:
+        acting = {column for column, value in _coefficients(source, true.target).items() if value}
+        kept = {column for p in fitted.acting if p.target == true.target for column in p.columns}
+        other_route = true.target != target and not (true.on_a_side and target in SIDES)
+        if (
+            other_route
+            and acting - kept
+            and _sides(source.model, true.target) & _sides(fitted, target)
+        ):
+            return True
+    return False
+
+
 def of_parameter(source: Source, fitted: Model | None, name: str) -> float:
     """`fitted` is the estimator's own model, bound, or None if it has none."""
     true = source.model
@@ -41,6 +60,10 @@ def of_parameter(source: Source, fitted: Model | None, name: str) -> float:
     _, _, target, column = fitted.roles[name]
     if target is None or column is None:
         return float(source.truth[name]) if _means_the_same(source, fitted, name) else np.nan
+    if any(
+        _may_stand_in(source, fitted, p.target) for p in fitted.acting if name in p.coefficients
+    ):
+        return np.nan
     if target in SIDES:
         absent = 0.0 if fitted.shared == true.shared or not true.has_effects else np.nan
         return float(source.truth.get(name, absent)) if fitted.effect == true.effect else np.nan

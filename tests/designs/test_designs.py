@@ -212,3 +212,67 @@ def test_a_stored_design_gives_any_rows_in_any_type_their_own_values(terms, rows
     part = Covariates.of(FRAME.iloc[rows].astype({"age": number, "arm": text}))
     assert stored == design
     assert_allclose(stored.matrices(part).first, whole.first[rows], rtol=1e-12, atol=1e-14)
+
+
+def test_a_model_that_has_met_no_data_warns_that_it_centres_new_rows():
+    model, fit = (
+        jb.model("independent", "exponential", formula="center(age)", shared=True),
+        fitted("center(age)", FRAME),
+    )
+    with pytest.warns(jb.FitWarning, match="use fit.model"):
+        model.sf(fit.params, 1, 1, {"age": 50})
+    assert model.sample(0, fit.params, 12, FRAME).shape == (12, 2)
+
+
+DATES = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-01", "2021-01-01"])[GROUP - 1])
+
+
+def test_a_summary_of_dates_refuses_new_rows():
+    fit = fitted("I(g > np.min(g))", {"g": DATES})
+    with pytest.raises(jb.InputError, match="depends on the other rows"):
+        survival(fit, {"g": DATES[4:]})
+
+
+@pytest.mark.parametrize("values", [DATES.dt.tz_localize("Europe/Paris"), 10**17 + GROUP])
+def test_zoned_dates_and_huge_ids_keep_their_levels(values, reloaded):
+    frame = pd.DataFrame({"g": values})
+    assert_allclose(survival(reloaded(fitted("C(g)", frame)), frame[::4]), AT_ONE, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [
+        ("Q('age')", AGE),
+        ("I((age / 10).astype(int))", AGE // 10),
+        ("I(age - np.mean(age[old]))", AGE - AGE[AGE > 50].mean()),
+    ],
+)
+def test_python_in_a_formula_means_what_it_says(formula, column):
+    assert_allclose(
+        fitted(formula, FRAME.assign(old=AGE > 50)).record.matrices["side 1"].T[0], column
+    )
+
+
+def test_what_would_pass_for_something_else_is_said():
+    with pytest.warns(jb.FitWarning, match="for a count"):
+        jb.model("fgm", formula="I((age > 50) + (dose > 0))")
+    with pytest.raises(jb.InputError, match="uses no column"):
+        fitted("np.arange(12)", FRAME)
+    with pytest.raises(jb.InputError, match=r"Unknown covariate 'age'.*age \(column 2\)"):
+        fitted("age", FRAME[["age", "age"]])
+    with pytest.warns(jb.FitWarning, match="t1, weights"):
+        frame = jb.Pairs.complete(TIMES, TIMES, {"t1": AGE, "weights": AGE}).to_frame()
+    assert_allclose(frame["t1"], TIMES)
+    assert jb.read_pairs(frame).weights is None
+
+
+def test_times_must_line_up_with_covariates_and_with_each_other():
+    fit, t = fitted("age", FRAME), pd.Series(TIMES)
+    for call in (
+        lambda: fit.model.marginal(fit.params, 1, FRAME).sf(t[::-1]),
+        lambda: fit.model.minimum(fit.params, FRAME).hazard(t[::-1]),
+        lambda: fit.model.conditional(fit.params, 1, FRAME, failed_at=t[::-1]),
+        lambda: fit.predict("joint_survival", {"age": 30}, t1=t, t2=t[::-1]),
+    ):
+        with pytest.raises(jb.InputError, match="in different orders"):
+            call()

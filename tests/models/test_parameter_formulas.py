@@ -93,17 +93,18 @@ def test_predictions_use_each_row_s_own_parameters(fit, tmp_path):
 
 
 @shares_a_fit
-@pytest.mark.parametrize(("name", "value"), [("shape1[x]", 0.15), ("shape1", 1.1)])
+@pytest.mark.parametrize(("name", "value"), [("shape1[x]", 0.15), ("shape1", 0.95)])
 def test_a_profile_matches_scipy(fit, name, value):
     others = [other for other in fit.model.free if other != name]
     root = np.linalg.cholesky(fit.cov.loc[others, others])
 
     def loss(z):
         values = np.array([fit.params[other] for other in others]) + root @ z
-        return -loglik(dict(zip(others, values, strict=True)) | {name: value}, fit.data)
+        found = loglik(dict(zip(others, values, strict=True)) | {name: value}, fit.data)
+        return -np.nan_to_num(found, nan=-1e6)
 
-    with np.errstate(invalid="ignore"):
-        best = -optimize.minimize(loss, np.zeros(len(others)), method="Powell", tol=1e-11).fun
+    with np.errstate(all="ignore"):
+        best = -optimize.minimize(loss, np.zeros(len(others)), method="SLSQP", tol=1e-11).fun
     assert fit.profile(name, value)["loglik"][0] == pytest.approx(best, abs=1e-4)
     assert fit.lr_test({name: value}).statistic == pytest.approx(2 * (fit.loglik - best), abs=2e-4)
 
@@ -220,3 +221,50 @@ def test_the_kidney_data_give_parfm_s_positive_stable_frailty(order):
     fit = jb.fit(jb.model("hougaard", formula="sex + age", shared=True, equal=equal), data)
     assert fit.loglik == pytest.approx(-336.182, abs=5e-4)
     assert fit.stderr["alpha"] == pytest.approx(0.084, abs=5e-4)
+
+
+def test_an_effect_that_is_stated_another_way_has_no_truth_of_zero():
+    margins = ("weibull", "exponential")
+    models = [
+        jb.model("independent", margins, formula=("x", None)),
+        jb.model("independent", margins, parameter_formulas={"scale1": "x"}),
+    ]
+    for true, other, name in ((*models, "b1[x]"), (*models[::-1], "scale1[x]")):
+        truth = {"scale1": 2, "shape1": 0.9, "rate2": 1, name: 0.5}
+        result = jb.study(true, truth, 400, None, 4, estimators=other, covariates={"x": X})
+        assert np.isnan(result.summary()["truth"].iloc[-1])
+
+
+def test_a_prediction_below_a_floor_is_refused():
+    model, truth = OTHERS["a parameter with a floor"]
+    fit = jb.fit(model, jb.simulate(3, model, truth, 400, None, RIGHT, {"x": X}))
+    with pytest.raises(jb.InputError, match="lambda1 is .* need at least"):
+        fit.predict("prob_first", {"x": -1000 * np.sign(fit.params["lambda1[x]"])})
+
+
+@pytest.mark.parametrize("test", ["wald_test", "lr_test", "score_test"])
+def test_a_null_under_which_a_formula_has_no_effect_is_refused(eyes, test):
+    fit = jb.fit(jb.model("clayton", parameter_formulas={"theta": "adult"}), eyes)
+    with pytest.raises(jb.InputError, match="its formula has no effect"):
+        getattr(fit, test)({"theta": 0})
+
+
+def test_independence_can_be_tested_beside_a_formula_on_another_rate():
+    model, truth = OTHERS["a rate and a shared shape"]
+    fit = jb.fit(model, jb.simulate(3, model, truth, 400, None, RIGHT, {"x": X}))
+    assert fit.independence_test("wald") == fit.wald_test({"lambda3": 0})
+
+
+def test_weights_entry_times_and_intervals_under_a_formula_equal_fits_by_group(eyes):
+    lower, upper = (
+        np.where(eyes.upper1 < np.inf, f * eyes.lower1, b)
+        for f, b in ((0.9, eyes.lower1), (1.1, np.inf))
+    )
+    columns = {"entry1": 0.01, "entry2": 0.02, "weights": 1 + np.arange(197) % 3}
+    data = jb.Pairs.intervals(lower, upper, *eyes.side(2), eyes.covariates, **columns)
+    plain = jb.model("frank", ("weibull", "exponential"))
+    every = jb.model("frank", plain.margins, parameter_formulas=dict.fromkeys(plain.free, "adult"))
+    groups = [data.take(np.flatnonzero(eyes.covariates["adult"] == value)) for value in (0, 1)]
+    assert jb.fit(every, data).loglik == pytest.approx(
+        sum(jb.fit(plain, g).loglik for g in groups), abs=1e-7
+    )

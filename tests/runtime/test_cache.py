@@ -44,6 +44,12 @@ def test_code_is_kept_by_default_and_a_damaged_entry_is_replaced(run, tmp_path):
     assert run() == len(entries)
 
 
+def test_a_relative_folder_may_be_deleted_while_it_is_in_use(run, tmp_path):
+    setup = "import os, shutil; os.chdir(os.environ['HOME']); program('a')(abs)(1.0)\n"
+    run(setup + "shutil.rmtree('kept'); os.chdir('..')", JAXBIV_CACHE="kept")
+    assert list(tmp_path.glob("kept/*-cache"))
+
+
 def test_it_can_be_turned_off(run, tmp_path):
     run(JAXBIV_CACHE="off")
     run(JAX_ENABLE_COMPILATION_CACHE="false")

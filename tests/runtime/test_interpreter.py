@@ -186,6 +186,8 @@ def test_those_cases_hold_every_primitive_that_has_a_rule():
         lambda x: special.gammainc(2.0, x),
         lambda x: jnp.exp(1j * x).real,
         lambda x: x.astype(np.float32) * 3,
+        lambda x: lax.select_n(x.astype(int), *[x] * 70),
+        lambda x: jax.random.uniform(jax.random.wrap_key_data(x[:2].astype(np.uint32)), dtype="f4"),
         lambda x: jax.debug.print("{}", x),
         lambda x: lax.reduce(x, 0.0, lambda a, b: a + 2 * b, (0,)),
     ],
@@ -193,3 +195,10 @@ def test_those_cases_hold_every_primitive_that_has_a_rule():
 def test_what_is_not_covered_is_refused(function):
     with pytest.raises(primitives.Unsupported):
         Program(jax.make_jaxpr(function)(np.ones(3)))
+
+
+def test_a_setting_that_a_later_jax_adds_is_refused():
+    traced = jax.make_jaxpr(jnp.exp)(1.0)
+    (equation,) = traced.jaxpr.eqns
+    with pytest.raises(primitives.Unsupported):
+        Program(traced.jaxpr.replace(eqns=[equation.replace(params={"base": 10})]))

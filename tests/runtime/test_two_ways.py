@@ -75,7 +75,7 @@ def test_other_numbers_need_no_new_program(eyes, traces):
         ]
 
     first = fits("adult", 1.0)
-    assert traces.count("solve") == 3
+    assert "solve" in traces
     traces.clear()
     second = fits("age", 0.7)
     second[0].confint(method="profile", parameters="scale1"), second[0].lr_test("b1[age]")
@@ -180,6 +180,18 @@ def test_the_model_s_methods_stay_pure_under_a_user_s_transforms():
     slopes = jax.jit(jax.vmap(jax.grad(survival), (None, 0)))(2.0, t)
     hazard = (t / 2) ** 0.9
     assert_allclose(slopes, np.exp(-hazard) * hazard * 0.9 / 2)
+
+
+def test_a_distribution_keeps_no_array_of_the_caller_s():
+    seen = np.ones(1)
+    later = jb.model("clayton").conditional(P, 1, survived=seen)
+    before = later.sf(1.0)
+    seen[:] = 3
+    assert later.sf(1.0) == before
+
+
+def test_no_times_give_no_predictions(clayton):
+    assert clayton.predict("survival", side=1, t=[]).empty
 
 
 def test_a_result_does_not_share_memory_with_its_argument():

@@ -189,7 +189,7 @@ def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
         "batch.solve = lambda *a: (used.update(a[3].lower1.devices()), solve(*a))[1]\n"
         "atexit.register(lambda: print(len(used))); main()"
     )
-    done = python("-c", spy, *command[2:], JAX_NUM_CPU_DEVICES="2")
+    done = python("-c", spy, *command[2:], JAX_NUM_CPU_DEVICES="2", JAXBIV_RUN="compile")
     assert (done.returncode, done.stdout.split()[-1]) == (0, "2"), done.stderr
     same(jb.load_study(out), result)
     assert len(pd.read_csv(out / "summary.csv")) == 12
