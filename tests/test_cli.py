@@ -188,7 +188,7 @@ def test_a_formula_on_a_parameter_in_a_command_and_in_a_study_file(command, tmp_
 
     (path := tmp_path / "study.toml").write_text(
         'dependence = "independent"\nmargin = "exponential"\nn = 200\nreplicates = 64\n'
-        'parameter_formulas = { rate1 = "x" }\ncovariates = { x = "normal" }\n'
+        'parameter_formulas = { rate1 = "x" }\ncovariates = { x = "normal(0, 1)" }\n'
         'truth = { rate1 = 1, rate2 = 2, "rate1[x]" = 0.5 }\n'
     )
     assert command("study", path, "--out", tmp_path / "out")[0] == 0

@@ -183,6 +183,7 @@ def test_a_chain_that_never_moves_is_a_failure():
 
 
 @pytest.mark.parametrize("name", CALIBRATED)
+@pytest.mark.slow
 def test_simulation_based_calibration(name):
     pvalues, failed = calibrate(name, 120)
     assert failed <= 2

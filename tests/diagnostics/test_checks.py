@@ -106,9 +106,11 @@ def pvalues(true_model, count):
     )
 
 
+@pytest.mark.slow
 def test_the_goodness_of_fit_test_holds_its_level():
     assert_rate(pvalues(CLAYTON, 60)[:, None] <= np.array([0.05, 0.5]), np.array([0.05, 0.5]))
 
 
+@pytest.mark.slow
 def test_it_rejects_clayton_for_hougaard_data():
     assert np.mean(pvalues(jb.model("hougaard", "weibull"), 20) <= 0.05) > 0.7

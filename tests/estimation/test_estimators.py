@@ -21,6 +21,7 @@ def test_working_independence_gives_the_marginal_fits(eyes, clayton):
     assert found.cov.loc["scale1", "scale2"] > 0
 
 
+@pytest.mark.slow
 def test_two_stage_intervals_allow_for_the_first_stage():
     model, truth = jb.model("clayton", "exponential"), {"rate1": 1.0, "rate2": 2.0, "theta": 4.0}
     data = jb.simulate(0, model, truth, 400, 800, jb.censoring.Exponential(fraction=0.3))

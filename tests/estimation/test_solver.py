@@ -45,6 +45,7 @@ def test_small_heavily_censored_samples_reach_their_maxima(optimised):
     assert np.mean(rival > fits.loglik[:200] + 1e-5) <= 0.01
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_the_papers_truth():
     truth = PERES | {"phi": 0.3}
     fits = jb.fit_batch(

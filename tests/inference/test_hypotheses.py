@@ -29,12 +29,14 @@ def assert_level(result):
         ("freund", ["lr", "score", "wald"]),
     ],
 )
+@pytest.mark.slow
 def test_tests_of_independence_hold_their_level(law, methods):
     fits = null_fits(law)
     for method in methods:
         assert_level(fits.independence_test(method))
 
 
+@pytest.mark.slow
 def test_tests_of_values_and_contrasts_hold_their_level_and_have_power():
     fits = null_fits("clayton", RATES | {"theta": 1.0})
     for test in (fits.wald_test, fits.lr_test, fits.score_test):

@@ -62,6 +62,7 @@ def test_a_profile_interval_starts_at_a_bound(eyes):
 
 
 @pytest.mark.parametrize("method", ["wald", "transformed", "profile", "sandwich"])
+@pytest.mark.slow
 def test_intervals_cover(method):
     truth = RATES | {"theta": 1.5}
     fits = jb.fit_batch(MODEL, jb.simulate(0, MODEL, truth, 200, 600, CENSORED))
@@ -101,6 +102,7 @@ def test_the_sandwich_holds_where_the_model_is_wrong():
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
+@pytest.mark.slow
 def test_bootstrap_intervals_cover(method):
     truth = RATES | {"theta": 1.5}
     data = jb.simulate(2, MODEL, truth, 200, 40, CENSORED)

@@ -195,6 +195,7 @@ def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
     assert len(pd.read_csv(out / "summary.csv")) == 12
 
 
+@pytest.mark.slow
 def test_dask_survives_a_worker_killed_mid_run(result, tmp_path):
     import os
     from concurrent.futures import ThreadPoolExecutor
@@ -266,6 +267,7 @@ def test_estimators_quantities_intervals_and_tests_on_the_same_samples():
     assert size == pytest.approx(0.05, abs=0.04) and power > 0.8
 
 
+@pytest.mark.slow
 def test_a_bayes_estimator_has_its_exact_bias(optimised):
     model, priors = (
         jb.model("independent", "exponential"),
@@ -288,6 +290,7 @@ def test_a_bayes_estimator_has_its_exact_bias(optimised):
     assert_rate([found.summary()["coverage"][0]] * 48, 0.95)
 
 
+@pytest.mark.slow
 def test_hans_table_4_1():
     """The values are from 400,000 samples; the table's two MSE columns are swapped."""
     models = [jb.model("linear", "exponential", ratio=a) for a in (0.1, 0.5, 0.9)]
