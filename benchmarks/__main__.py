@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import re
 from importlib import metadata
 from pathlib import Path
 
@@ -30,8 +31,6 @@ times are warm and include jaxbiv's standard errors. Contenders fit the same sam
 the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv.
 A fit "stops short" if it ends more than 0.01 below. The first ratio is of wall time; "per core" is
 of processor time. SciPy and R use one core, and SciPy computes no standard errors.
-
-Hardware: {hardware}. Software: {software}.
 """
 
 
@@ -49,29 +48,27 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
     parser.add_argument("--rounds", type=int, default=5, help="turns for each contender")
     parser.add_argument(
-        "--write", action="store_true", help="run all, and rewrite docs/benchmarks.md"
+        "--write", action="store_true", help="rewrite those sections of docs/benchmarks.md"
     )
     options = parser.parse_args()
-    if set(options.sections) - set(SECTIONS) or (options.write and options.sections):
-        parser.error(f"name sections from {', '.join(SECTIONS)}, or use --write alone")
+    if set(options.sections) - set(SECTIONS):
+        parser.error(f"name sections from {', '.join(SECTIONS)}")
     versions = [f"{name} {metadata.version(name)}" for name in ("jax", "numpyro", "scipy")]
     software = ", ".join([f"Python {platform.python_version()}", *versions])
-    lines = []
-
-    def show(line):
-        lines.append(line)
-        print(line, flush=True)
-
-    show(METHOD.format(rounds=options.rounds, hardware=_hardware(), software=software).rstrip())
+    parts = re.split(r"^## ", PAGE.read_text(), flags=re.M)[1:]
+    tables = {part.partition("\n")[0]: f"## {part.strip()}\n" for part in parts}
     for name in options.sections or SECTIONS:
-        show(
-            f"\n## {SECTIONS[name].__doc__}\n\n| Measure | Result | "
-            "Target | Met |\n|---|---|---|---|"
-        )
+        title = SECTIONS[name].__doc__
+        lines = [f"## {title}", "", f"On {_hardware()}. {software}.", ""]
+        lines += ["| Measure | Result | Target | Met |", "|---|---|---|---|"]
+        print("", *lines, sep="\n", flush=True)
         for row in SECTIONS[name](options.rounds):
-            show(f"| {row.measure} | {row.value} | {row.target} | {MET[row.met]} |")
+            lines.append(f"| {row.measure} | {row.value} | {row.target} | {MET[row.met]} |")
+            print(lines[-1], flush=True)
+        tables[title] = "\n".join(lines) + "\n"
     if options.write:
-        PAGE.write_text("\n".join(lines) + "\n")
+        kept = [tables[own.__doc__] for own in SECTIONS.values() if own.__doc__ in tables]
+        PAGE.write_text("\n".join([METHOD.format(rounds=options.rounds), *kept]))
 
 
 if __name__ == "__main__":

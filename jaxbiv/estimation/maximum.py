@@ -10,8 +10,10 @@ from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, start_values
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
+from jaxbiv.progress import waiting
 
 
+@waiting("Fitting")
 @assumes("Maximum likelihood", LIKELIHOOD)
 def maximum_likelihood(
     model: Model,
