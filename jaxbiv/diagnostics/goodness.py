@@ -36,15 +36,16 @@ def _residuals(record: Record, given_partner: bool, sign: int) -> list[np.ndarra
     seen = [(np.atleast_2d(lower), np.atleast_2d(upper)) for lower, upper in map(data.side, (1, 2))]
     beyond = [after(lower) if sign > 0 else by(upper) for lower, upper in seen]
     anything = after(np.full_like(seen[0][0], -np.inf))
-    partners = seen if given_partner else [anything, anything]
+    if not given_partner:
+        return [-np.asarray(joint.log_alone(k, beyond[k])) for k in (0, 1)]
 
     def log(first: Bounds, second: Bounds) -> np.ndarray:
         return np.asarray(joint.log(first, second, kinds))
 
     with np.errstate(invalid="ignore"):
         return [
-            log(anything, partners[1]) - log(beyond[0], partners[1]),
-            log(partners[0], anything) - log(partners[0], beyond[1]),
+            log(anything, seen[1]) - log(beyond[0], seen[1]),
+            log(seen[0], anything) - log(seen[0], beyond[1]),
         ]
 
 
