@@ -1,6 +1,6 @@
 """Wald, likelihood ratio and score tests, for one fit or a batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,10 @@ from jaxbiv.parameters import Parameter, Real
 
 #: Parameters with their null values; a value may be another parameter's name.
 Null = Mapping[str, float | str]
+#: Null values, or the names of parameters that are to be zero.
+Stated = Null | str | Iterable[str]
+#: That, or contrasts: each is a weight for some parameters.
+Hypothesis = Stated | Sequence[Mapping[str, float]]
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def _result(
 ) -> TestResult:
     """Null values on a bound make the reference a mixture (Self and Liang 1987)."""
     bounds = len(_on_bounds(record.model, null))
-    weights: dict[int, Any] = {df: 1.0} if not bounds else {df - 1: 0.5, df: 0.5}
+    weights: dict[int, Real] = {df: 1.0} if not bounds else {df - 1: 0.5, df: 0.5}
     reference = f"chi-square({df})"
     if bounds == 2:
         angle = _angle(record.model, null, cov)
@@ -75,7 +79,7 @@ def _column(model: Model, name: str) -> int:
     return model.free.index(model.leaders[name])
 
 
-def as_null(model: Model, null: Any) -> dict[str, float | str]:
+def as_null(model: Model, null: Stated) -> dict[str, float | str]:
     """A dict of null values from one, or from names that are to be zero."""
     if not isinstance(null, Mapping):
         null = dict.fromkeys([null] if isinstance(null, str) else null, 0.0)
@@ -145,7 +149,7 @@ def _quadratic(vectors: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 @assumes("Wald's test", LIKELIHOOD)
-def wald(record: Record, hypothesis: Any, value: Real, cov: np.ndarray) -> TestResult:
+def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -> TestResult:
     model = record.model
     matrix, target = _contrasts(model, hypothesis, value)
     used = matrix.any(axis=0)
@@ -200,7 +204,7 @@ def _deviance(full: np.ndarray, null: np.ndarray) -> np.ndarray:
 
 
 @assumes("The likelihood ratio test", LIKELIHOOD)
-def likelihood_ratio(record: Record, null: Any) -> TestResult:
+def likelihood_ratio(record: Record, null: Stated | Record) -> TestResult:
     if isinstance(null, Record):
         return _between_fits(record, null)
     null = as_null(record.model, null)
@@ -232,7 +236,7 @@ def _between_fits(record: Record, smaller: Record) -> TestResult:
 
 
 @assumes("The score test", LIKELIHOOD)
-def score(record: Record, null: Any) -> TestResult:
+def score(record: Record, null: Stated) -> TestResult:
     """Rao's test, with the variance of the efficient score estimated from the pairs' own scores.
 
     Unlike the observed information away from the maximum, that estimate is never negative.
@@ -286,7 +290,7 @@ def independence(model: Model) -> Null:
     return {n: v for n, v in null.items() if model.constants.get(n) != v}
 
 
-def by_name(record: Record, method: str, null: Any) -> TestResult:
+def by_name(record: Record, method: str, null: Stated) -> TestResult:
     """The "lr", "score" or "wald" test of a null, which may be the word "independence"."""
     check_names("test", [method], ["lr", "score", "wald"])
     if null == "independence":

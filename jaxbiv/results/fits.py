@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxbiv.diagnostics import goodness
 from jaxbiv.errors import warn
 from jaxbiv.inference import bootstrap, criteria, hypotheses, intervals, prediction, wald
 from jaxbiv.inference.bootstrap import Bootstrap
-from jaxbiv.inference.hypotheses import TestResult
+from jaxbiv.inference.hypotheses import Hypothesis, Stated, TestResult
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.parameters import Params, Real
 from jaxbiv.results import printing, storage, tables
@@ -49,7 +49,9 @@ class BatchFit(Estimates):
     def _cov(self, robust: bool) -> np.ndarray:
         return self._sandwich if robust else self.record.solution.cov
 
-    def wald_test(self, hypothesis: Any, value: Real = 0.0, *, robust: bool = False) -> TestResult:
+    def wald_test(
+        self, hypothesis: Hypothesis, value: Real = 0.0, *, robust: bool = False
+    ) -> TestResult:
         """Wald's test. `robust` uses the sandwich covariance.
 
         The hypothesis is a list of names that equal `value`; or a dict of null values, such as
@@ -58,14 +60,14 @@ class BatchFit(Estimates):
         """
         return self._checked(hypotheses.wald(self.record, hypothesis, value, self._cov(robust)))
 
-    def lr_test(self, null: Any) -> TestResult:
+    def lr_test(self, null: Stated | Estimates) -> TestResult:
         """The likelihood ratio test of names that are zero, of a dict of null values, or of a
         smaller fit. Null values on a bound get the right mixture of chi-squares.
         """
         stated = null.record if isinstance(null, Estimates) else null
         return self._checked(hypotheses.likelihood_ratio(self.record, stated))
 
-    def score_test(self, null: Any) -> TestResult:
+    def score_test(self, null: Stated) -> TestResult:
         """The score test of names that are zero, or of a dict of null values."""
         return self._checked(hypotheses.score(self.record, null))
 

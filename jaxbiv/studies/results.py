@@ -26,12 +26,23 @@ from jaxbiv.studies.grid import RandomCovariates, cell_key
 from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
 
 _PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")
+_Row = dict[str, Any]
 
 
 class _Tables(NamedTuple):
     summary: pd.DataFrame
     tests: pd.DataFrame
     failures: pd.DataFrame
+
+
+class _CellRows(NamedTuple):
+    """One cell's rows of each of `_Tables`."""
+
+    summary: list[_Row]
+    tests: list[_Row]
+    failures: list[_Row]
+    #: How many replicates are stored.
+    stored: int
 
 
 class _Block(NamedTuple):
@@ -99,7 +110,7 @@ class StudyResult:
                 [block[f"test{j}"][wanted] for j in range(len(design["tests"]))],
             )
 
-    def _cell_tables(self, cell: int) -> tuple[list[Any], list[Any], list[Any], int]:
+    def _cell_tables(self, cell: int) -> _CellRows:
         design, totals = self._manifest["design"], list[Sums]()
         statuses = np.zeros((len(design["estimators"]), len(Status)), int)
         rejections = np.zeros((len(design["tests"]), 2), int)
@@ -137,18 +148,18 @@ class StudyResult:
             for status in Status
             if status and counts[status]
         ]
-        return rows, tests, failures, count
+        return _CellRows(rows, tests, failures, count)
 
     @cached_property
     @waiting("Summarising the study")
     def _tables(self) -> _Tables:
-        tables: list[list[dict[str, Any]]] = [[], [], []]
+        tables: list[list[_Row]] = [[], [], []]
         absent, grid = 0, self.cells()
         for number, axes in enumerate(grid.to_dict("records")):
             with np.errstate(all="ignore"):
-                *parts, count = self._cell_tables(number)
-            absent += self._manifest["replicates"] - count
-            for table, part in zip(tables, parts, strict=True):
+                own = self._cell_tables(number)
+            absent += self._manifest["replicates"] - own.stored
+            for table, part in zip(tables, (own.summary, own.tests, own.failures), strict=True):
                 table += [axes | row for row in part]
         if absent:
             message = (
