@@ -9,7 +9,7 @@ and long computations are stored once, where XLA would repeat them in every loop
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import lru_cache, wraps
+from functools import cache, lru_cache, wraps
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -271,8 +271,12 @@ class _Interpreter(NamedTuple):
         else:
             which, cases = lax.gt(jets[0].value, jets[1].value), jets
 
+        # Most derivatives are zero in some case, and one array of zeros serves them all.
+        number = cache(lambda term: filled(term, value))
+
         def select(*terms: Real) -> Real:
-            return lax.select_n(which, *(filled(term, value) for term in terms))
+            full = (number(t) if isinstance(t, float) else filled(t, value) for t in terms)
+            return lax.select_n(which, *full)
 
         result = mapped(value, cases, select)
         # A parameter that may be held keeps its log, which is finite where the parameter is not.
