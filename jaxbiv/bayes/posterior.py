@@ -73,7 +73,7 @@ def sample(
     centred = {name: prior for name, prior in stated.items() if isinstance(prior, Centred)}
     priors = {name: prior for name, prior in stated.items() if name not in centred}
     recipe = Recipe(
-        model.bare,
+        model.singling_out(checked.priors).bare,
         tuple(replace(p, name=model.bare_names[p.name]) for p in checked.narrowed),
         tuple(centred.items()),
         settings.sampler,

@@ -106,7 +106,7 @@ def _log_prior(recipe: Recipe, priors: Priors, target: Target, s: Real) -> Real:
     for i, working in enumerate(coordinates.working):
         name = working.name
         if name not in priors:
-            bounded = name in coordinates.thresholds
+            bounded = name in coordinates.thresholds or name in coordinates.rises
             total += log_default(
                 working if bounded else model.parameters[name],
                 s[i],

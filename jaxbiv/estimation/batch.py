@@ -1,6 +1,7 @@
 """The host's side of fitting: padding, and handing chunks to threads and devices."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -62,13 +63,17 @@ def solve_all(
     `once` says that no more batches like this one are expected.
     """
     single = len(data.shape) == 1
+    if extras is not None and extras.held is not None:
+        held = ~np.isnan(extras.held).all(axis=0)
+        model = model.singling_out(list(compress(model.free, held)))
     data, matrices = as_batch(data, matrices)
     replicates, n = copies or data.shape[0], padded_size(data.n, batch=not single)
     plan = plan_for(model, data, n, replicates, single, once)
     if single and (n <= TILE or extras is not None):
         # One program then serves a sample's fit, its profiles and its tests.
         absent = np.full((replicates, len(model.free)), np.nan)
-        extras = Extras(*(absent if a is None else a for a in extras or Extras(None)))
+        start, values = extras or (absent, absent)
+        extras = Extras(start, absent if values is None else values)
 
     def work(rows: slice, chunk: int, device: jax.Device) -> Arrays:
         part = pad(Batch(data, matrices), slice(1) if single else rows, chunk, n)

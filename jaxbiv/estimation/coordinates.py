@@ -54,6 +54,17 @@ class Frame(NamedTuple):
 Stage = Callable[[Local, Shifts, Frame], dict[str, Change]]
 
 
+class _Stretched(Parameter):
+    """A law's real parameter. Far from 0, as for the others, its coordinate is its log."""
+
+    def from_working(self, z: Real) -> Real:
+        return (jnp.expm1(z) - jnp.expm1(-z)) / 2
+
+    def to_working(self, value: Real) -> Real:
+        size = jnp.abs(value)
+        return jnp.sign(value) * jnp.log(size + jnp.sqrt(1 + size * size))
+
+
 class Coordinates:
     """The map for one model. Coordinates are ordered as `model.free`: coefficients come last.
 
@@ -74,6 +85,11 @@ class Coordinates:
         self.thresholds = {
             model.side_names(k)[name]: k for k in self.sides if (name := model.margins[k].threshold)
         }
+        #: The splines whose coordinates are their rises, by side. Those never fall.
+        self.rising = {
+            k: names for k in self.sides if self._are_plain(names := model.curve_names(k))
+        }
+        self.rises = {name for names in self.rising.values() for name in names}
         self.working = [self._working(name) for name in model.free]
         self.lower, self.upper = np.array([p.working_bounds for p in self.working]).reshape(-1, 2).T
 
@@ -84,10 +100,23 @@ class Coordinates:
     def _has_formula(self, name: str) -> bool:
         return any(member in self.targets for member in self.model.tied_to(name))
 
+    def _are_plain(self, names: list[str]) -> bool:
+        if not names or self.model.by_coefficients:
+            return False
+        return all(
+            n in self.base and n not in self.direct and not self._has_formula(n) for n in names
+        )
+
     def _working(self, name: str) -> Parameter:
         parameter = self.direct.get(name) or self.model.parameters[name]
+        if name in self.rises:
+            parameter = Parameter(name, closed="lower", linear=True)
         if self.interior or self._has_formula(name):
             parameter = replace(parameter, closed="neither", linear=False)
+        elif any(name in self.model.curve_names(k) for k in self.sides):
+            parameter = replace(parameter, linear=not parameter.is_real)
+        elif parameter.is_real and self.model.roles[name].kind == "law":
+            parameter = _Stretched.real(name)
         if name in self.thresholds and name not in self.direct and not self._moves(name):
             return replace(parameter, upper=1.0)
         return parameter
@@ -108,6 +137,8 @@ class Coordinates:
             scaled |= {name for own, name in model.side_names(k).items() if own in with_units}
 
         def limit(p: Parameter) -> float:
+            if isinstance(p, _Stretched):
+                return 13.0
             if p.is_real or p.linear or p.closed == "both":
                 return 1e4
             if p.name in self.thresholds:
@@ -177,6 +208,9 @@ class Coordinates:
             p.name: p.from_working(value - shifts[p.name] if p.name in self.centred else value)
             for p, value in zip(self.working, z, strict=False)
         }
+        for k, names in self.rising.items():
+            found = self.model.margins[k].curve.from_rises([own[name] for name in names])
+            own.update(zip(names, found, strict=True))
         for stage in self._stages:
             mean = self.model.shifted(self._constrained(own, frame), shifts)
             own = self._changed(own, stage(mean, shifts, frame), 1.0)
@@ -199,10 +233,18 @@ class Coordinates:
         own, mean = {name: p[name] for name in self.base}, self.model.shifted(p, shifts)
         for stage in reversed(self._stages):
             own = self._changed(own, stage(mean, shifts, frame), -1.0)
+        own |= self._as_rises(own)
         z = [self._coordinate(p, own[p.name]) for p in self.working[: len(self.base)]]
         return [
             v + shifts[n] if n in self.centred else v for n, v in zip(self.base, z, strict=True)
         ]
+
+    def _as_rises(self, p: Params) -> dict[str, Real]:
+        rises: dict[str, Real] = {}
+        for k, names in self.rising.items():
+            found = self.model.margins[k].curve.to_rises([p[name] for name in names])
+            rises.update(zip(names, found, strict=True))
+        return rises
 
     def _coordinate(self, working: Parameter, value: Real) -> Real:
         z = working.to_working(value)
@@ -215,7 +257,7 @@ class Coordinates:
 
         Where equal parameters differ in range, the first start that lies in all of them serves.
         """
-        z = []
+        z, starts = [], {**starts, **self._as_rises(starts)}
         for working in self.working[: len(self.base)]:
             value, group = starts[working.name], self.model.tied_to(working.name)
             if len({self.model.declared[name].range for name in group}) > 1:

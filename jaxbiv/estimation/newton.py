@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
-from jaxbiv.estimation.linalg import bounded_step, diagonal, invert
+from jaxbiv.estimation.linalg import bounded_step, diagonal, invert, product
 from jaxbiv.estimation.objective import Point
 from jaxbiv.estimation.status import Status
 from jaxbiv.parameters import Real
@@ -54,12 +54,27 @@ class _Lanes(NamedTuple):
     turns: Real
 
 
-def _accept(lanes: _Lanes, found: Point) -> tuple[Real, Point, Real]:
+def _sizes(vector: Real, metric: Real) -> Real:
+    """Each coordinate's size. Those that the metric covers get the size of them all."""
+    if metric is None:
+        return jnp.abs(vector)
+    together = jnp.sqrt(jnp.abs(jnp.sum(vector * product(metric, vector), axis=0)))
+    return jnp.where(diagonal(metric) > 0, together[None], jnp.abs(vector))
+
+
+def _variances(cov: Real, metric: Real) -> Real:
+    if metric is None:
+        return diagonal(cov)
+    together = jnp.sum(jnp.sum(cov * metric, axis=1), axis=0)
+    return jnp.where(diagonal(metric) > 0, together[None], diagonal(cov))
+
+
+def _accept(lanes: _Lanes, found: Point, metric: Real) -> tuple[Real, Point, Real]:
     """Keep the trial if it is no worse, and let the next step be longer; else shorten it."""
     sizes = jnp.sum(jnp.abs(found.gradient) + jnp.abs(diagonal(found.hessian)), axis=0)
     slack = 1e-12 * (1 + jnp.abs(found.value))
     better = jnp.isfinite(found.value + sizes) & (found.value >= lanes.point.value - slack)
-    moved = jnp.max(jnp.abs(lanes.trial - lanes.z), axis=0)
+    moved = jnp.max(_sizes(lanes.trial - lanes.z, metric), axis=0)
     reach = jnp.where(better, jnp.maximum(lanes.reach, 1.5 * moved), moved / 3)
     z, point = jax.tree.map(
         lambda new, old: jnp.where(better[(None,) * (new.ndim - 1)], new, old),
@@ -71,20 +86,20 @@ def _accept(lanes: _Lanes, found: Point) -> tuple[Real, Point, Real]:
 
 @traced_once("bounds")
 def _turn(
-    lanes: _Lanes, found: Point, frozen: Real, max_turns: Real, box: Box, bounds: int
+    lanes: _Lanes, found: Point, frozen: Real, metric: Real, max_turns: Real, box: Box, bounds: int
 ) -> tuple[_Lanes, Outcome]:
     lower, upper, limit = (a[:, None] for a in box)
-    z, point, reach = _accept(lanes, found)
+    z, point, reach = _accept(lanes, found, metric)
     gradient, turns = point.gradient, lanes.turns + 1
     free = ~(frozen | ((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
     inverse, definite = invert(-point.hessian, free)
     step = bounded_step(inverse, gradient, lower - z, upper - z, bounds)
-    decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(jnp.abs(step), axis=0)
+    decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(_sizes(step, metric), axis=0)
 
     # A monotone likelihood also has a vanishing score, but its steps stay long.
-    flat = jnp.max(diagonal(inverse), axis=0) > _FLAT
+    flat = jnp.max(_variances(inverse, metric), axis=0) > _FLAT
     drifting = definite & flat & (length > 1e-2) & (decrement < 1e-6)
-    far = jnp.max(jnp.where(frozen, 0.0, jnp.abs(z) / limit), axis=0)
+    far = jnp.max(jnp.where(frozen, 0.0, _sizes(z, metric) / limit), axis=0)
     spent = (turns >= max_turns) | (reach < _STALLED)
     level = jnp.abs(decrement) < TOLERANCE
     status: Real = RUNNING
@@ -132,11 +147,13 @@ def ascend(
     width: int,
     count: Real,
     max_turns: Real,
+    metric: Real = None,
 ) -> Outcome:
     """Maximise the first `count` replicates, `width` at a time.
 
     `evaluate(index, z)` gives the points of the replicates `index`. `start` and `frozen` have the
-    shape (coordinates, replicates), and a NaN start ends at once as invalid input.
+    shape (coordinates, replicates), and a NaN start ends at once as invalid input. `metric` is
+    that of `problem.metric`.
     """
     size, replicates = start.shape
 
@@ -150,7 +167,8 @@ def ascend(
         index = jnp.minimum(lanes.index, replicates - 1)
         found = evaluate(index, lanes.trial)
         step = partial(_turn, box=box, bounds=int(np.isfinite(box.lower).sum()))
-        moved, outcome = as_one_kernel(step, lanes, found, frozen[:, index], max_turns)
+        own = None if metric is None else metric[:, :, index]
+        moved, outcome = as_one_kernel(step, lanes, found, frozen[:, index], own, max_turns)
         done = (outcome.status != RUNNING) & (lanes.index < count)
         if width == replicates:
             # No replicate is waiting, so a finished lane just keeps its record.

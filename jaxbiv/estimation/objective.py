@@ -109,7 +109,8 @@ def parameter_derivatives(
 
     rows, bend = [], jnp.zeros((size, size, replicates))
     for i, jet in enumerate(_propagate(coordinates, problem, z, free, [], None)):
-        bounded = np.isfinite(coordinates.lower[i]) and jet.second
+        own = coordinates.base[i] not in coordinates.rises
+        bounded = own and np.isfinite(coordinates.lower[i]) and jet.second
         point = _dense(
             jet if bounded else jet._replace(second={}), count, lambda t: stacked(t, replicates)
         )
@@ -131,7 +132,10 @@ def _tile(
     def weighted(p: Params, predictors: list[Real], data: tuple[Rows, Real]) -> Real:
         rows, weight = data
         local = coordinates.model.shifted(p, by_target(coordinates, predictors))
-        return weight * log_rows(coordinates.model.form, local, rows)
+        value = weight * log_rows(coordinates.model.form, local, rows)
+        # The solver may pass through a spline that falls, but a sampler may not.
+        valid = coordinates.model.is_monotone(local.p) if coordinates.interior else True
+        return value if valid is True else jnp.where(valid, value, -jnp.inf)
 
     predictors = linear_predictors(coordinates, table.columns, z)
     (jet,) = _propagate(

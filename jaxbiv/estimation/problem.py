@@ -166,3 +166,40 @@ def to_parameters(coordinates: Coordinates, problem: Problem, z: Real) -> dict[s
     for i, name in enumerate(coordinates.coefficients, count):
         own[name] = (z[i] / problem.spread[:, i])[:, None]
     return coordinates.model.fill(own)
+
+
+def metric(coordinates: Coordinates, problem: Problem) -> Real:
+    """What the coefficients do together: the covariance of their columns, or of a spline's basis.
+
+    Measured by this, a step or a standard error is the same in every basis. The shape is
+    (coordinates, coordinates, replicates), with zeros for the coordinates that stand alone.
+    """
+    model, blocks = coordinates.model, []
+    identity, share = np.eye(len(model.free)), problem.table.weight
+    for k in set(coordinates.sides) - set(coordinates.rising):
+        linear = {p.name for p in coordinates.working if p.is_real or p.linear}
+        if names := model.curve_names(k):
+            places = np.array([[n == free and n in linear for free in model.free] for n in names])
+            blocks.append((1.0 * places.T @ model.margins[k].curve.gram() @ (1.0 * places))[None])
+    if len(coordinates.coefficients) > 1:
+        total: Real = 0.0
+        for predictor, own, mean in zip(
+            model.acting, problem.table.columns, problem.means, strict=True
+        ):
+            centred, places = own.free - mean.free, identity[placing(model, predictor).positions]
+            gram = jnp.einsum("rnk,rnl->rkl", share[..., None] * centred, centred)
+            total = total + places.T @ gram @ places / share.sum(axis=1)[:, None, None]
+        # A column that is constant on each side has a spread, and no variance.
+        wanted = np.diag(1.0 * np.isin(model.free, coordinates.coefficients))
+        blocks.append(jnp.where(wanted > 0, jnp.maximum(total, 1.0), total))
+    if not blocks:
+        return None
+    return jnp.moveaxis(sum(blocks) + jnp.zeros((len(share), 1, 1)), 0, -1)
+
+
+def is_monotone(coordinates: Coordinates, problem: Problem, z: Real, p: Params) -> Real:
+    """For each replicate, whether no row's survival curve rises."""
+    predictors = linear_predictors(coordinates, problem.table.columns, z)
+    local = coordinates.model.shifted(p, by_target(coordinates, predictors))
+    good = coordinates.model.is_monotone(local.p)
+    return jnp.broadcast_to(good, problem.table.weight.shape).all(axis=1)

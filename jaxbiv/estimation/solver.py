@@ -13,7 +13,14 @@ from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import lbfgs, linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates, Held
-from jaxbiv.estimation.problem import Problem, pose, to_coordinates, to_parameters
+from jaxbiv.estimation.problem import (
+    Problem,
+    is_monotone,
+    metric,
+    pose,
+    to_coordinates,
+    to_parameters,
+)
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model, check_model
@@ -194,6 +201,7 @@ def solve(
         width=width,
         count=count,
         max_turns=max_iterations,
+        metric=metric(coordinates, problem),
     )
     curvature = _covariance(coordinates, problem, outcome, frozen)
     p = to_parameters(coordinates, problem, outcome.z)
@@ -205,6 +213,9 @@ def solve(
     status = jnp.where(
         (curvature["on_bound"] & excluded).any(axis=0), Status.UNBOUNDED.value, status
     )
+    if any(margin.curve_names for margin in model.margins):
+        falls = (status == 0) & ~is_monotone(coordinates, problem, outcome.z, p)
+        status = jnp.where(falls, Status.NOT_MONOTONE.value, status)
     status = jnp.where(refused < 0, status, refused)
     fields = {name: jnp.moveaxis(values, -1, 0) for name, values in curvature.items()}
     return Arrays(

@@ -13,6 +13,7 @@ class Status(IntEnum):
     NO_EVENTS = 4
     INVALID_INPUT = 5
     NOT_MIXED = 6
+    NOT_MONOTONE = 7
 
     @property
     def message(self) -> str:
@@ -47,5 +48,10 @@ _MESSAGES = {
     Status.NOT_MIXED: (
         "A chain never moved, or the chains disagree or diverge too often to describe the "
         "posterior. Take more draws, raise target_accept, or use firmer priors."
+    ),
+    Status.NOT_MONOTONE: (
+        "At the maximum a spline falls somewhere, so survival would rise. The solver rules that "
+        "out only where gamma1 and the later coefficients are all free, with no formula. Free "
+        "them, lower df, or move the knots."
     ),
 }

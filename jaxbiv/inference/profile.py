@@ -30,7 +30,9 @@ def _along_the_ridge(
     record: Record, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Starting values: the other parameters' regression on the held one, on their link scales."""
-    parameters = [record.model.parameters[name] for name in record.model.free]
+    model = record.model
+    on_a_curve = {*model.curve_names(0), *model.curve_names(1)}
+    parameters = [Parameter.real(n) if n in on_a_curve else model.parameters[n] for n in model.free]
     estimates, tasks = record.values[which], np.arange(len(which))
     with np.errstate(all="ignore"):
         links = np.stack([p.link(v, np) for p, v in zip(parameters, estimates.T, strict=True)], 1)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.parameters import Family, Params, Real
+from jaxbiv.special.cubic import NaturalCubic
 from jaxbiv.special.quadrature import solve
 
 
@@ -83,3 +84,12 @@ class Margin(Family):
     @property
     def is_adapted(self) -> bool:
         return True
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        """The coefficients of `curve`, some of whose values would make H fall."""
+        return ()
+
+    @property
+    def curve(self) -> NaturalCubic:
+        raise NotImplementedError(f"{type(self).__name__} has curve_names, and so needs a curve.")

@@ -16,15 +16,19 @@ from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.runtime.tracing import arrays_for
+from jaxbiv.special.cubic import NaturalCubic
 
 # Each parameter of a margin adds to the traced program, which a coefficient does not.
 _MOST = 100
+# Logs of times that are closer than this differ by rounding alone.
+_SAME_TIME = 1e-9
 
 
 @dataclass(frozen=True)
 class Spline(Margin):
     """`knots` are times, the outer two included. Without them, a fit puts df + 1 knots at evenly
-    spaced quantiles of the event times. With df = 1 this is the Weibull.
+    spaced quantiles of the event times, or where those coincide, of the distinct event times.
+    With df = 1 this is the Weibull.
     """
 
     df: int = 3
@@ -40,8 +44,7 @@ class Spline(Margin):
             knots = tuple(float(knot) for knot in self.knots)
             if len(knots) < 2 or not all(0 < a < b < math.inf for a, b in pairwise(knots)):
                 raise InputError(
-                    f"A spline needs two or more distinct, rising, positive knots, not {knots}. "
-                    "With few distinct event times, lower df."
+                    f"A spline needs two or more distinct, rising, positive knots, not {knots}."
                 )
             object.__setattr__(self, "knots", knots)
             object.__setattr__(self, "df", len(knots) - 1)
@@ -61,41 +64,48 @@ class Spline(Margin):
             return self
         if not times.size:
             raise InputError("A spline takes its knots from the events, and this side has none.")
-        logs = np.quantile(np.log(times), np.linspace(0, 1, self.df + 1))
-        return replace(self, knots=tuple(np.exp(logs)))
+        logs, shares = np.sort(np.log(times)), np.linspace(0, 1, self.df + 1)
+        if np.min(np.diff(np.quantile(logs, shares))) <= _SAME_TIME:
+            logs = logs[np.diff(logs, prepend=-np.inf) > _SAME_TIME]
+            if len(logs) <= self.df:
+                raise InputError(
+                    f"A spline with df={self.df} needs {self.df + 1} distinct event times, and "
+                    f"this side has {len(logs)}. Lower df, or choose a simpler margin."
+                )
+        return replace(self, knots=tuple(np.exp(np.quantile(logs, shares))))
 
-    def _layout(self) -> tuple[Real, Real, list[Real]]:
-        """The log of the first knot, the log range, and the inner knots on [0, 1]."""
+    def _layout(self) -> tuple[Real, Real, NaturalCubic]:
+        """The log of the first knot, the log range, and the spline in w."""
         if self.knots is None:
             raise InputError(
                 "This spline has no knots yet: give Spline(knots=...) or use fit.model."
             )
         first, *inner, last = map(arrays_for(self.knots).log, self.knots)
-        return first, last - first, [(knot - first) / (last - first) for knot in inner]
+        return first, last - first, NaturalCubic([(k - first) / (last - first) for k in inner])
 
-    def _curve(self, p: Params, t: Time, power: int) -> tuple[Real, Real]:
-        """w, and the sum of the cubic terms with their power replaced by `power`."""
-        first, width, inner = self._layout()
-        w = (t.log - first) / width
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        return tuple(p.name for p in self.parameters[1 : self.df + 1])
 
-        def past(knot: Real) -> Real:
-            return jnp.maximum(w - knot, 0.0) ** power
+    @property
+    def curve(self) -> NaturalCubic:
+        return self._layout()[2]
 
-        terms = [past(k) - (1 - k) * past(0.0) - k * past(1.0) for k in inner]
-        return w, sum(p[f"gamma{j + 2}"] * term for j, term in enumerate(terms))
+    def _above_gamma0(self, p: Params, log_t: Real) -> Real:
+        first, width, curve = self._layout()
+        return curve.value([p[name] for name in self.curve_names], (log_t - first) / width)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
-        w, cubic = self._curve(p, t, 3)
-        return p["gamma0"] + p["gamma1"] * w + cubic
+        return p["gamma0"] + self._above_gamma0(p, t.log)
 
     def log_slope(self, p: Params, t: Time) -> Real:
         # Where the spline falls this is NaN, and the solver turns back.
-        slope = p["gamma1"] + 3 * self._curve(p, t, 2)[1]
-        return jnp.log(slope / self._layout()[1]) - t.log
+        first, width, curve = self._layout()
+        slope = curve.slope([p[name] for name in self.curve_names], (t.log - first) / width)
+        return jnp.log(slope / width) - t.log
 
     def start(self, shape: Real, latest: Real) -> Params:
         return {p.name: 0.0 for p in self.parameters} | {"gamma1": shape * self._layout()[1]}
 
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
-        first, width, _ = self._layout()
-        return {"gamma0": log_level - p["gamma1"] * (log_time - first) / width}
+        return {"gamma0": log_level - self._above_gamma0(p, log_time)}

@@ -17,6 +17,8 @@ from jaxbiv.parameters import Real
 from jaxbiv.runtime.tracing import is_traced
 
 S = TypeVar("S", bound=Structure)
+# Weighted events stand for at most this many, or for as many as there are rows.
+_MOST_EVENTS = 2_000_000
 
 
 class Coded(NamedTuple):
@@ -81,8 +83,8 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
     """As `bind`, and with margins that take their settings from the events."""
     if not all(margin.is_adapted for margin in model.margins) and not is_traced(data.bounds):
         times = model.law.pooled(
-            _event_times(*data.side(1)),
-            _event_times(*data.side(2)),
+            _event_times(data, 1),
+            _event_times(data, 2),
             lambda a, b: np.sort(np.r_[a, b]),
         )
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
@@ -96,6 +98,15 @@ def covariates_used(model: Structure, covariates: Covariates | None) -> Covariat
     return Covariates.from_columns(covariates.select(names) if covariates else {})
 
 
-def _event_times(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    seen = (upper < np.inf) & (upper > 0)
-    return 0.5 * (np.maximum(lower[seen], 0) + upper[seen])
+def _event_times(data: Pairs, side: int) -> np.ndarray:
+    """A time for each event, which is repeated in proportion to its weight."""
+    lower, upper = data.side(side)
+    weights = np.broadcast_to(1.0 if data.weights is None else data.weights, lower.shape)
+    seen = (upper < np.inf) & (upper > 0) & (weights > 0)
+    times, weights = 0.5 * (np.maximum(lower[seen], 0) + upper[seen]), weights[seen]
+    most = max(_MOST_EVENTS, len(times))
+    if not np.any(weights % 1) and weights.sum() <= most:
+        return np.repeat(times, weights.astype(int))
+    order = np.argsort(times)
+    ends = np.cumsum(weights[order])
+    return times[order][np.searchsorted(ends, np.linspace(0, ends[-1], most))]

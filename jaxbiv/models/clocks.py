@@ -74,7 +74,7 @@ def draw_times(model: Form, local: Local, u: Real) -> tuple[Real, Real]:
     # A tie must be one to the last digit.
     tied = model.law.on_line(log_x, log_y) & same_clock(local)
     t2 = jnp.where(tied, model.law.line_slope * t1, t2)
-    valid = model.above_floors(local.p)
+    valid = model.above_floors(local.p) & model.is_monotone(local.p)
     return jnp.where(valid, t1, jnp.nan), jnp.where(valid, t2, jnp.nan)
 
 

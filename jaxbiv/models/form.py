@@ -91,6 +91,18 @@ class Form:
             above = above & (p[name] >= floor * (1 - 1e-14))
         return above
 
+    def curve_names(self, k: int) -> list[str]:
+        """The model's names for the coefficients of a side's spline, if it has one."""
+        return [self.side_names(k)[name] for name in self.margins[k].curve_names]
+
+    def is_monotone(self, p: Params) -> Real:
+        """Whether each survival curve never rises. Only a spline's can."""
+        good: Real = True
+        for k in self.law.distinct_sides:
+            if names := self.curve_names(k):
+                good = good & self.margins[k].curve.never_falls([p[name] for name in names])
+        return good
+
     def in_range(self, p: Params) -> Real:
         inside: Real = True
         for name, parameter in self.declared.items():
@@ -112,7 +124,7 @@ class Form:
 
     def admits(self, p: Params) -> Real:
         """Whether these parameters give a distribution."""
-        return self.in_range(p) & self.above_floors(p)
+        return self.in_range(p) & self.above_floors(p) & self.is_monotone(p)
 
 
 def as_pytree(cls: type[Form]) -> None:

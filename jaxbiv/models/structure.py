@@ -26,6 +26,8 @@ class Structure(Form):
     shared: bool = False
     fixed: tuple[tuple[str, float], ...] = ()
     equal: tuple[tuple[str, ...], ...] = ()
+    #: Whether a spline's coefficients are the solver's own coordinates. See `singling_out`.
+    by_coefficients: bool = False
 
     @cached_property
     def bare(self) -> "Structure":
@@ -44,7 +46,13 @@ class Structure(Form):
             self.shared,
             tuple(sorted((names.get(name, name), value) for name, value in self.fixed)),
             tuple(tuple(names.get(name, name) for name in group) for group in self.equal),
+            self.by_coefficients,
         )
+
+    def singling_out(self, names: Collection[str]) -> Self:
+        """This model, for a solver that holds these parameters or a sampler with priors on them."""
+        on_a_curve = any(name in names for k in (0, 1) for name in self.curve_names(k))
+        return replace(self, by_coefficients=True) if on_a_curve else self
 
     @cached_property
     def bare_names(self) -> dict[str, str]:
@@ -180,9 +188,20 @@ class Structure(Form):
         return p
 
     def check_floors(self, p: Params, matrices: Matrices | None) -> None:
-        if not self.law.floors(defaultdict(lambda: 1.0)):
+        """Refuse parameters that are each in range, but together give no distribution."""
+        curved = any(margin.curve_names and margin.is_adapted for margin in self.margins)
+        if not (curved or self.law.floors(defaultdict(lambda: 1.0))):
             return
         own = (self.at_rows(p, matrices) if matrices else self.shifted(p, {})).p
+        if (
+            curved
+            and not is_traced(good := _monotone(self.form, own))
+            and not np.all(np.asarray(good))
+        ):
+            raise InputError(
+                "With these coefficients the spline falls somewhere, so survival would rise. "
+                "Change them, or fit the model again: a fit's spline never falls."
+            )
         floors, above = _floors(self.form, own)
         if not is_traced(above) and not np.all(np.asarray(above)):
             name, floor = next(iter(floors.items()))
@@ -261,6 +280,11 @@ as_pytree(Structure)
 @program("the parameters' floors")
 def _floors(form: Form, p: Params) -> tuple[Params, Real]:
     return form.floors(p), form.above_floors(p)
+
+
+@program("the spline's slopes")
+def _monotone(form: Form, p: Params) -> Real:
+    return form.is_monotone(p)
 
 
 def _real(name: str, value: object) -> Real:
