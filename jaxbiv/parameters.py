@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -33,6 +33,8 @@ class Parameter:
     `closed` names the ends that belong to the range. A maximum can lie on such an end.
     `linear` marks a margin's parameter in which log H is about linear. The solver steps on its
     natural scale, where the likelihood is nearest to quadratic.
+    `regular` says that the information is finite and smooth up to a closed end. The default
+    interval then needs no profile likelihood.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Parameter:
     upper: float = math.inf
     closed: Closed = "neither"
     linear: bool = False
+    regular: bool = False
 
     @classmethod
     def real(cls, name: str) -> "Parameter":
@@ -144,9 +147,7 @@ def common_range(group: list[Parameter]) -> dict[str, Parameter]:
     closed: Closed = "upper" if has_upper else "neither"
     if has_lower:
         closed = "both" if has_upper else "lower"
-    return {
-        p.name: replace(p, lower=lower, upper=upper, closed=closed, linear=False) for p in group
-    }
+    return {p.name: Parameter(p.name, lower, upper, closed) for p in group}
 
 
 class Family:

@@ -47,6 +47,12 @@ def assert_rate(hits, expected, allowance=0.0):
     )
 
 
+def assert_at_most(hits, limit):
+    """A proportion is not more than four Monte Carlo errors above its limit."""
+    share = np.mean(hits, axis=0)
+    assert np.all(share <= limit + 4 * np.sqrt(limit * (1 - limit) / len(hits))), (share, limit)
+
+
 def covered(limits, truth):
     """From a batch's `confint`: whether each replicate's interval holds each true value."""
     values = limits.index.get_level_values("parameter").map(truth)

@@ -126,6 +126,9 @@ def fit(
     equal: Annotated[Texts, _option("Equal parameters, as NAME,NAME. Repeatable.")] = None,
     ratio: Ratio = None,
     ties: Annotated[Text, _option("For freund and dprh: refuse or average.")] = None,
+    tie_tolerance: Annotated[
+        float | None, _option("Under a law with one clock, times this close (relatively) tie.")
+    ] = None,
     interval: Annotated[
         str, _option("auto, wald, transformed, profile, sandwich or bootstrap.")
     ] = "auto",

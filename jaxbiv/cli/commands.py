@@ -109,7 +109,7 @@ def fit(
         found = jb.fit(model, data)
         extra = {"seed": seed} if "bootstrap" in interval else {}
         text = lambda: printing.report(found.record, interval, level, **extra)  # noqa: E731
-        _show(as_json, lambda: _fit_document(found, found.confint(level, interval, **extra)), text)
+        _show(as_json, lambda: _fit_document(found, found.summary(level, interval, **extra)), text)
     if save:
         found.save(save)
     if plot and found.converged:
@@ -127,9 +127,10 @@ def _outcome(found: "jb.Fit | jb.Posterior") -> dict[str, Any]:
     return status | {"converged": found.converged, "model": found.model.name, "pairs": found.data.n}
 
 
-def _fit_document(found: "jb.Fit", limits: "pd.DataFrame") -> dict[str, Any]:
-    names = ("params", "stderr", "loglik", "aic", "bic", "on_bound", "message")
-    return {name: getattr(found, name) for name in names} | limits.to_dict() | _outcome(found)
+def _fit_document(found: "jb.Fit", table: "pd.DataFrame") -> dict[str, Any]:
+    names = ("params", "loglik", "aic", "bic", "on_bound", "message")
+    limits = table[["stderr", "lower", "upper"]].to_dict()
+    return {name: getattr(found, name) for name in names} | limits | _outcome(found)
 
 
 def _posterior_document(found: "jb.Posterior", level: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, plan_for, solve
+from jaxbiv.models.likelihood import counted_only
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
@@ -38,11 +39,7 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
     full, matrices = jax.tree.map(lambda a: padded(a, replicates, n), (data, matrices))
     full.weights[:, data.n :] = 0.0
     if not np.all(data.weights if any(data.weights.strides) else data.weights[0, 0]):
-        # A row of weight zero must not count even if it is impossible, so a counted one stands in.
-        first = np.argmax(full.weights > 0, axis=1)[:, None]
-        places = np.arange(replicates)[:, None], np.where(full.weights == 0, first, np.arange(n))
-        moved, matrices = jax.tree.map(lambda a: a[places], (full, matrices))
-        full = replace(moved, weights=full.weights)
+        full, matrices = counted_only(full, matrices)
     return Batch(full, matrices)
 
 

@@ -20,6 +20,7 @@ from jaxbiv.margins import Time, weibull
 from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.form import Local
 from jaxbiv.models.model import Model
+from jaxbiv.models.ties import with_ties
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.programs import run_once
 
@@ -61,6 +62,7 @@ def _times(model: Model, data: Pairs, scope: _Scope) -> tuple[np.ndarray, np.nda
         or model.predictors
     ):
         raise InputError(f"This estimator is for {scope.words}, with no covariates or constraints.")
+    data = with_ties(model.law, data)
     return np.atleast_2d(data.lower1), np.atleast_2d(data.lower2)
 
 
@@ -181,7 +183,7 @@ def vasudevan(model: Model, data: Pairs) -> Record:
 
     x, y = map(np.exp, jax.device_get(run_once(clocks, *times)))
     refuse(
-        (times[0] == times[1]).reshape(data.shape),
+        np.isclose(times[0], times[1], rtol=1e-13, atol=0).reshape(data.shape),
         "The pair",
         "is tied",
         "Use jb.fit with ties='average'.",

@@ -117,16 +117,25 @@ class Coordinates:
             parameter = replace(parameter, linear=not parameter.is_real)
         elif parameter.is_real and self.model.roles[name].kind == "law":
             parameter = _Stretched.real(name)
-        if name in self.thresholds and name not in self.direct and not self._moves(name):
+        if name in self.thresholds and name not in self.direct and not self.moves(name):
             return replace(parameter, upper=1.0)
         return parameter
 
-    def _moves(self, threshold: str) -> bool:
+    def moves(self, threshold: str) -> bool:
         """Whether a threshold differs between the pairs, so that no one event bounds it."""
         accelerated = (
             self.model.effect == "aft" and SIDES[self.thresholds[threshold]] in self.targets
         )
         return accelerated or self._has_formula(threshold)
+
+    def other_starts(self) -> list[np.ndarray]:
+        """Coordinates to try after a failure, with NaN for those that keep their first start.
+
+        A threshold that starts near the first event can run up to it, past a maximum further down.
+        """
+        bounded = [[p.name in self.thresholds and p.upper == 1] for p in self.working]
+        shares = (0.0, 0.5) if np.any(bounded) else ()
+        return [np.where(bounded, -np.log1p(-share), np.nan) for share in shares]
 
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""

@@ -11,6 +11,7 @@ from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES, Matrices
+from jaxbiv.models.ties import warn_of_near_ties
 from jaxbiv.runtime.plan import require_float64
 from jaxbiv.runtime.tracing import is_traced
 
@@ -26,6 +27,7 @@ def posed(
         raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
     model, matrices = bind_data(model, data, named)
     check_fittable(model, matrices)
+    warn_of_near_ties(model.law, data)
     return model, matrices
 
 

@@ -23,6 +23,7 @@ from jaxbiv.estimation.problem import (
 )
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.binding import bind_data
+from jaxbiv.models.likelihood import counted_only
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
@@ -50,8 +51,6 @@ class Arrays(NamedTuple):
     iterations: Real
     #: The change in each parameter per unit of its coordinate: its natural size.
     unit: Real = None
-    #: How many standard errors each coordinate is from its nearest bound.
-    clearance: Real = None
 
     def with_cov(self, cov: np.ndarray) -> "Arrays":
         return self._replace(cov=cov, stderr=np.sqrt(np.einsum("rii->ri", cov)))
@@ -125,13 +124,11 @@ def _covariance(
     half = jnp.sum(unit[:, :, None] * inverse[None], axis=1)
     scaled = jnp.sum(half[:, None] * unit[None], axis=2)
     size = jnp.where(on_bound & ~definite[None], jnp.nan, size)
-    room = jnp.minimum(z - coordinates.lower[:, None], coordinates.upper[:, None] - z)
     return {
         "stderr": size * jnp.sqrt(linalg.diagonal(scaled)),
         "cov": scaled * linalg.outer(size),
         "on_bound": on_bound,
         "unit": jnp.abs(linalg.diagonal(jacobian)),
-        "clearance": jnp.where(on_bound, 0.0, room * lax.rsqrt(linalg.diagonal(inverse))),
     }
 
 
@@ -190,19 +187,25 @@ def solve(
     if method == "lbfgs":
         z = lax.fori_loop(0, count, lambda i, found: found.at[:, i].set(approach(i)), z)
     width = plan.lanes(n, replicates)
-    outcome = newton.ascend(
-        # With a lane for every replicate, none is ever refilled.
-        lambda index, at: evaluate(
-            problem if width == replicates else _rows_of(problem, index), at
-        ),
-        jnp.where(refused[None] < 0, z, jnp.nan),
-        frozen,
-        box,
-        width=width,
-        count=count,
-        max_turns=max_iterations,
-        metric=metric(coordinates, problem),
-    )
+    measure = metric(coordinates, problem)
+
+    def ascend(start: Real) -> newton.Outcome:
+        return newton.ascend(
+            # With a lane for every replicate, none is ever refilled.
+            lambda index, at: evaluate(
+                problem if width == replicates else _rows_of(problem, index), at
+            ),
+            jnp.where(refused[None] < 0, start, jnp.nan),
+            frozen,
+            box,
+            width=width,
+            count=count,
+            max_turns=max_iterations,
+            metric=measure,
+        )
+
+    others = [jnp.where(frozen | np.isnan(own), z, own) for own in coordinates.other_starts()]
+    outcome = newton.first_success(ascend, [z, *others], count)
     curvature = _covariance(coordinates, problem, outcome, frozen)
     p = to_parameters(coordinates, problem, outcome.z)
     last = jnp.concatenate([jnp.broadcast_to(p[name], (replicates, 1)) for name in model.free], 1)
@@ -235,6 +238,8 @@ def plan_for(
 def check_fittable(model: Structure, matrices: Matrices) -> None:
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to fit: use model.loglik.")
+    if model.has_effects:
+        model.law.check_effect(model.effect)
     first, second = (matrices.get(side) for side in SIDES)
     if first is not second or (first is not None and not model.shared):
         model.law.check_effects_by_side()
@@ -274,6 +279,7 @@ def maximize(
     batch, xp = data.shape[:-1] or (1,), arrays_for(data.times_only, matrices, start)
     times = jax.tree.map(lambda a: xp.broadcast_to(a, (*batch, data.n)), data.times_only)
     matrices = jax.tree.map(lambda a: xp.broadcast_to(a, (*batch, data.n, a.shape[-1])), matrices)
+    times, matrices = counted_only(times, matrices)
     plan = plan_for(model, times, data.n, batch[0], False)
     extras = start_values(model, start, batch[0], xp)
     arrays = solve(method, plan, model.bare, times, matrices, extras, batch[0], max_iterations)

@@ -1,5 +1,6 @@
 """Starting values, from a rough Weibull fit to each side."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 from jax import numpy as jnp
@@ -109,11 +110,12 @@ def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
     return own._replace(shape=shape, log_scale=log_scale)
 
 
-def _earliest(model: Structure, data: Pairs) -> tuple[Real, Real]:
-    first, second = (jnp.min(u, axis=-1, keepdims=True) for u in (data.upper1, data.upper2))
+def earliest(model: Structure, data: Pairs, xp: ModuleType = jnp) -> tuple[Real, Real]:
+    """The time by which each side has a failure, which bounds its threshold."""
+    first, second = (xp.min(u, axis=-1, keepdims=True) for u in (data.upper1, data.upper2))
     names = [model.side_names(k).get(model.margins[k].threshold or "") for k in (0, 1)]
     if None not in names and len({model.leaders[name] for name in names if name}) == 1:
-        first = second = jnp.minimum(first * model.law.line_slope, second)
+        first = second = xp.minimum(first * model.law.line_slope, second)
     return first, second
 
 
@@ -122,11 +124,11 @@ def starting_point(
 ) -> tuple[Frame, list[Real]]:
     """The sample's frame, and the starting coordinates of all but the coefficients."""
     model, law = coordinates.model, coordinates.model.law
-    earliest = _earliest(model, data)
-    a, b = (_rough(model, k, data, rows, weight, earliest[k]) for k in (0, 1))
+    firsts = earliest(model, data)
+    a, b = (_rough(model, k, data, rows, weight, firsts[k]) for k in (0, 1))
     a, b = law.pooled(a, b, _with_both_shapes)
     frame = Frame(
-        (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, earliest, {}
+        (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, firsts, {}
     )
     own = {}
     for k in coordinates.sides:
@@ -134,7 +136,7 @@ def starting_point(
         latest = jnp.max(side.time.value, axis=-1, keepdims=True) * jnp.exp(-side.log_scale)
         values = dict(margin.start(side.shape, latest))
         if margin.threshold:
-            values[margin.threshold] = side.threshold / earliest[k]
+            values[margin.threshold] = side.threshold / firsts[k]
         for local, name in model.side_names(k).items():
             own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]

@@ -1,8 +1,8 @@
 """Wald, likelihood ratio and score tests, for one fit or a batch."""
 
-from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,21 @@ from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
+from jaxbiv.inference.nulls import (
+    Hypothesis,
+    Null,
+    Stated,
+    as_null,
+    column_of,
+    contrasts,
+    independence,
+    nested_null,
+)
 from jaxbiv.inference.profile import refit
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Parameter, Real
 
-#: Parameters with their null values; a value may be another parameter's name.
-Null = Mapping[str, float | str]
-#: Null values, or the names of parameters that are to be zero.
-Stated = Null | str | Iterable[str]
-#: That, or contrasts: each is a weight for some parameters.
-Hypothesis = Stated | Sequence[Mapping[str, float]]
+_WALD = "Wald test"
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class TestResult:
     pvalue: Real
     #: The null distribution, in words.
     reference: str
+    #: Why the p-value may not hold its level, if there is a reason.
+    caution: str = ""
 
     def __str__(self) -> str:
         if np.ndim(self.pvalue):
@@ -52,67 +59,64 @@ def _chi_square(statistic: np.ndarray, df: int) -> np.ndarray:
 
 
 def _result(
-    record: Record, method: str, statistic: np.ndarray, df: int, null: Null, cov: np.ndarray
+    record: Record,
+    method: str,
+    statistic: np.ndarray,
+    df: int,
+    null: Null,
+    cov: np.ndarray,
+    stuck: np.ndarray,
 ) -> TestResult:
-    """Null values on a bound make the reference a mixture (Self and Liang 1987)."""
-    bounds = len(_on_bounds(record.model, null))
+    """Null values on a bound make the reference a mixture (Self and Liang 1987).
+
+    `stuck` flags the estimates that lie on a bound, for each replicate and free parameter.
+    """
+    model = record.model
+    tested = _on_bounds(model, null)
+    bounds = len(tested)
     weights: dict[int, Real] = {df: 1.0} if not bounds else {df - 1: 0.5, df: 0.5}
-    reference = f"chi-square({df})"
+    reference, caution = f"chi-square({df})", ""
     if bounds == 2:
-        angle = _angle(record.model, null, cov)
-        weights = {df - 2: 0.25 - angle / (2 * np.pi), df - 1: 0.5, df: 0.25 + angle / (2 * np.pi)}
+        signs = [_inward(model.parameters[model.free[k]], null[model.free[k]]) for k in tested]
+        turn = _angle(cov, tested[0], tested[1], signs[0] * signs[1]) / (2 * np.pi)
+        weights = {df - 2: 0.25 - turn, df - 1: 0.5, df: 0.25 + turn}
     if bounds:
         kind = "a mixture" if bounds == 2 else "an even mixture"
         reference = f"{kind} of chi-square({', '.join(map(str, weights))})"
     if bounds > 2:
         reference += ", which is conservative"
+    stuck = stuck & record.solution.converged[:, None] & ~np.isin(model.free, list(null))
+    if bounds and stuck.any():
+        others = ", ".join(compress(model.free, stuck.any(axis=0)))
+        if bounds == 1 and method != _WALD:
+            extra = _extra_weight(record, tested[0], null, stuck)
+            weights = {df - 1: 0.5 - extra, df: 0.5, df + 1: extra}
+            reference = (
+                f"a mixture of chi-square({', '.join(map(str, weights))}), "
+                f"which allows for {others} on a bound"
+            )
+        else:
+            caution = f"{others} lies on a bound too, so the p-value may be too small"
+            reference += f" ({caution})"
     pvalue = sum(weight * _chi_square(statistic, k) for k, weight in weights.items())
-    return TestResult(
-        method, record.shown(statistic), df, record.shown(np.asarray(pvalue)), reference
-    )
+    shown = record.shown(statistic), df, record.shown(np.asarray(pvalue))
+    return TestResult(method, *shown, reference, caution)
 
 
-def _column(model: Model, name: str) -> int:
-    check_names("parameter", [name], model.parameters)
-    if name in model.constants:
-        raise InputError(f"{name} is fixed, so it cannot be tested.")
-    return model.free.index(model.leaders[name])
+def _extra_weight(record: Record, tested: int, null: Null, stuck: np.ndarray) -> np.ndarray:
+    """The chance that freeing the tested parameter also lifts another off its bound.
 
-
-def as_null(model: Model, null: Stated) -> dict[str, float | str]:
-    """A dict of null values from one, or from names that are to be zero."""
-    if not isinstance(null, Mapping):
-        null = dict.fromkeys([null] if isinstance(null, str) else null, 0.0)
-    if not null:
-        raise InputError("Name at least one parameter to test.")
-    own = {model.free[_column(model, name)]: value for name, value in null.items()}
-    model.check_ranges({name: value for name, value in own.items() if not isinstance(value, str)})
-    return {
-        n: model.free[_column(model, v)] if isinstance(v, str) else float(v) for n, v in own.items()
-    }
-
-
-def _contrasts(model: Model, hypothesis: Any, value: Real) -> tuple[np.ndarray, np.ndarray]:
-    """The hypothesis as matrix @ parameters = target."""
-    rows: Sequence[Mapping[str, float]]
-    if isinstance(hypothesis, list | tuple) and hypothesis and isinstance(hypothesis[0], Mapping):
-        rows, target = hypothesis, value
-    else:
-        if not isinstance(hypothesis, Mapping):
-            names = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
-            hypothesis = dict(zip(names, np.broadcast_to(value, len(names)).tolist(), strict=True))
-        null = as_null(model, hypothesis)
-        rows = [
-            {v: -1.0, n: float(v != n)} if isinstance(v, str) else {n: 1.0} for n, v in null.items()
-        ]
-        target = [0.0 if isinstance(v, str) else v for v in null.values()]
-    matrix = np.zeros((len(rows), len(model.free)))
-    for i, row in enumerate(rows):
-        for name, weight in row.items():
-            matrix[i, _column(model, name)] += weight
-    if np.linalg.matrix_rank(matrix) < len(rows):
-        raise InputError("One of these contrasts follows from the others: remove it.")
-    return matrix, np.broadcast_to(np.asarray(target, float), len(rows))
+    It is that of Self and Liang's case 8, given where the null fit lies (as in Susko 2013). With
+    several on their bounds, the chances are added.
+    """
+    model, total = record.model, np.zeros(len(stuck))
+    own = _inward(model.parameters[model.free[tested]], null[model.free[tested]])
+    for j in np.flatnonzero(stuck.any(axis=0)).tolist():
+        other, value = model.parameters[model.free[j]], record.values[:, j]
+        low = other.closed != "upper" and (other.closed != "both" or value < other.unlink(0.0, np))
+        angle = _angle(record.arrays.cov, tested, j, own * np.where(low, 1, -1))
+        total += np.where(stuck[:, j], np.maximum(angle, 0) / np.pi, 0.0)
+    return np.minimum(total, 0.5)
 
 
 def _on_bounds(model: Model, null: Null) -> list[int]:
@@ -123,7 +127,7 @@ def _on_bounds(model: Model, null: Null) -> list[int]:
                 f"With {name} on its bound its formula has no effect, so no chi-square describes "
                 "this test. Test it in a model with no formula on that parameter."
             )
-    return [_column(model, name) for name in names]
+    return [column_of(model, name) for name in names]
 
 
 def _inward(parameter: Parameter, value: float | str) -> int:
@@ -133,12 +137,10 @@ def _inward(parameter: Parameter, value: float | str) -> int:
     return 1 if value == parameter.lower else -1
 
 
-def _angle(model: Model, null: Null, cov: np.ndarray) -> np.ndarray:
-    """The arcsine of the correlation of two estimates, each measured inward from its bound."""
-    i, j = _on_bounds(model, null)
-    signs = [_inward(model.parameters[model.free[k]], null[model.free[k]]) for k in (i, j)]
+def _angle(cov: np.ndarray, i: int, j: int, sign: Real) -> np.ndarray:
+    """The arcsine of two estimates' correlation. `sign` measures each inward from its bound."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = signs[0] * signs[1] * cov[:, i, j] / np.sqrt(cov[:, i, i] * cov[:, j, j])
+        correlation = sign * cov[:, i, j] / np.sqrt(cov[:, i, i] * cov[:, j, j])
     # Where it is unknown, a correlation of 1 gives the largest p-value.
     return np.arcsin(np.clip(np.nan_to_num(correlation, nan=1.0), -1, 1))
 
@@ -151,7 +153,7 @@ def _quadratic(vectors: np.ndarray, cov: np.ndarray) -> np.ndarray:
 @assumes("Wald's test", LIKELIHOOD)
 def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -> TestResult:
     model = record.model
-    matrix, target = _contrasts(model, hypothesis, value)
+    matrix, target = contrasts(model, hypothesis, value)
     used = matrix.any(axis=0)
     part = matrix[:, used]
     gaps = record.values[:, used] @ part.T - target
@@ -163,7 +165,7 @@ def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -
         (columns,) = np.nonzero(row)
         if len(columns) == 1:
             null[model.free[columns[0]]] = target[i] / row[columns[0]]
-    return _result(record, "Wald test", statistic, len(matrix), null, cov)
+    return _result(record, _WALD, statistic, len(matrix), null, cov, record.arrays.on_bound)
 
 
 class _Restricted(NamedTuple):
@@ -208,31 +210,17 @@ def likelihood_ratio(record: Record, null: Stated | Record) -> TestResult:
     if isinstance(null, Record):
         return _between_fits(record, null)
     null = as_null(record.model, null)
-    statistic = _deviance(record.solution.loglik, _restricted(record, null).loglik)
-    return _result(record, "Likelihood ratio test", statistic, len(null), null, record.arrays.cov)
+    _, stuck, loglik = _restricted(record, null)
+    statistic, cov = _deviance(record.solution.loglik, loglik), record.arrays.cov
+    return _result(record, "Likelihood ratio test", statistic, len(null), null, cov, stuck)
 
 
 def _between_fits(record: Record, smaller: Record) -> TestResult:
-    full, part = record.model, smaller.model
-    if not record.data.same_times(smaller.data):
-        raise InputError("The two fits are of different data, so their likelihoods do not compare.")
-    df = len(full.free) - len(part.free)
-    if df <= 0:
-        raise InputError("The null fit must have fewer parameters: call larger.lr_test(smaller).")
-    null: dict[str, float | str] = {n: v for n, v in part.constants.items() if n in full.free}
-    nested = full.margins == part.margins and set(part.parameters) <= set(full.parameters)
-    if part.law.name == "independent" and full.law != part.law:
-        null |= independence(full)
-    elif (full.law, full.rotation) != (part.law, part.rotation):
-        nested = False
-    if not nested or (part.has_effects and part.effect != full.effect):
-        raise InputError(
-            "The null must be this model with fewer covariates, with fixed or equal parameters, or "
-            "with the independent law. Otherwise state it as values, "
-            "such as lr_test({'shape1': 1})."
-        )
+    null, model = nested_null(record, smaller), record.model
+    df, flags = len(model.free) - len(smaller.model.free), smaller.solution.on_bound
+    stuck = np.stack([flags.get(name, smaller.arrays.status < 0) for name in model.free], axis=1)
     statistic = _deviance(record.solution.loglik, smaller.solution.loglik)
-    return _result(record, "Likelihood ratio test", statistic, df, null, record.arrays.cov)
+    return _result(record, "Likelihood ratio test", statistic, df, null, record.arrays.cov, stuck)
 
 
 @assumes("The score test", LIKELIHOOD)
@@ -244,12 +232,12 @@ def score(record: Record, null: Stated) -> TestResult:
     model, null = record.model, as_null(record.model, null)
     values, on_bound, loglik = _restricted(record, null)
     rows, weights, information = scores.derivatives(model, values, record.data, record.matrices)
-    tested = [_column(model, name) for name in null]
+    tested = [column_of(model, name) for name in null]
     # Under an equality, the nuisance parameter moves both of its members.
     basis = np.eye(len(model.free))
     for name, value in null.items():
         if isinstance(value, str):
-            basis[_column(model, name), _column(model, value)] = 1.0
+            basis[column_of(model, name), column_of(model, value)] = 1.0
     rows, information = rows @ basis, basis.T @ information @ basis
     nuisance = ~on_bound & ~np.isin(np.arange(len(model.free)), tested)
     regression = scores.inverse(information, nuisance) @ information[:, :, tested]
@@ -262,7 +250,7 @@ def score(record: Record, null: Stated) -> TestResult:
         variance, np.ones(total.shape, bool)
     )
     statistic = np.where(loglik == -np.inf, np.inf, statistic)
-    return _result(record, "Score test", statistic, len(null), null, cov)
+    return _result(record, "Score test", statistic, len(null), null, cov, on_bound)
 
 
 def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -277,17 +265,6 @@ def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.nda
             best, np.where((step * inward < 0).any(axis=1), 0.0, (step * total).sum(1))
         )
     return best
-
-
-def independence(model: Model) -> Null:
-    """The null hypothesis that the times are independent."""
-    null = model.law.independence
-    if null is None or model.varies([*null, *null.values()]):
-        raise InputError(
-            f"No parameter value makes {model.name} independent. Test it in a model with no "
-            "formula on the dependence, whose law has independence as a special case."
-        )
-    return {n: v for n, v in null.items() if model.constants.get(n) != v}
 
 
 def by_name(record: Record, method: str, null: Stated) -> TestResult:

@@ -1,10 +1,11 @@
 """Confidence limits of a record's free parameters, by every method."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbiv.checks import numbers
 from jaxbiv.errors import check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference import bootstrap, profile, wald
@@ -22,27 +23,54 @@ def methods_for(record: Record) -> tuple[str, ...]:
     return (*LIKELIHOOD_METHODS, *BOOTSTRAP_METHODS) if record.single else LIKELIHOOD_METHODS
 
 
-def limits(
-    record: Record, method: str, tail: float, names: Sequence[str], **options: Any
-) -> np.ndarray:
-    """Limits that leave `tail` outside each end, as (2, replicates, names).
+class Intervals(NamedTuple):
+    #: (2, replicates, names)
+    limits: np.ndarray
+    #: The standard errors that go with them, laid out as the record's values.
+    stderr: np.ndarray
 
-    `options` are those of a bootstrap.
-    """
+
+def _default(record: Record, tail: float, names: Sequence[str]) -> np.ndarray:
+    """Wald's limits where they hold their level, and otherwise the profile likelihood's."""
+    model, stderr = record.model, record.arrays.stderr
+    found = wald.parameter_limits(record, "auto", tail, names, stderr)
+    if not record.is_maximum:
+        return found
+    irregular = [
+        wald.can_reach_a_bound(model, n) and not model.parameters[n].regular for n in names
+    ]
+    wanted = np.array(irregular, bool) | np.isnan(found[0])
+    profiled = profile.profile_limits(record, names, normal_cutoff(tail), wanted)
+    return np.where(np.isnan(profiled), found, profiled)
+
+
+def by_method(
+    record: Record, method: str, tail: float, names: Sequence[str], **options: Any
+) -> Intervals:
+    """Limits that leave `tail` outside each end. `options` are those of a bootstrap."""
     check_names("interval method", [method], methods_for(record))
+    stderr = record.arrays.stderr
     if method in BOOTSTRAP_METHODS:
-        drawn = bootstrap.refits(record, kind=BOOTSTRAP_METHODS[method], **options).params
-        return np.array([np.nanquantile(drawn[n], [tail, 1 - tail]) for n in names]).T[:, None]
+        drawn = bootstrap.refits(record, kind=BOOTSTRAP_METHODS[method], **options)
+        found = np.array([np.nanquantile(drawn.params[n], [tail, 1 - tail]) for n in names])
+        return Intervals(found.T[:, None], np.array([[drawn.stderr[n] for n in record.model.free]]))
     check_names("option of this method", options, [])
-    if method == "profile":
+    if method == "auto":
+        found = _default(record, tail, names)
+    elif method == "profile":
         found = profile.profile_limits(record, names, normal_cutoff(tail))
         if record.single and record.solution.converged[0] and np.isnan(found).any():
             warn("A profile limit is NaN, because the refits on the way to it failed.")
-        return found
-    if method == "sandwich":
+    elif method == "sandwich":
         stderr = np.sqrt(np.einsum("rii->ri", wald.robust_cov(record)))
-        return wald.parameter_limits(record, "auto", tail, names, stderr)
-    return wald.parameter_limits(record, method, tail, names, record.arrays.stderr)
+        found = wald.parameter_limits(record, "auto", tail, names, stderr)
+    else:
+        found = wald.parameter_limits(record, method, tail, names, stderr)
+    return Intervals(found, stderr)
+
+
+def limits(record: Record, method: str, tail: float, names: Sequence[str]) -> np.ndarray:
+    return by_method(record, method, tail, names).limits
 
 
 def profile_curve(record: Record, name: str, values: Real = None) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +82,7 @@ def profile_curve(record: Record, name: str, values: Real = None) -> tuple[np.nd
         ends, fallback = (limits(record, m, 0.005, [name]).ravel() for m in ("profile", "auto"))
         ends = np.where(model.parameters[name].contains(ends), ends, fallback)
         values = np.interp(np.linspace(0, 1, 48), [0, 1], ends)
-    values = np.atleast_1d(np.asarray(values, float))
+    values = np.array(numbers("values", values), ndmin=1)
     model.check_ranges({name: values})
     column = np.full(len(values), model.free.index(name))
     return values, profile.profile_loglik(record, np.zeros_like(column), column, values)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.checks import check_aligned
+from jaxbiv.checks import check_aligned, numbers
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import side_index
 from jaxbiv.errors import InputError, check_names, look_up, warn
@@ -156,7 +156,7 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     check_aligned(arguments)
     k = (side_index(arguments["side"]),) if "side" in arguments else ()
     keys = [key for key in arguments if key != "side"]
-    times = np.broadcast_arrays(*(np.ravel(np.asarray(arguments[key], float)) for key in keys))
+    times = np.broadcast_arrays(*(np.ravel(numbers(key, arguments[key])) for key in keys))
     if any(np.isnan(values).any() for values in times):
         raise InputError(f"{' or '.join(keys)} holds a missing value (NaN): remove it.")
     if "q" in arguments:

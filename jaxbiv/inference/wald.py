@@ -9,13 +9,11 @@ from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.errors import check_level, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
-from jaxbiv.parameters import Parameter, Real
+from jaxbiv.models.model import Model
+from jaxbiv.parameters import Parameter
 
 WALD_METHODS = ("auto", "wald", "transformed")
 SIDES = ("both", "lower", "upper")
-# "auto" moves a closed bound out by this many standard errors before taking the link, which would
-# otherwise never let an interval reach that bound. The value was chosen by simulated coverage.
-_ROOM = 2.0
 
 
 def tail_probability(level: float, side: str, family: int) -> float:
@@ -30,35 +28,52 @@ def normal_cutoff(tail: float) -> float:
 
 
 def wald_limits(
-    parameter: Parameter,
-    estimate: np.ndarray,
-    stderr: np.ndarray,
-    cutoff: float,
-    method: str,
-    clearance: Real = 0.0,
+    parameter: Parameter, estimate: np.ndarray, stderr: np.ndarray, cutoff: float, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Limits on the natural scale ("wald") or on the link scale ("transformed", "auto").
-
-    `clearance` is the estimate's distance from a closed bound in standard errors, free of units.
-    """
+    """Limits on the natural scale for "wald", and otherwise on the link scale."""
     plain = [estimate + sign * cutoff * stderr for sign in (-1, 1)]
     if method == "wald":
         return plain[0], plain[1]
-    scale = parameter
     with np.errstate(all="ignore"):
-        if method == "auto" and (ends := parameter.closed_ends):
-            distance = np.min([np.abs(estimate - end) for end in ends], axis=0)
-            room = _ROOM * np.where(clearance > 0, distance / clearance, stderr)
-            moved: list[Real] = [
-                end + sign * room if end in ends else end
-                for end, sign in ((parameter.lower, -1), (parameter.upper, 1))
-            ]
-            scale = Parameter(parameter.name, *moved)
-        centre, spread = scale.link(estimate, np), stderr * scale.link_slope(estimate)
-        linked = [scale.unlink(centre + sign * cutoff * spread, np) for sign in (-1, 1)]
+        centre, spread = parameter.link(estimate, np), stderr * parameter.link_slope(estimate)
+        linked = [parameter.unlink(centre + sign * cutoff * spread, np) for sign in (-1, 1)]
     limits = np.where((stderr == 0) | np.isinf(centre), plain, linked)
     lower, upper = np.clip(limits, parameter.lower, parameter.upper)
     return lower, upper
+
+
+def can_reach_a_bound(model: Model, name: str) -> bool:
+    return bool(model.parameters[name].closed_ends) and not model.varies(model.tied_to(name))
+
+
+def _cut_at_the_bound(
+    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: float
+) -> np.ndarray:
+    """Wald's limits on a scale that goes smoothly through the bound, cut there (Andrews 1999).
+
+    A link is infinite at the bound, and no sample is large enough for it to be linear nearby.
+    """
+    own = model.parameters[name]
+    if name in model.law.rates:
+        # The root steadies the variance of a count over an exposure.
+        with np.errstate(all="ignore"):
+            root, half = np.sqrt(estimate), cutoff * stderr / (2 * np.sqrt(estimate))
+            upper = np.where(estimate > 0, (root + half) ** 2, cutoff * stderr)
+            return np.array(
+                [np.where(estimate > 0, np.maximum(root - half, 0) ** 2, 0 * stderr), upper]
+            )
+    if own.closed == "both" or model.roles[name].kind == "margin":
+        scale = Parameter.real(name)
+    elif own.closed == "lower":
+        # The log of the distance from the open end, or of 1 plus that from the closed one.
+        scale = Parameter(
+            name, *((-np.inf, own.upper) if own.upper < np.inf else (own.lower - 1, np.inf))
+        )
+    else:
+        scale = Parameter(
+            name, *((own.lower, np.inf) if own.lower > -np.inf else (-np.inf, own.upper + 1))
+        )
+    return np.clip(wald_limits(scale, estimate, stderr, cutoff, "auto"), own.lower, own.upper)
 
 
 @assumes("A Wald interval", LIKELIHOOD)
@@ -66,15 +81,15 @@ def parameter_limits(
     record: Record, method: str, tail: float, names: Sequence[str], stderr: np.ndarray
 ) -> np.ndarray:
     """Limits of free parameters, as (2, replicates, names). `stderr` is laid out as the values."""
-    model, clearance = record.model, record.arrays.clearance
+    model, cutoff = record.model, normal_cutoff(tail)
     found = np.empty((2, len(record.values), len(names)))
     for place, name in enumerate(names):
         i = model.free.index(name)
-        error = np.where(record.solution.converged, stderr[:, i], np.nan)
-        room = 0.0 if clearance is None else clearance[:, i]
-        found[:, :, place] = wald_limits(
-            model.parameters[name], record.values[:, i], error, normal_cutoff(tail), method, room
-        )
+        own = record.values[:, i], np.where(record.solution.converged, stderr[:, i], np.nan)
+        if method == "auto" and can_reach_a_bound(model, name):
+            found[:, :, place] = _cut_at_the_bound(model, name, *own, cutoff)
+        else:
+            found[:, :, place] = wald_limits(model.parameters[name], *own, cutoff, method)
     return found
 
 

@@ -13,7 +13,7 @@ from jaxbiv.special.logscale import exprel, log1prel
 class Clayton(Law):
     name = "clayton"
     formula = "S = (u^-theta + v^-theta - 1)^(-1/theta)"
-    parameters = (Parameter("theta", closed="lower"),)
+    parameters = (Parameter("theta", closed="lower", regular=True),)
     exchangeable = True
     independence = {"theta": 0.0}
 

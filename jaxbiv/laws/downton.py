@@ -24,7 +24,7 @@ def _pieces(rho: Real, log_x: Real, log_y: Real) -> tuple[Real, Real, Real]:
 class Downton(Law):
     name = "downton"
     formula = "density = exp(-(x + y)/(1 - rho)) I0(2 sqrt(rho x y)/(1 - rho))/(1 - rho)"
-    parameters = (Parameter("rho", 0.0, 1.0, "lower"),)
+    parameters = (Parameter("rho", 0.0, 1.0, "lower", regular=True),)
     exchangeable = True
     independence = {"rho": 0.0}
     uniforms = 3

@@ -13,7 +13,7 @@ from jaxbiv.special.logscale import log_one_plus
 class FGM(Law):
     name = "fgm"
     formula = "S = u v [1 + phi (1 - u)(1 - v)]"
-    parameters = (Parameter("phi", -1.0, 1.0, "both"),)
+    parameters = (Parameter("phi", -1.0, 1.0, "both", regular=True),)
     exchangeable = True
     independence = {"phi": 0.0}
 

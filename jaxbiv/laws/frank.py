@@ -8,7 +8,7 @@ from jax import numpy as jnp
 
 from jaxbiv.laws.base import Law, log_exponential
 from jaxbiv.parameters import Parameter, Params, Real
-from jaxbiv.special.logscale import by_flags, log1prel, log_exprel, log_failure, softplus
+from jaxbiv.special.logscale import by_flags, log1prel, log_exprel, log_failure, logaddexp, softplus
 from jaxbiv.special.quadrature import legendre
 
 
@@ -54,10 +54,11 @@ class Frank(Law):
 
     def draw(self, p: Params, u: Real) -> tuple[Real, Real]:
         theta = p["theta"]
-        other = (1 - u[1]) * jnp.exp(-theta * u[0])
-        q = u[1] * jnp.exp(log_exprel(-theta)) / (u[1] + other)
+        own, other = jnp.log(u[1]), jnp.log1p(-u[1]) - theta * u[0]
+        both = logaddexp(own, other)
+        q = jnp.exp(own + log_exprel(-theta) - both)
         near = jnp.abs(theta * q) < 0.5
-        far = jnp.log((u[1] + other) / (u[1] * jnp.exp(-theta) + other))
+        far = both - logaddexp(own - theta, other)
         series = q * log1prel(jnp.where(near, -theta * q, 0.0))
         v = jnp.where(near, series, far / jnp.where(near, 1.0, theta))
         return log_exponential(u[0]), log_exponential(v)
@@ -73,4 +74,9 @@ class Frank(Law):
         nodes, weights = (a[(None,) * theta.ndim] for a in legendre(32, panels=16))
         half = 0.5 * safe * nodes
         exact = jnp.sum(4 * weights * (half / jnp.tanh(half) - 1) / safe, axis=-1)
+        # Past 40, D1 is pi^2/(6 theta) to float64.
+        size = jnp.abs(safe[..., 0])
+        exact = jnp.where(
+            size > 40, jnp.sign(theta) * (1 - (4 - 2 * jnp.pi**2 / 3 / size) / size), exact
+        )
         return jnp.where(near, theta / 9 - theta**3 / 900 + theta**5 / 52920, exact)

@@ -6,7 +6,7 @@ S = exp(-theta y) [1 + theta1 g E((theta - theta2_prime) g)], where E(z) = (exp(
 through theta = theta2_prime.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jax import numpy as jnp
 
@@ -45,6 +45,7 @@ class Freund(SharedClock, Law):
     """Tied events have probability zero, unless ties="average" takes the mean of the two orders."""
 
     ties: str = "refuse"
+    tie_tolerance: float | None = field(default=None, kw_only=True)
 
     name = "freund"
     formula = "rates theta1, theta2 until the first failure; then theta1_prime or theta2_prime"
@@ -56,6 +57,7 @@ class Freund(SharedClock, Law):
     uniforms = 3
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_names("choice of ties", [self.ties], ["refuse", "average"])
 
     def oriented(self, p: Params, swapped: Real) -> Params:

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from jax import numpy as jnp
 
@@ -31,6 +31,8 @@ class Kind(Family):
     falling: ClassVar[bool] = False
     #: The sides that have a margin of their own.
     distinct_sides: ClassVar[tuple[int, ...]] = (0, 1)
+    #: Where order matters: the relative gap up to which a pair's two times count as equal.
+    tie_tolerance: float | None = None
 
     @property
     def rates(self) -> tuple[str, ...]:
@@ -78,6 +80,9 @@ class Kind(Family):
                     f"Choose from: {', '.join(suited)}."
                 )
 
+    def check_effect(self, effect: str) -> None:
+        """Refuse a way for covariates to act that would not mean what it says."""
+
     def check_effects_by_side(self) -> None:
         """Refuse if the law cannot be fitted with covariates that act differently on each side."""
 
@@ -104,6 +109,11 @@ class Kind(Family):
         """Whether the point lies on a line that has positive probability."""
         return False
 
+    @property
+    def minds_ties(self) -> bool:
+        """Whether the likelihood jumps where the two times meet."""
+        return False
+
     def rules_out_pairs(self, on_bounds: Collection[str]) -> bool:
         """Whether some pairs become impossible when these parameters lie on their bounds."""
         return False
@@ -113,6 +123,25 @@ class SharedClock(Kind):
     """Both times have one margin, whose scale the law's rates replace. Their order matters."""
 
     distinct_sides = (0,)
+
+    def __post_init__(self) -> None:
+        tolerance = self.tie_tolerance
+        if tolerance is not None and not (
+            isinstance(tolerance, int | float) and 0 <= tolerance < 1
+        ):
+            raise InputError(
+                f"tie_tolerance is a share of the time, such as 1e-9, and cannot be {tolerance!r}."
+            )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A study's seeds follow from these, so the tolerance appears only where it is set."""
+        own = super().settings
+        return {k: v for k, v in own.items() if k != "tie_tolerance" or v is not None}
+
+    @property
+    def minds_ties(self) -> bool:
+        return True
 
     @property
     def rates(self) -> tuple[str, ...]:
@@ -145,6 +174,14 @@ class SharedClock(Kind):
         if rotation:
             raise InputError(f"{self.name} is not a copula, so it cannot be rotated.")
         super().check_parts(first, second, rotation)
+
+    def check_effect(self, effect: str) -> None:
+        if effect == "po":
+            raise InputError(
+                f"Under {self.name} the rates scale the clock after covariates have acted, so "
+                "effect='po' would give no constant odds ratio, and a coefficient that depends on "
+                "the unit of time. Use effect='ph' or 'aft', or a copula."
+            )
 
     def check_effects_by_side(self) -> None:
         raise InputError(

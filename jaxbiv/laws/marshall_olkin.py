@@ -5,7 +5,7 @@ is censored is not a tie: the partner outlived it.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from jax import lax
@@ -18,8 +18,11 @@ from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.special.logscale import by_flags
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class MarshallOlkin(Singular, SharedClock, Law):
     """Three independent shocks strike the first unit, the second, and both."""
+
+    tie_tolerance: float | None = field(default=None, kw_only=True)
 
     name = "marshall_olkin"
     formula = "S = exp(-lambda1 x - lambda2 y - lambda3 max(x, y))"
@@ -95,12 +98,13 @@ class Linear(MarshallOlkin):
 
     name = "linear"
     formula = "S = exp(-(lambda1 - a lambda2) x - lambda2 max(a x, y)), a = ratio^shape"
-    parameters = (Parameter("lambda1", closed="lower"), Parameter("lambda2"))
+    parameters = (Parameter("lambda1", closed="lower", regular=True), Parameter("lambda2"))
     independence = None
     traceable = ("ratio",)
     impossible = "This law needs t2 >= ratio t1. Check the order of the sides, or lower ratio."
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.ratio, int | float) or not 0 < self.ratio < float("inf"):
             raise InputError(f"ratio must be a positive number, not {self.ratio!r}.")
         object.__setattr__(self, "ratio", float(self.ratio))

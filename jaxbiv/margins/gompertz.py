@@ -13,7 +13,7 @@ from jaxbiv.special.logscale import log1prel, log_exprel
 class Gompertz(Margin):
     name = "gompertz"
     formula = "H(t) = rate (exp(shape t) - 1)/shape"
-    parameters = (Parameter("rate"), Parameter("shape", closed="lower", linear=True))
+    parameters = (Parameter("rate"), Parameter("shape", closed="lower", linear=True, regular=True))
     level = ("rate", 1.0)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

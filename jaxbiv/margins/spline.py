@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import numbers
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
@@ -41,7 +42,7 @@ class Spline(Margin):
 
     def __post_init__(self) -> None:
         if self.knots is not None:
-            knots = tuple(float(knot) for knot in self.knots)
+            knots = tuple(numbers("knots", list(self.knots)).tolist())
             if len(knots) < 2 or not all(0 < a < b < math.inf for a, b in pairwise(knots)):
                 raise InputError(
                     f"A spline needs two or more distinct, rising, positive knots, not {knots}."

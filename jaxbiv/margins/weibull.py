@@ -112,7 +112,11 @@ class ModifiedWeibull(Margin):
 
     name = "modified_weibull"
     formula = "H(t) = rate t^shape exp(accel t)"
-    parameters = (Parameter("rate"), _SHAPE, Parameter("accel", closed="lower", linear=True))
+    parameters = (
+        Parameter("rate"),
+        _SHAPE,
+        Parameter("accel", closed="lower", linear=True, regular=True),
+    )
     level = ("rate", 1.0)
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

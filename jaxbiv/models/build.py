@@ -48,7 +48,8 @@ def model(
         fixed: Parameters with known values.
         equal: Groups of parameters that are equal. A group takes the range that its members share.
         rotation: 90 reverses side 1 of a copula, 270 side 2, and 180 both.
-        **options: The law's settings: `ratio` for linear, `ties` for freund and dprh.
+        **options: The law's settings: `ratio` for linear, `ties` for freund and dprh, and
+            for any law with one clock `tie_tolerance`, the relative gap up to which two times tie.
     """
     if isinstance(dependence, str) and not rotation:
         dependence, rotation = split_rotation(dependence)
@@ -62,6 +63,8 @@ def model(
         Form(law, (first, second)), dependence_formula, parameter_formulas
     )
     _check_predictors(predictors)
+    if any(predictor.on_a_side for predictor in predictors):
+        law.check_effect(effect)
     try:
         held = tuple(sorted((name, float(value)) for name, value in (fixed or {}).items()))
     except (AttributeError, TypeError, ValueError):

@@ -5,10 +5,12 @@ absent. Data with no far bound take one evaluation of the law per pair. Other da
 corners of a rectangle, as differences of conditional probabilities.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import lax
 from jax import numpy as jnp
 
@@ -19,10 +21,12 @@ from jaxbiv.models.clocks import to_clock
 from jaxbiv.models.form import Form, Local
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
+from jaxbiv.models.ties import with_ties
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.forward import inner
 from jaxbiv.runtime.kernels import traced_once
 from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.tracing import arrays_for
 from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import legendre
 
@@ -73,7 +77,7 @@ def _readings(model: Form, bounds: tuple[Real, ...], kinds: frozenset[str]) -> t
 
 def prepare(model: Form, data: Pairs) -> Rows:
     """The work on the data that does not depend on the parameters."""
-    entries = None
+    data, entries = with_ties(model.law, data), None
     if data.entry1 is not None:
         never = jnp.full_like(data.entry1, jnp.inf)
         first, second = (jnp.where(e == 0, -jnp.inf, e) for e in (data.entry1, data.entry2))
@@ -231,6 +235,24 @@ def invalid_rows(model: Form, data: Pairs) -> Real:
     return bad if data.weights is None else bad | ~((data.weights >= 0) & (data.weights < jnp.inf))
 
 
+def counted_only(data: Pairs, matrices: Matrices) -> tuple[Pairs, Matrices]:
+    """Each row of weight zero replaced by one that counts, since 0 times inf or NaN is NaN."""
+    if data.weights is None:
+        return data, matrices
+    xp = arrays_for(data, matrices)
+    weights = xp.broadcast_to(data.weights, data.shape)
+    rows = xp.where(weights == 0, xp.argmax(weights > 0, axis=-1)[..., None], np.arange(data.n))
+
+    def times(values: Real) -> Real:
+        return xp.take_along_axis(xp.broadcast_to(values, data.shape), rows, -1)
+
+    def columns(matrix: Real) -> Real:
+        whole = xp.broadcast_to(matrix, (*data.shape, matrix.shape[-1]))
+        return xp.take_along_axis(whole, rows[..., None], -2)
+
+    return jax.tree.map(times, data).with_weights(data.weights), jax.tree.map(columns, matrices)
+
+
 def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
     """Each pair's weighted log-likelihood; NaN for invalid data or parameters."""
     return _loglik(model.bare, model.for_bare(p), data, matrices)
@@ -238,8 +260,9 @@ def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real
 
 @program("the likelihood", large="exact")
 def _loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
+    times, matrices = counted_only(data, matrices)
     local = model.at_rows(p, matrices)
-    value = log_rows(model.form, local, prepare(model, data), precise=True)
+    value = log_rows(model.form, local, prepare(model, times), precise=True)
     if data.weights is not None:
         value = jnp.where(data.weights == 0, 0.0, value) * data.weights
     return jnp.where(
@@ -262,13 +285,20 @@ def log_probability(
 @program("a probability", 1, large="exact")
 def log_marginal(k: int, model: Form, local: Local, lower: Real, upper: Real) -> Real:
     """`log_probability` where nothing is known of the other side. It needs no joint term."""
+    # A rotation leaves the margins as they are.
+    model = replace(model, rotation=0)
     lower, upper = jnp.broadcast_arrays(jnp.asarray(lower, float), jnp.asarray(upper, float))
     span, log_rate, possible = _side(model, k, local, _reading(model, k, lower, upper, True))
     own = model.law.oriented(model.law_params(local.p), k == 1)
     near = jnp.where(span.has_near, model.law.log_first(own, span.near, span.exact), 0.0)
     closed = span.has_far & (span.exact == 0)
-    fall = jnp.where(closed, model.law.log_first(own, span.far, 0.0) - near, -1.0)
+    far = jnp.where(span.far < _LOG_ORIGIN, _LOG_ORIGIN, span.far)
+    fall = jnp.where(closed, model.law.log_first(own, far, 0.0) - near, -1.0)
     value = near + jnp.where(closed, log1mexp(fall), jnp.where(span.exact > 0, log_rate, 0.0))
+    # So near the clock's start, the chance is in proportion to x, which may underflow.
+    early = closed & ~span.has_near & (span.far < _LOG_ORIGIN)
+    at_origin = jnp.log(-model.law.log_first(own, jnp.asarray(_LOG_ORIGIN), 0.0))
+    value = jnp.where(early, at_origin + (span.far - _LOG_ORIGIN), value)
     value = _in_range(model, k, jnp.where(possible, value, -jnp.inf), lower, upper)
     return jnp.where(model.admits(local.p), value, jnp.nan)
 

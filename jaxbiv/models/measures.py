@@ -1,6 +1,7 @@
 """What a joint distribution gives, each as one program, so that no step is run by itself."""
 
 from collections.abc import Callable
+from functools import partial
 
 from jax import numpy as jnp
 
@@ -21,9 +22,14 @@ def log_chance(event: Event, joint: Joint, t1: Real, t2: Real) -> Real:
     return joint.log(event(t1), event(t2), _KINDS[event])
 
 
+@program("a density", large="exact")
+def log_density(joint: Joint, t1: Real, t2: Real) -> Real:
+    return joint.from_above_zero(partial(log_chance, at, joint), t1, t2)
+
+
 @program("a probability", 1, large="exact")
 def chance(event: Event, joint: Joint, t1: Real, t2: Real) -> Real:
-    return jnp.exp(log_chance(event, joint, t1, t2))
+    return jnp.exp(log_density(joint, t1, t2) if event is at else log_chance(event, joint, t1, t2))
 
 
 @program("a measure of dependence", 1, large="exact")

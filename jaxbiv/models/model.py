@@ -51,7 +51,7 @@ class Model(Structure):
 
     def logpdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """The log density. On a singular law's line, it is the density along the line in t1."""
-        return measures.log_chance(at, *_at_times(self, params, covariates, t1, t2))
+        return measures.log_density(*_at_times(self, params, covariates, t1, t2))
 
     def pdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         return measures.chance(at, *_at_times(self, params, covariates, t1, t2))
@@ -208,7 +208,7 @@ def _at_times(
     model: Structure, params: Params, covariates: AtCovariates, t1: Real, t2: Real
 ) -> tuple[Joint, Real, Real]:
     check_aligned({"covariates": covariates, "t1": t1, "t2": t2})
-    return joint_at(model, params, covariates), as_floats(t1), as_floats(t2)
+    return joint_at(model, params, covariates), as_floats("t1", t1), as_floats("t2", t2)
 
 
 def _dependence(model: Structure, params: Params, covariates: AtCovariates) -> tuple[Form, Params]:
@@ -236,12 +236,12 @@ def _solve_tau(model: Model, others: Params, name: str, tau: float) -> float:
     reach = 400.0 if parameter.is_real else 14.0
     shift = np.log(max([abs(float(base[rate])) for rate in model.law.rates if rate in base] or [1]))
     # Quadrature cannot follow a law to its very limit, so close in from the middle.
-    for share in (0.25, 0.5, 1.0):
+    for share in (0.25, 0.5, 1.0, 1e4 if parameter.is_real else 2.0):
         ends = [float(parameter.unlink(z * share + shift, np)) for z in (-reach, reach)]
         if miss(ends[0]) * miss(ends[1]) < 0:
             return brentq(miss, *ends, xtol=1e-300, rtol=1e-13)
     low, high = sorted(miss(end) + tau for end in ends)
-    raise InputError(f"{model.law.name} reaches tau from {low:.3f} to {high:.3f} only, not {tau}.")
+    raise InputError(f"{model.law.name} reaches tau from {low:.4g} to {high:.4g} only, not {tau}.")
 
 
 def check_model(model: object) -> None:

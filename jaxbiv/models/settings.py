@@ -6,10 +6,11 @@ from typing import Any
 
 from jaxbiv.designs.design import Design
 from jaxbiv.designs.guard import check_safe
-from jaxbiv.errors import InputError, check_names
+from jaxbiv.errors import InputError, check_names, look_up
 from jaxbiv.laws import LAWS
 from jaxbiv.margins import MARGINS
 from jaxbiv.models import build
+from jaxbiv.models.form import EFFECTS
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.parameters import Family
@@ -18,7 +19,7 @@ _FORMULA_KEYS = ("formula", "dependence_formula", "parameter_formulas")
 #: The arguments of `model` that a study file or a saved fit may give.
 MODEL_KEYS = (
     *("dependence", "margin", *_FORMULA_KEYS, "effect", "shared"),
-    *("fixed", "equal", "rotation", "ratio", "ties"),
+    *("fixed", "equal", "rotation", "ratio", "ties", "tie_tolerance"),
 )
 
 
@@ -90,4 +91,8 @@ def restored(settings: Mapping[str, Any], beyond: Mapping[str, Any]) -> Model:
     """The model that `to_settings` and `beyond_settings` describe."""
     if own := beyond.get("own_families"):
         raise InputError(f"{' and '.join(own)} is a family of your own, which no file can hold.")
-    return with_designs(from_settings(settings), beyond.get("designs", {}))
+    # A stored fit opens even if its effect is one that no new model may have.
+    effect = settings["effect"]
+    look_up("effect", effect, EFFECTS)
+    model = replace(from_settings({**settings, "effect": "aft"}), effect=effect)
+    return with_designs(model, beyond.get("designs", {}))

@@ -9,6 +9,7 @@ from typing import Self, TypeVar
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import numbers
 from jaxbiv.designs.design import Design
 from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models.form import Form, Local, as_pytree
@@ -287,10 +288,10 @@ def _monotone(form: Form, p: Params) -> Real:
     return form.is_monotone(p)
 
 
-def _real(name: str, value: object) -> Real:
+def _real(name: str, value: Real) -> Real:
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
-        return np.asarray(value, float)
+        return numbers(name, value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, not {value!r}.") from None

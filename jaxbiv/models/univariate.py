@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.checks import check_aligned
+from jaxbiv.checks import check_aligned, numbers
 from jaxbiv.data.pairs import ALL_KINDS
 from jaxbiv.errors import InputError
 from jaxbiv.margins import Time
@@ -21,6 +22,10 @@ from jaxbiv.special.quadrature import solve
 
 Curve = Callable[[Real], Real]
 Bounds = tuple[Real, Real]
+# A tail whose log is below this has lost four digits of a ratio to it.
+_FAR_OUT = -1e4
+# A density that is the same at these two times has that limit at 0.
+_NEAR_ZERO = (1e-100, 1e-80)
 
 
 def at(t: Real) -> Bounds:
@@ -39,10 +44,15 @@ def by(t: Real) -> Bounds:
 class Curves:
     """The distribution of one time, as functions for JAX to trace."""
 
-    logpdf: Curve
+    joint: "Joint"
+    #: The log density, but for its value at time 0.
+    inside: Curve
     logsf: Curve
     logcdf: Curve
     quantile: Curve
+
+    def logpdf(self, t: Real) -> Real:
+        return self.joint.from_above_zero(self.inside, t)
 
     def pdf(self, t: Real) -> Real:
         return jnp.exp(self.logpdf(t))
@@ -54,10 +64,18 @@ class Curves:
         return jnp.exp(self.logcdf(t))
 
     def hazard(self, t: Real) -> Real:
-        return jnp.exp(self.logpdf(t) - self.logsf(t))
+        return self._rate(self.logsf, t)
 
     def reversed_hazard(self, t: Real) -> Real:
-        return jnp.exp(self.logpdf(t) - self.logcdf(t))
+        return self._rate(self.logcdf, t)
+
+    def _rate(self, log_tail: Curve, t: Real) -> Real:
+        """The density over a tail. Far out their logs cancel, and the tail's slope does not."""
+        t = jnp.asarray(t, float)
+        level, slope = jax.jvp(log_tail, (t,), (jnp.ones_like(t),))
+        far = level < _FAR_OUT
+        ratio = jnp.exp(jnp.where(far, 0.0, self.logpdf(t) - level))
+        return jnp.where(level == -jnp.inf, jnp.nan, jnp.where(far, jnp.abs(slope), ratio))
 
 
 class Joint(NamedTuple):
@@ -74,6 +92,17 @@ class Joint(NamedTuple):
     def log_alone(self, k: int, own: Bounds) -> Real:
         return log_marginal(k, self.model, self.local, *own)
 
+    def from_above_zero(self, log_density: Callable[..., Real], *times: Real) -> Real:
+        """A log density, which at a time of 0 is its limit: a number, or plus or minus infinity."""
+        if self.model.margins[0].whole_line:
+            return log_density(*times)
+        shape = jax.eval_shape(log_density, *times).shape
+        times = tuple(jnp.broadcast_to(jnp.asarray(t, float), shape) for t in times)
+        probes = np.reshape(_NEAR_ZERO, (2, *[1] * len(shape)))
+        nearer, further = log_density(*(jnp.where(t[None] == 0, probes, t[None]) for t in times))
+        change = jnp.where(sum(t == 0 for t in times) > 0, nearer - further, 0.0)
+        return jnp.where(change > 1e-8, jnp.inf, jnp.where(change < -1e-8, -jnp.inf, nearer))
+
     def _seen_from(self, k: int, own: Bounds, partner: Bounds) -> Real:
         return self.log(partner, own) if k else self.log(own, partner)
 
@@ -84,7 +113,7 @@ class Joint(NamedTuple):
         def quantile(q: Real) -> Real:
             return marginal_quantile(self.model, k, self.local, q)
 
-        return Curves(curve(at), curve(after), curve(by), quantile)
+        return Curves(self, curve(at), curve(after), curve(by), quantile)
 
     def conditional(self, k: int, partner: Bounds) -> Curves:
         given = self.log_alone(1 - k, partner)
@@ -141,7 +170,7 @@ class Joint(NamedTuple):
             found = time(solve(miss, -150.0, 150.0))
             return jnp.where(jnp.isnan(logsf(unit)), jnp.nan, found)
 
-        return Curves(logpdf, logsf, logcdf, quantile)
+        return Curves(self, logpdf, logsf, logcdf, quantile)
 
 
 class Variable(NamedTuple):
@@ -158,19 +187,20 @@ def _evaluate(
     return getattr(variable.curves(joint, *variable.side, *facts), name)(t)
 
 
-def as_floats(values: Real) -> Real:
+def as_floats(name: str, values: Real) -> Real:
     """A copy, which later changes to the source cannot reach."""
-    return arrays_for(values).array(values, float)
+    return jnp.array(values, float) if is_traced(values) else numbers(name, values)
 
 
 def check_probabilities(q: Real) -> None:
-    if not is_traced(q) and not np.all((np.asarray(q) > 0) & (np.asarray(q) < 1)):
+    values = as_floats("q", q)
+    if not is_traced(q) and not np.all((values > 0) & (values < 1)):
         raise InputError(f"A quantile's probability must lie between 0 and 1, not {q}.")
 
 
 def partner_seen(failed_at: Real = None, failed_by: Real = None, survived: Real = None) -> Bounds:
     facts = [(at, failed_at), (by, failed_by), (after, survived)]
-    given = [event(as_floats(t)) for event, t in facts if t is not None]
+    given = [event(as_floats("The partner's time", t)) for event, t in facts if t is not None]
     if len(given) != 1:
         raise InputError("Give exactly one of failed_at, failed_by and survived.")
     return given[0]
@@ -188,7 +218,7 @@ class Univariate:
 
     def _curve(self, name: str, t: Real) -> Real:
         check_aligned({**self._given, "t": t})
-        return _evaluate(name, *self._arguments, as_floats(t))
+        return _evaluate(name, *self._arguments, as_floats("t", t))
 
     def logpdf(self, t: Real) -> Real:
         return self._curve("logpdf", t)

@@ -80,17 +80,20 @@ class Estimates:
 
         Args:
             method: "wald" (natural scale), "transformed" (log or logit scale), or "auto", which is
-                "transformed" with room for the interval to reach a closed bound. A
+                "transformed" unless the parameter can lie on a bound, and holds its level there. A
                 maximum likelihood fit also takes "profile" and "sandwich", and a single one
                 "bootstrap" and "parametric_bootstrap", with the options of `Fit.bootstrap`.
             side: "lower" or "upper" gives that one limit; the other is the end of the range.
             simultaneous: Bonferroni's intervals, which hold together.
             parameters: The names wanted; by default all.
         """
-        return tables.limits(self.record, level, method, side, simultaneous, parameters, **options)
+        table = tables.with_errors(
+            self.record, level, method, side, simultaneous, parameters, **options
+        )
+        return table[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, method: str = "auto", **options: Any) -> "pd.DataFrame":
-        """Estimates, standard errors and the limits of `confint`, with a note where one is due."""
+        """Estimates, and that method's standard errors and limits, with a note where one is due."""
         return tables.summary(self.record, level, method, **options)
 
     def __repr__(self) -> str:

@@ -11,7 +11,8 @@ from jaxbiv.diagnostics import goodness
 from jaxbiv.errors import warn
 from jaxbiv.inference import bootstrap, criteria, hypotheses, intervals, prediction, wald
 from jaxbiv.inference.bootstrap import Bootstrap
-from jaxbiv.inference.hypotheses import Hypothesis, Stated, TestResult
+from jaxbiv.inference.hypotheses import TestResult
+from jaxbiv.inference.nulls import Hypothesis, Stated
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.parameters import Params, Real
 from jaxbiv.results import printing, storage, tables
@@ -80,6 +81,8 @@ class BatchFit(Estimates):
             warn(
                 f"{result.method} has no value here: a fit failed, or a standard error is missing."
             )
+        if result.caution:
+            warn(f"{result.method}: {result.caution}. Fix it there, or test one bound by lr_test.")
         return result
 
 

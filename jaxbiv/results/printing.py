@@ -8,6 +8,7 @@ from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
 from jaxbiv.inference import criteria
+from jaxbiv.models import integrals
 from jaxbiv.results import tables
 
 
@@ -25,13 +26,16 @@ def report(record: Record, method: str = "auto", level: float = 0.95, **options:
     if model.dependence_varies:
         lines.append("Kendall's tau varies with the covariates: see predict('kendall_tau', ...).")
     else:
-        lines.append(f"Kendall's tau {float(model.kendall_tau(record.params)):.3f}")
+        own = {name: np.float64(record.params[name]) for name in model.declared}
+        lines.append(f"Kendall's tau {float(integrals.kendall_tau(model.form, own)):.3f}")
     lines.append(f"Converged in {solution.iterations[0]} iterations.")
     if held := list(table.index[table["stderr"].isna()]):
         lines.append(
             f"The full information is not positive definite, so {', '.join(held)} are held on "
             "their bounds and have no standard error."
         )
-    if np.any(record.arrays.on_bound) and method != "profile":
-        lines.append("On a bound, prefer profile intervals: confint(method='profile').")
+    if np.any(record.arrays.on_bound) and method not in ("auto", "profile"):
+        lines.append(
+            "Near a bound these intervals miss their level: use the default, or 'profile'."
+        )
     return "\n".join(lines)

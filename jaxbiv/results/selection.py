@@ -15,6 +15,7 @@ from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.models.build import model as build
 from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
+from jaxbiv.models.ties import with_ties
 from jaxbiv.progress import waiting
 from jaxbiv.results.fits import Fit
 from jaxbiv.results.fitting import fit
@@ -70,7 +71,8 @@ def _label(model: Model) -> str:
 
 def _ties(found: Fit) -> int:
     """How many pairs the fit scores by a density along a line."""
-    law, data = found.model.law, found.data
+    law = found.model.law
+    data = with_ties(law, found.data)
     exact = (data.lower1 == data.upper1) & (data.lower2 == data.upper2)
     with np.errstate(divide="ignore", invalid="ignore"):
         log_ratio = np.log(data.lower2 / (law.line_slope * data.lower1))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.stored import restored_covariates, stored_covariates
-from jaxbiv.errors import InputError
+from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.files import check_format, write_atomically
@@ -102,6 +102,15 @@ def _record(document: Document, given: Model | None) -> Record:
 def _check_loglik(record: Record, version: int) -> None:
     """The model as it was rebuilt must give the stored data the stored log-likelihood."""
     if not record.solution.converged[0]:
+        return
+    try:
+        record.model.check_floors(record.params, record.matrices)
+        if record.model.has_effects:
+            record.model.law.check_effect(record.model.effect)
+    except InputError as error:
+        if version > 1:
+            raise
+        warn(f"This fit opens as it was saved, but do not use it. {error}")
         return
     rows = likelihood.loglik(record.model, record.params, record.data.times_only, record.matrices)
     found, stored = np.sum(np.asarray(rows)), record.solution.loglik[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbiv.errors import check_names
 from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import named
 from jaxbiv.inference import intervals
 from jaxbiv.inference.wald import tail_probability
 
@@ -29,7 +30,7 @@ def _index(record: Record, names: list[str]) -> "pd.Index":
     return pd.MultiIndex.from_product([replicates, names], names=["replicate", "parameter"])
 
 
-def limits(
+def with_errors(
     record: Record,
     level: float,
     method: str,
@@ -38,6 +39,7 @@ def limits(
     parameters: str | Iterable[str] | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
+    """The columns `stderr`, `lower` and `upper`, all by one method."""
     import pandas as pd
 
     model = record.model
@@ -46,8 +48,9 @@ def limits(
     leaders = [model.leaders[name] for name in wanted]
     free = [name for name in model.free if name in leaders]
     tail = tail_probability(level, side, max(len(free), 1) if simultaneous else 1)
-    found = intervals.limits(record, method, tail, free, **options)
-    columns = {}
+    found, stderr = intervals.by_method(record, method, tail, free, **options)
+    errors = named(model, record.arrays._replace(stderr=stderr), np).stderr
+    columns = {"stderr": np.stack([errors[name] for name in wanted], 1).ravel()}
     for end, values in zip(("lower", "upper"), found, strict=True):
         own = dict(zip(free, values.T, strict=True))
         if side not in ("both", end):
@@ -58,7 +61,8 @@ def limits(
 
 
 def summary(record: Record, level: float, method: str, **options: Any) -> "pd.DataFrame":
-    table, model, solution = limits(record, level, method, **options), record.model, record.solution
+    table = with_errors(record, level, method, **options)
+    model, solution = record.model, record.solution
     names = list(table.index.unique("parameter"))
 
     def column(values: dict[str, np.ndarray]) -> np.ndarray:
@@ -70,7 +74,6 @@ def summary(record: Record, level: float, method: str, **options: Any) -> "pd.Da
         return "" if name in model.free else f"= {model.leaders[name]}"
 
     table.insert(0, "estimate", column(solution.params))
-    table.insert(1, "stderr", column(solution.stderr))
     table["note"] = column(
         {n: np.where(solution.on_bound[n], "on a bound", note(n)) for n in names}
     )

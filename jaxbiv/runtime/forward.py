@@ -18,10 +18,12 @@ from jax import lax
 from jax import numpy as jnp
 from jax.extend import core
 
+from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 from jaxbiv.runtime import vectorised
 from jaxbiv.runtime.jets import Jet, accumulate, chain, constant, filled, mapped, times, variable
 from jaxbiv.runtime.kernels import HINTING, stored
+from jaxbiv.runtime.tracing import open_jaxpr
 
 Tree = TypeVar("Tree")
 
@@ -96,13 +98,20 @@ _PARTIALS: dict[str, Callable[..., Jet]] = {
 _VECTORISED = {
     name: jax.jit(getattr(vectorised, name)) for name in ("log", "log1p", "exp", "expm1")
 }
+_NOT_VECTORISED = (np.float16, np.float32, np.complex64, np.complex128)
 _LINEAR = {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "reduce_sum", "stack"}
 _ELEMENTWISE = {"custom_jvp_call", "integer_pow", "pow", "sqrt", "square", "erf", "logistic"}
 
 
-def _is_real(value: Real) -> bool:
-    """Whether an array, or the abstract value of one, holds floats."""
-    return bool(jnp.issubdtype(value.dtype, jnp.floating))
+def _is_float(value: Real) -> bool:
+    """Whether an array, or the abstract value of one, holds real or complex floats."""
+    return bool(jnp.issubdtype(value.dtype, jnp.inexact))
+
+
+def _other_floats(equation: core.JaxprEqn) -> set[str]:
+    """The types besides float64 that the equation takes or gives derivatives in."""
+    avals: list[Real] = [var.aval for var in (*equation.invars, *equation.outvars)]
+    return {aval.dtype.name for aval in avals if _is_float(aval)} - {"float64"}
 
 
 def _bind(equation: core.JaxprEqn, values: Sequence[Real]) -> list[Real]:
@@ -131,10 +140,6 @@ def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
             kept.append(equation)
             live.update(v for v in equation.invars if not isinstance(v, core.Literal))
     return kept[::-1]
-
-
-def _jaxpr(traced: core.ClosedJaxpr | core.Jaxpr) -> core.Jaxpr:
-    return traced.jaxpr if hasattr(traced, "jaxpr") else traced
 
 
 def _identity(value: Real) -> Hashable:
@@ -166,7 +171,7 @@ class _Interpreter(NamedTuple):
         if self.rank is None:
             rank = max((np.ndim(jet.value) for jet in jets), default=0)
             return self._replace(rank=rank).run(traced, jets)
-        jaxpr = _jaxpr(traced)
+        jaxpr = open_jaxpr(traced)
         known = dict(zip(jaxpr.constvars, map(constant, traced.consts), strict=True))
         known.update(zip(jaxpr.invars, jets, strict=True))
 
@@ -183,14 +188,21 @@ class _Interpreter(NamedTuple):
     def step(self, equation: core.JaxprEqn, jets: list[Jet]) -> list[Jet]:
         name = equation.primitive.name
         moving = any(jet.first for jet in jets)
-        if name == "jit" and (moving or len(_jaxpr(equation.params["jaxpr"]).eqns) < _LONG):
+        if name == "jit" and (moving or len(open_jaxpr(equation.params["jaxpr"]).eqns) < _LONG):
             return self.call(equation, jets)
         if name == "stop_gradient":
             return [constant(jets[0].value)]
         if name == "log" and jets[0].log is not None:
             return [jets[0].log]
-        if not moving or not any(_is_real(v.aval) for v in equation.outvars):
+        if not moving or not any(_is_float(v.aval) for v in equation.outvars):
             return [constant(value) for value in self.values(equation, jets)]
+        if coarse := _other_floats(equation) - {"complex128"}:
+            raise InputError(
+                f"A family takes a parameter through {coarse.pop()}, in the operation {name}. "
+                "That is too coarse to find a maximum: keep every step in float64."
+            )
+        if _other_floats(equation):
+            return self.general(equation, jets)
         if name == "convert_element_type":
             return [jets[0]._replace(value=self.values(equation, jets)[0])]
         if name in _PARTIALS or name in _VECTORISED:
@@ -225,7 +237,8 @@ class _Interpreter(NamedTuple):
         if key not in self.seen:
             # What has one value per replicate costs little to run, and more to compile.
             rows = any(np.shape(v)[-1:] > (1,) for v in values)
-            if self.native or not rows or name not in ("jit", *_VECTORISED):
+            plainly = self.native or any(np.result_type(v) in _NOT_VECTORISED for v in values)
+            if plainly or not rows or name not in ("jit", *_VECTORISED):
                 results = plain(*values)
             elif name == "jit":
                 results = stored(_rewritten(params["jaxpr"], HINTING.get())(*values))
@@ -273,10 +286,15 @@ class _Interpreter(NamedTuple):
 
         # Most derivatives are zero in some case, and one array of zeros serves them all.
         number = cache(lambda term: filled(term, value))
+        tied = cache(lambda: lax.eq(jets[0].value, jets[1].value))
 
         def select(*terms: Real) -> Real:
             full = (number(t) if isinstance(t, float) else filled(t, value) for t in terms)
-            return lax.select_n(which, *full)
+            if name == "select_n":
+                return lax.select_n(which, *full)
+            # At a tie each argument has half the slope, as in JAX.
+            first, second = full
+            return lax.select_n(tied(), lax.select_n(which, first, second), 0.5 * (first + second))
 
         result = mapped(value, cases, select)
         # A parameter that may be held keeps its log, which is finite where the parameter is not.
@@ -338,11 +356,11 @@ class _Interpreter(NamedTuple):
 
         def slope(at: list[Real], tangents: list[Real]) -> list[Real]:
             _, slopes = jax.jvp(primal, at, tangents)
-            return [term for term in slopes if _is_real(term)]
+            return [term for term in slopes if _is_float(term)]
 
         indices = sorted({i for jet in jets for i in jet.first})
         outputs = [constant(value) for value in _bind(equation, values)]
-        real = [jet for jet in outputs if _is_real(jet.value)]
+        real = [jet for jet in outputs if _is_float(jet.value)]
         for i in indices:
             for jet, term in zip(real, slope(points, along(i)), strict=True):
                 jet.first[i] = term

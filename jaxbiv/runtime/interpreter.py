@@ -15,6 +15,7 @@ from jax.extend import core
 from jaxbiv.runtime.choice import STEP, TURNS
 from jaxbiv.runtime.indexing import Function, Shape, shape_of
 from jaxbiv.runtime.primitives import ELEMENTWISE, OTHERS, SETTINGS, SEVERAL, Unsupported, dtype_of
+from jaxbiv.runtime.tracing import open_jaxpr
 
 # Steps on constants up to this size are done once, while translating.
 _FOLDED = 4096
@@ -64,8 +65,8 @@ class Program:
         if traced.effects:
             raise Unsupported("a side effect")
         translation = _Translation()
-        inputs = [translation.fresh(shape_of(var)) for var in _jaxpr(traced).invars]
-        results = zip(translation.inline(traced, inputs), _jaxpr(traced).outvars, strict=True)
+        inputs = [translation.fresh(shape_of(var)) for var in open_jaxpr(traced).invars]
+        results = zip(translation.inline(traced, inputs), open_jaxpr(traced).outvars, strict=True)
         outputs = [translation.full(value, shape_of(var)).number for value, var in results]
         steps = _needed(translation.steps, outputs)
         self.work, self.size = sum(s.work for s in steps), sum(s.size for s in steps)
@@ -103,10 +104,6 @@ def _getter(slots: list[int]) -> Function:
     if len(slots) > 1:
         return itemgetter(*slots)
     return itemgetter(slice(slots[0], slots[0] + 1) if slots else slice(0))
-
-
-def _jaxpr(traced: Any) -> core.Jaxpr:
-    return getattr(traced, "jaxpr", traced)
 
 
 def _needed(steps: list[_Step], outputs: list[int]) -> list[_Step]:
@@ -218,7 +215,7 @@ class _Translation:
         return self.apply(("full", shape), lambda a: np.full(shape, a), [value], shape)
 
     def inline(self, traced: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = _jaxpr(traced)
+        jaxpr = open_jaxpr(traced)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, given in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
             if not isinstance(getattr(var.aval, "dtype", None), np.dtype):

@@ -37,6 +37,8 @@ def variable(value: Real, index: int) -> Jet:
 
 def filled(tangent: Real, like: Real) -> Real:
     """A derivative, which may be a number or a smaller array, at the shape of its value."""
+    if np.iscomplexobj(like):
+        return jnp.broadcast_to(jnp.asarray(tangent, like.dtype), np.shape(like))
     if getattr(tangent, "shape", None) == np.shape(like):
         return tangent
     if isinstance(tangent, float):

@@ -2,7 +2,8 @@
 
 import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial, wraps
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxbiv.errors import InputError
 from jaxbiv.progress import waiting
 from jaxbiv.runtime import cache as disk
 from jaxbiv.runtime.choice import at_top_level, interprets
@@ -24,6 +26,16 @@ T = TypeVar("T")
 _SETUP = threading.Lock()
 # Compiling anything at all costs as much as compiling this many more operations.
 _EMPTY = 40
+_OWN_RULE = "Write it with other operations, or give it a jax.custom_jvp."
+#: By the words of JAX's error: the operation, and the cure.
+_NO_DERIVATIVE = {
+    "custom_vjp": ("a custom_vjp function", "Use jax.custom_jvp in its place."),
+    "custom_lin": ("a custom_vjp function", "Use jax.custom_jvp in its place."),
+    "igamma": ("gammainc or gammaincc with a free shape", _OWN_RULE),
+    "Betainc gradient": ("betainc with a free shape", _OWN_RULE),
+    "callbacks do not support JVP": ("a callback", _OWN_RULE),
+    "Differentiation rule for": ("an operation", _OWN_RULE),
+}
 
 
 def _on_host(value: Any, dtype: np.dtype) -> np.ndarray:
@@ -84,6 +96,21 @@ def _kind(leaf: Any) -> tuple[object, ...]:
     return np.shape(leaf), getattr(leaf, "dtype", type(leaf))
 
 
+@contextmanager
+def _naming_missing_derivatives() -> Iterator[None]:
+    """Restate JAX's errors about an operation that a user's family cannot be fitted with."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        for words, (operation, cure) in _NO_DERIVATIVE.items():
+            if words in str(error) and not isinstance(error, InputError):
+                raise InputError(
+                    f"A family uses {operation}, which JAX cannot differentiate twice in forward "
+                    f"mode. {cure} JAX said: {error}"
+                ) from error
+        raise
+
+
 def program(
     purpose: str,
     statics: int = 0,
@@ -127,10 +154,7 @@ def program(
             disk.after_compiling()
             return result
 
-        @wraps(function)
-        def call(*args: Any) -> T:
-            if not at_top_level():
-                return for_goal(None)(*args)
+        def run(*args: Any) -> T:
             leaves, structure = jax.tree.flatten(args[statics:])
             signature = (args[:statics], structure, setting("jax_enable_x64"), *map(_kind, leaves))
             version = versions.get(signature) or versions.setdefault(signature, _Version())
@@ -141,6 +165,11 @@ def program(
             if found and (plans or interprets(found.work, None if steady else version)):
                 return found(leaves)
             return by_xla(version, args, goal_for(size, small, large))
+
+        @wraps(function)
+        def call(*args: Any) -> T:
+            with _naming_missing_derivatives():
+                return run(*args) if at_top_level() else for_goal(None)(*args)
 
         return call
 

@@ -5,6 +5,7 @@ from types import ModuleType
 import jax
 import numpy as np
 from jax import numpy as jnp
+from jax.extend import core
 
 
 def is_traced(*values: object) -> bool:
@@ -19,3 +20,7 @@ def arrays_for(*values: object) -> ModuleType:
 def setting(name: str) -> object:
     """One of JAX's options, as it stands in this thread."""
     return getattr(jax.config, name)
+
+
+def open_jaxpr(traced: core.ClosedJaxpr | core.Jaxpr) -> core.Jaxpr:
+    return traced.jaxpr if hasattr(traced, "jaxpr") else traced

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import numbers
 from jaxbiv.errors import InputError, check_count, check_names, look_up
 from jaxbiv.parameters import Real
 
@@ -32,7 +33,7 @@ class Scheme:
         key = self.setting if self.fraction is None else "fraction"
         given = getattr(self, key)
         try:
-            values = np.asarray(given, float)
+            values = numbers(key, given)
         except (TypeError, ValueError):
             values = np.zeros(0)
         if values.shape not in ((), (2,)) or (self.common and values.shape):

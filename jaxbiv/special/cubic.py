@@ -1,6 +1,8 @@
 """A natural cubic spline on [0, 1], and coordinates in which it cannot fall.
 
-The spline is g[0] w + sum_j g[j] v_j(w), with v_j(w) = (w - k_j)+^3 - (1 - k_j) w+^3 - k_j (w - 1)+^3.
+The spline is g[0] w + sum_j g[j] v_j(w), for inner knots k_j and
+v_j(w) = (w - k_j)+^3 - (1 - k_j) w+^3 - k_j (w - 1)+^3.
+
 Between two knots its slope is a parabola, whose Bernstein coefficients are the slopes a and b at
 those knots and a middle one, c. That parabola is never negative exactly when a and b are not, and
 c >= -sqrt(a b). The next c follows from b and this c, so the slopes at the knots fix the spline.

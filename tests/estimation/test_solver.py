@@ -316,3 +316,22 @@ def test_with_float64_off_fitting_refuses():
         JAX_ENABLE_X64="0",
     )
     assert "needs float64" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_threshold_model_finds_the_maxima_that_the_truth_leads_to():
+    model = jb.model("clayton", "weibull3")
+    truth = {"scale1": 2, "scale2": 3, "shape1": 3, "shape2": 2.5, "loc1": 1, "loc2": 1, "tau": 0.4}
+    data = jb.simulate(0, model, truth, 30, 2000, jb.censoring.Exponential(fraction=0.6))
+    led = jb.fit_batch(model, data, start=model.at_tau(truth)).converged
+    assert led.sum() > 1300 and np.sum(led & ~jb.fit_batch(model, data).converged) <= 10
+
+
+def test_raw_powers_fit_as_orthogonal_ones_do(eyes):
+    data = jb.Pairs.intervals(*eyes.bounds, {"x": np.asarray(eyes.covariates["age"]) / 10 + 7})
+    raw, orthogonal = (
+        jb.fit(jb.model("clayton", "exponential", formula=formula, shared=True), data)
+        for formula in ("x + I(x**2) + I(x**3) + I(x**4)", "poly(x, 4)")
+    )
+    assert raw.loglik == pytest.approx(orthogonal.loglik, abs=1e-7)
+    assert raw.stderr["theta"] == pytest.approx(orthogonal.stderr["theta"], rel=1e-4)

@@ -14,6 +14,8 @@ FUNCTIONS = {
     "rules of JAX's own": lambda a, b, c: (
         jnp.logaddexp(a, b * c) * a**b + jnp.sqrt(c) * jnp.tanh(a * b)
     ),
+    "ties": lambda a, b, c: jnp.maximum(a, a + (b - jax.lax.stop_gradient(b))) ** 2 * c,
+    "complex steps": lambda a, b, c: jnp.abs(jnp.exp(1j * a * b) + c) * jnp.imag((a + 1j * c) ** 3),
     "inner coordinates": lambda a, b, c: forward.inner(lambda x, y: jnp.exp(x * y) / y)(
         a * b, b + c
     ),
