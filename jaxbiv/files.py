@@ -1,26 +1,132 @@
 """Stored files: writing one whole or not at all, and checking its format."""
 
+import errno
 import os
+import re
+import shutil
+import stat
+import sys
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from jaxbiv.errors import InputError
 
 PARTIAL = ".partial"
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
+_STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2}
+# What fsync says on a file system that has no such thing.
+_NO_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """A reader sees the old content or the new, never a part."""
-    target = Path(path)
-    temporary = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    """A reader sees the old content or the new, never a part, even after a power cut.
+
+    Only the content changes: links, pipes, devices, owners and permissions stay as they are. A file
+    that cannot be replaced without losing one of those is overwritten in place.
+    """
     try:
-        temporary.write_bytes(content)
+        if (descriptor := _descriptor(path)) is not None:
+            sys.stdout.flush()
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(content)
+        elif os.path.exists(path) and not os.path.isfile(path):
+            Path(path).write_bytes(content)
+        else:
+            _write_file(Path(os.path.realpath(path)), content)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from None
+
+
+def _descriptor(path: str | os.PathLike[str]) -> int | None:
+    """The open stream that a name such as /dev/stdout stands for, which may lead to a file."""
+    name = os.path.abspath(path)
+    match = _DESCRIPTOR.fullmatch(name)
+    return int(match[1]) if match else _STANDARD.get(name)
+
+
+def _write_file(target: Path, content: bytes) -> None:
+    try:
+        # Opening refuses a read-only file, which renaming would replace.
+        with target.open("r+b") as stream:
+            old = os.fstat(stream.fileno())
+    except FileNotFoundError:
+        old = None
+    # The target's own name may already be as long as a name can be.
+    temporary = target.with_name(f"{target.name[:40]}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        if old is None:
+            _create(temporary, content, 0o666)
+            os.replace(temporary, target)
+        elif not _replaced(target, old, temporary, content):
+            _overwrite(target, content)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    _sync_folder(target.parent)
+
+
+def _create(path: Path, content: bytes, mode: int) -> None:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
+        stream.write(content)
+        stream.flush()
+        _sync(stream.fileno())
+
+
+def _replaced(target: Path, old: os.stat_result, temporary: Path, content: bytes) -> bool:
+    """Whether a new file could take the old one's place. If not, it is a spare copy meanwhile."""
+    try:
+        _create(temporary, content, stat.S_IRUSR | stat.S_IWUSR)
+        if old.st_nlink > 1:
+            return False
+        new = temporary.stat()
+        if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+            os.chown(temporary, old.st_uid, old.st_gid)
+        shutil.copystat(target, temporary)
+        os.utime(temporary)
         os.replace(temporary, target)
     except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(target)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
+        # The folder is closed to us, the owner is another, or the file is a mount point.
+        if isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.EROFS):
+            return False
+        raise
+    return True
+
+
+def _overwrite(target: Path, content: bytes) -> None:
+    """The file grows first, so that a full disk leaves the old content whole."""
+    size = target.stat().st_size
+    try:
+        with target.open("ab") as stream:
+            stream.write(content[size:])
+            stream.flush()
+            _sync(stream.fileno())
+    except OSError:
+        os.truncate(target, size)
+        raise
+    with target.open("r+b") as stream:
+        stream.write(content)
+        stream.truncate()
+        _sync(stream.fileno())
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_SYNC:
+            raise
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new name last. Windows cannot open a folder, nor can one who may not list it."""
+    with suppress(PermissionError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def check_format(document: object, name: str, newest: int, subject: object) -> None:

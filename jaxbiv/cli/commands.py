@@ -1,5 +1,6 @@
 """What the commands do. One that returns False has run, but found no estimates."""
 
+import io
 import json
 import math
 import re
@@ -116,9 +117,11 @@ def fit(
         try:
             drawn = jb.plots.figure()
             jb.plots.survival(found, level=level, ax=drawn.subplots())
-            drawn.savefig(plot, dpi=200)
+            drawn.savefig(image := io.BytesIO(), format=plot.suffix[1:] or "png", dpi=200)
         except ValueError as error:
             raise InputError(f"{plot}: {error}") from None
+        named = plot.suffix or (plot.exists() and not plot.is_dir())
+        write_atomically(plot if named else f"{plot}.png", image.getvalue())
     return found.converged
 
 
