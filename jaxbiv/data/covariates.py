@@ -1,7 +1,7 @@
 """Covariates of pairs: named columns, each common to the pair or given for each side."""
 
 import hashlib
-from collections import Counter
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from jaxbiv.checks import check_aligned
 from jaxbiv.errors import InputError, unknown
 from jaxbiv.parameters import Real
-from jaxbiv.reading.columns import DataFrame, as_values, columns_of, same_values
+from jaxbiv.reading.columns import DataFrame, as_values, columns_of, distinct_names, same_values
+from jaxbiv.reading.labels import composed, visible
 from jaxbiv.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -83,10 +84,10 @@ class Covariates(Mapping[str, "Side | Column"]):
             columns = {name: _merged(first[name][0], second[name][0]) for name in first}
         else:
             listed = columns_of(source)
-            counts = Counter(name for name, _ in listed)
+            names = distinct_names(name for name, _ in listed)
             columns = {
-                name if counts[name] == 1 else f"{name} (column {i})": _column(values, shape)
-                for i, (name, values) in enumerate(listed, 1)
+                name: _column(values, shape)
+                for name, (_, values) in zip(names, listed, strict=True)
             }
         for name, column in columns.items():
             for values in column:
@@ -119,10 +120,10 @@ class Covariates(Mapping[str, "Side | Column"]):
         return self._constant.digest
 
     def select(self, names: Iterable[str]) -> dict[str, Column]:
-        """These columns. A name may differ from its column's in case alone."""
+        """These columns. A name may differ from its column's in case or in what does not show."""
         columns, found = self.columns, {}
         for name in names:
-            alike = [name] if name in columns else [c for c in columns if c.lower() == name.lower()]
+            alike = [name] if name in columns else [c for c in columns if _key(c) == _key(name)]
             if len(alike) != 1:
                 raise unknown("covariate", name, columns)
             found[name] = columns[alike[0]]
@@ -150,7 +151,7 @@ class Covariates(Mapping[str, "Side | Column"]):
         return self.from_columns(columns, levels)
 
     def __getitem__(self, name: str) -> "Side | Column":
-        column = self.columns[name]
+        column = self.columns[composed(name) if isinstance(name, str) else name]
         return column[0] if len(column) == 1 else column
 
     def __iter__(self) -> Iterator[str]:
@@ -168,6 +169,11 @@ class Covariates(Mapping[str, "Side | Column"]):
     @classmethod
     def tree_unflatten(cls, constant: _Constant, leaves: tuple[dict[str, Column]]) -> "Covariates":
         return cls(constant, leaves[0])
+
+
+def _key(name: str) -> str:
+    """In an expression, Python reads the micro sign as a Greek mu, and so on: that is NFKC."""
+    return unicodedata.normalize("NFKC", visible(name)).lower()
 
 
 def _factor(values: Side, dtype: "pd.CategoricalDtype") -> "pd.Categorical":

@@ -22,7 +22,7 @@ from jaxbiv.reading.tables import time_columns
 _SAMPLE = 200
 # Rows or bytes to work on at a time, so that temporary arrays stay in the processor's cache.
 _BLOCK = 2**16
-_MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
+_MISSING = ("", "NA", "N/A", "NaN", "nan", "NULL")
 _QUOTE, _NEWLINE, _ZERO, _NINE = b'"\n09'
 _SWAP_BYTES, _SWAP_TEXT = bytes.maketrans(b".,", b",."), str.maketrans(".,", ",.")
 # From 3.1 on, pandas always rounds correctly and deprecates the option.
@@ -55,6 +55,8 @@ class _Grid:
     edges: np.ndarray
     #: Whether points and commas have changed places. pandas' own `decimal` lets points through.
     swapped: bool = False
+    #: The columns of covariates, where #N/A is a missing value and not an error.
+    lenient: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, content: bytes, start: int, delimiter: str, width: int) -> "_Grid":
@@ -86,7 +88,8 @@ class _Grid:
         self, numbers: Iterable[int] = (), texts: Iterable[int] = (), rows: int | None = None
     ) -> dict[int, np.ndarray]:
         """These columns. Those that are asked for as numbers have whatever type pandas infers."""
-        missing, types = dict.fromkeys(numbers, _MISSING), dict.fromkeys(texts, object)
+        missing = {i: (*_MISSING, "#N/A") if i in self.lenient else _MISSING for i in numbers}
+        types = dict.fromkeys(texts, object)
         rows = min(rows or self.rows, self.rows)
         stream = io.BytesIO(self.content)
         stream.seek(self.start + 1)
@@ -132,6 +135,8 @@ def split_in_bulk(text: str, delimiter: str, heading: Heading, decimal: str | No
     grid = _Grid.of(
         content, _end_of_line(content, heading.first_line - 1), delimiter, heading.width
     )
+    others = (i for name, i in heading.positions.items() if name not in heading.roles.values())
+    grid = replace(grid, lenient=frozenset(others))
     places = Places("line", heading.first_line + np.arange(grid.rows))
 
     def table(columns: Mapping[int, np.ndarray]) -> Table:

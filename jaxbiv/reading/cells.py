@@ -3,18 +3,20 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, SupportsFloat, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxbiv.errors import listing
 from jaxbiv.reading.columns import Values
+from jaxbiv.reading.labels import all_text, composed, is_error, skeleton, visible
 from jaxbiv.reading.record import Places
 
 #: The value, or values, that a user names for a flag.
 FlagValues: TypeAlias = str | float | Sequence[str | float] | None
 
+RECALCULATE = "A formula there has no stored result: recalculate the workbook, and save it."
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "<na>"}
 _TRUE = {"true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero"}
 _FALSE = {"false", "f", "no", "n", "falsch", "faux", "falso"}
@@ -32,7 +34,7 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "∞": "inf"
 
 def normal_name(name: object) -> str:
     """A header without regard to case or padding."""
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+    return visible(str(name)).casefold()
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
@@ -72,10 +74,27 @@ def _decimal_mark(cell: object) -> _Mark | None:
     return None
 
 
+def _float(cell: object) -> float | None:
+    """None for a date or a duration, which NumPy would give as a count of its units."""
+    if isinstance(cell, np.datetime64 | np.timedelta64 | complex | np.complexfloating):
+        return None
+    try:
+        return float(cell) if isinstance(cell, SupportsFloat) else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _truth_values(cells: np.ndarray) -> np.ndarray:
+    """Which cells are True or False, which would pass for 1 and 0."""
+    if cells.dtype != object or pd.api.types.infer_dtype(cells) == "string":
+        return np.full(len(cells), cells.dtype == bool)
+    return np.array([isinstance(cell, bool | np.bool_) for cell in cells], bool)
+
+
 def _number(cell: object, other_mark: str, separators: list[str]) -> float | None:
     """A tidied cell's number, NaN if it is missing, or None if it is neither."""
     if not isinstance(cell, str):
-        return float(cell) if hasattr(cell, "__float__") else None
+        return _float(cell)
     text = cell
     for mark in separators:
         if mark in text and _grouped(text, mark):
@@ -86,6 +105,11 @@ def _number(cell: object, other_mark: str, separators: list[str]) -> float | Non
     if other_mark in text or not _NUMBER.fullmatch(plain):
         return None
     return float(plain)
+
+
+def _spelled(cell: object) -> str:
+    """A cell as text. Among words, 2.0 and 2 are one level."""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 class _Parsed(NamedTuple):
@@ -116,6 +140,12 @@ class _Keys(NamedTuple):
         return list(pd.Series(self.distinct[codes]).value_counts().index[:1])
 
 
+def _is_respelling(keys: list[str | float], named: list[str | float]) -> bool:
+    """Whether a value is a named one with a slip, as "dead." is, and so not its opposite."""
+    spellings = {skeleton(str(key).removesuffix(".0")) for key in named}
+    return any(isinstance(key, str) and skeleton(key) in spellings for key in keys)
+
+
 class Times(NamedTuple):
     values: np.ndarray
     #: 1 for ">60" or "60+", -1 for "<0.01", and otherwise 0.
@@ -132,6 +162,8 @@ class Table:
     decimal: str | None = None
     #: Columns that stay text as covariates, even if every cell looks like a number.
     texts: frozenset[str] = frozenset()
+    #: By column, the rows of a workbook's formulas that have no result. Their cells are empty.
+    uncalculated: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
     #: Whether the user named the decimal mark, which makes the other one a thousands separator.
     stated: bool = field(init=False)
     _inferred: dict[str, Values] = field(init=False, default_factory=dict)
@@ -144,6 +176,28 @@ class Table:
         places = self.places.at(rows)
         if len(places.numbers):
             raise places.error(name, fault, cure)
+
+    def errors(self, name: str) -> np.ndarray:
+        """Which cells hold a spreadsheet's error value, such as #N/A."""
+        column = self.columns[name]
+        if column.dtype.kind == "O":
+            cells = np.asarray(column, object)
+            if "#" in (text := all_text(cells)) or "Err:" in text:
+                codes, distinct = pd.factorize(cells)
+                return np.array([*map(is_error, distinct), False])[codes]
+        return np.zeros(len(column), bool)
+
+    def refuse_failed_formulas(self, name: str) -> None:
+        if formulas := self.uncalculated.get(name):
+            fault = f"is not a number ({listing([*map(repr, formulas.values())][:3])})"
+            self.refuse(name, np.array(list(formulas)), fault, RECALCULATE)
+        errors = self.errors(name)
+        fault = f"has the error {listing(pd.unique(self.columns[name][errors]).tolist())}"
+        self.refuse(name, errors, fault, "Correct the cell. For an open bound, leave it empty.")
+
+    def refuse_truth_values(self, name: str) -> None:
+        truths = _truth_values(np.asarray(self.columns[name]))
+        self.refuse(name, truths, "is TRUE or FALSE", "Give a time, and flags in their own column.")
 
     def settle_decimal(self, times: list[str]) -> None:
         """Find the decimal mark: from the time columns, or failing that from any other."""
@@ -262,7 +316,8 @@ class Table:
         if not (events and censored):
             # One other value is the opposite outcome. A third could be a slip, so it must be named.
             others = keys.commonest(~keys.among(events + censored))
-            events, censored = events or others, censored or others
+            if not _is_respelling(others, events + censored):
+                events, censored = events or others, censored or others
         bad = ~keys.among(events + censored)
         unexpected = listing(pd.unique(self.columns[name][bad]).tolist())
         self.refuse(name, bad, f"has the unexpected value {unexpected}", cure)
@@ -288,10 +343,18 @@ class Table:
             return column
         if not self._starts_with_words(column):
             values, unread = self._parse(column)
-            if not unread.any():
+            stray_truths = _truth_values(column).any() and not np.all(
+                np.isin(values, (0, 1)) | np.isnan(values)
+            )
+            if not unread.any() and not stray_truths:
                 return whole_if_possible(values)
+        if pd.api.types.infer_dtype(column) != "string":
+            # pandas would take TRUE and 1 for one value.
+            column = np.where(pd.isna(column), None, np.vectorize(_spelled, [object])(column))
         codes, distinct = pd.factorize(column)
-        texts = map(str.strip, map(str, distinct.tolist()))
+        texts = [text.strip() for text in distinct.tolist()]
+        if not all_text(distinct).isascii():
+            texts = list(map(composed, texts))
         levels = [None if text in _MISSING_LEVELS else text for text in texts]
         # A missing cell has the code -1, which picks the last item.
         levels.append(None)

@@ -21,9 +21,11 @@ class Places(NamedTuple):
         """The places at these positions, or where this mask holds."""
         return Places(self.noun, self.numbers[rows])
 
+    def message(self, header: str, fault: str, cure: str) -> str:
+        return f"Column {header!r} {fault} in {self.noun} {listing(self.numbers.tolist())}. {cure}"
+
     def error(self, header: str, fault: str, cure: str) -> InputError:
-        where = f"{self.noun} {listing(self.numbers.tolist())}"
-        return InputError(f"Column {header!r} {fault} in {where}. {cure}")
+        return InputError(self.message(header, fault, cure))
 
 
 class Origin(NamedTuple):
@@ -54,6 +56,8 @@ class PairColumns:
     #: By the names that `Pairs.intervals` gives its arguments.
     origins: dict[str, Origin]
     path: Path | None = None
+    #: What to warn of. A table may be read more than once, so reading itself never warns.
+    doubts: tuple[str, ...] = ()
 
     def restated(self, error: RowError) -> InputError:
         """An error about these columns, with the table's own names and line numbers."""

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from jaxbiv.errors import InputError, check_names, listing, unknown
 from jaxbiv.reading.cells import FlagValues, normal_name
+from jaxbiv.reading.labels import composed
 
 #: What a column can be. Each is also the name of the option that says which column it is.
 ROLES = (
@@ -61,7 +62,7 @@ class Options:
         """From keyword arguments, each of which is a role or another option."""
         others = [field.name for field in fields(cls) if field.name != "named"]
         check_names("option", given, [*ROLES, *others])
-        named = {role: str(given[role]) for role in ROLES if given.get(role) is not None}
+        named = {role: composed(str(given[role])) for role in ROLES if given.get(role) is not None}
         values = {name: given[name] for name in others if name in given}
         if isinstance(values.get("covariates"), Iterator):
             # A file may be read twice.

@@ -1,21 +1,25 @@
 """From a wide or a long table to columns with one value per pair."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxbiv.checks import RowError, check_aligned, check_times
-from jaxbiv.errors import InputError, check_names, listing
+from jaxbiv.errors import InputError, check_names, listing, warn
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.columns import (
     Frame,
     Values,
     as_values,
     columns_of,
+    distinct_names,
     is_declared_text,
     same_values,
 )
+from jaxbiv.reading.doubts import doubts_about
+from jaxbiv.reading.labels import composed
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
 from jaxbiv.reading.roles import Options, Roles, find_roles
 
@@ -62,14 +66,28 @@ def read_frame(
     """Read a data frame or a dict of columns. Without `guess`, only named columns have a role."""
     source = columns_of(frame)
     check_aligned({f"column {name!r}": values for name, values in source})
-    columns = {name: as_values(values) for name, values in source}
+    given = dict(zip(distinct_names(n for n, _ in source), (v for _, v in source), strict=True))
+    columns = {name: _cells(name, as_values(values)) for name, values in given.items()}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {lengths}.")
     roles = find_roles([name for name, _ in source], options.named, guess)
     places = Places("row (counting from 0)", np.arange(max(lengths.values())))
-    texts = frozenset(name for name, values in source if is_declared_text(values))
-    return read_table(Table(columns, places, decimal=decimal, texts=texts), roles, options)
+    texts = frozenset(name for name, values in given.items() if is_declared_text(values))
+    found = read_table(Table(columns, places, decimal=decimal, texts=texts), roles, options)
+    for doubt in found.doubts:
+        warn(doubt)
+    return found
+
+
+def _cells(name: str, values: Values) -> Values:
+    """A frame's column with one value in each row. A list or a dict in a cell becomes its text."""
+    if values.ndim != 1:
+        raise InputError(f"Column {name!r} has the shape {values.shape}. Give one value a row.")
+    if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
+        return values
+    cells = (cell if isinstance(cell, Hashable) else str(cell) for cell in values)
+    return np.fromiter(cells, object)
 
 
 def time_columns(roles: Roles) -> list[str]:
@@ -82,6 +100,10 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         raise InputError("The table has a header but no rows.")
     check_names("direction of censoring", [options.censored], ["right", "left"])
     headers1, headers2 = _Headers.of(roles, 1), _Headers.of(roles, 2)
+    for name in roles.values():
+        table.refuse_failed_formulas(name)
+    for name in time_columns(roles):
+        table.refuse_truth_values(name)
     table.settle_decimal(time_columns(roles))
     others = [name for name in table.columns if name not in roles.values()]
     _check_flag_columns(table, roles, others, options)
@@ -93,14 +115,18 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         rows = _Rows(np.arange(count), np.arange(count))
         bounds1, bounds2 = _bounds(table, headers1, options), _bounds(table, headers2, options)
         covariates = _wide_covariates(table, others)
+    covariates = _chosen(covariates, options)
+    kept = [name for name in table.columns if name in covariates or _stem(name) in covariates]
+    kept = [name for name in kept if name in others or name == roles.get("member")]
     return PairColumns(
         first=_side(table, headers1, bounds1, rows.first),
         second=_side(table, headers2, bounds2, rows.second),
         weights=_weights(table, roles["weights"], rows) if "weights" in roles else None,
-        covariates=_chosen(covariates, options),
+        covariates=covariates,
         flagged=None if headers1.event is None else options.censored,
         signed=options.signed,
         origins=_origins(table, roles, rows),
+        doubts=tuple(doubt for name in kept for doubt in doubts_about(table, name)),
     )
 
 
@@ -146,7 +172,7 @@ def _codes(table: Table, name: str, values: Values) -> tuple[np.ndarray, np.ndar
 
 def _ids(table: Table, name: str) -> Values:
     inferred, column = table.inferred(name), table.columns[name]
-    if inferred is column or (inferred.dtype == object and np.all(inferred == column)):
+    if inferred is column or inferred.dtype == object:
         return inferred
     values, raw = pd.Series(inferred), pd.Series(column)
     if values.nunique() == raw.nunique():
@@ -244,17 +270,22 @@ def _wide_covariates(table: Table, others: list[str]) -> _Covariates:
     columns = {name: table.covariate(name) for name in others}
     by_side: _Covariates = {}
     for name in columns:
-        stem = name.removesuffix("1")
-        shared = stem.rstrip("_. ")
-        if name.endswith("1") and f"{stem}2" in columns and shared:
-            by_side[shared] = (columns[name], columns[f"{stem}2"])
+        other = f"{name[:-1]}2"
+        if name.endswith("1") and other in columns and _stem(name):
+            by_side[_stem(name)] = (columns[name], columns[other])
     return by_side | columns
+
+
+def _stem(name: str) -> str:
+    """`age`, for `age1` or `age_2`; otherwise nothing."""
+    return name[:-1].rstrip("_. ") if name.endswith(("1", "2")) else ""
 
 
 def _chosen(covariates: _Covariates, options: Options) -> _Covariates:
     if options.covariates is None:
         return covariates
     names = [options.covariates] if isinstance(options.covariates, str) else [*options.covariates]
+    names = [composed(str(name)) for name in names]
     check_names("covariate column", names, covariates)
     return {name: covariates[name] for name in names}
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbiv as jb
-from jaxbiv.reading import bulk, files
+from jaxbiv.reading import bulk, delimited
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def outcome(path, options):
 
 
 def row_by_row(path, options):
-    with mock.patch.object(files, "split_in_bulk", side_effect=bulk.Irregular):
+    with mock.patch.object(delimited, "split_in_bulk", side_effect=bulk.Irregular):
         return outcome(path, options)
 
 
@@ -102,7 +102,9 @@ def test_a_clean_file_is_split_in_bulk(path, kind, dialect):
     path.write_bytes(DIALECTS[dialect](CLEAN[kind]).encode())
     expected = row_by_row(path, {})
     assert not isinstance(expected[0], str)
-    with mock.patch.object(files, "_table", side_effect=AssertionError("split row by row")):
+    with mock.patch.object(
+        delimited, "_read_by_row", side_effect=AssertionError("split row by row")
+    ):
         assert outcome(path, {}) == expected
 
 
@@ -120,6 +122,10 @@ TRAPS = {
     "quote over two lines": WIDE + '1,1,2,1,"a\nb"\n0,1,2,1,1\n',
     "quote that never closes": WIDE + '1,1,2,1,"a\n1,1,2,1,b\n',
     "quotes inside cells": 't1,event1,t2,event2,x,y,z\n1,1,2,1,a"b,"c,d,e,f",g"\n',
+    "error as a bound": "lower1,upper1,lower2,upper2\n1,2,1,2\n1,#N/A,1,2\n",
+    "errors in a covariate": WIDE + "1,1,2,1,#N/A\n1,1,2,1,#REF!\n",
+    "brackets for a minus": WIDE + "1,1,2,1,2\n1,1,2,1,(0.4)\n",
+    "stray byte": (WIDE + "1,1,2,1,é\n1,1,2,1,é").encode() + b"\xe9\n",
     "NUL": WIDE + "1,1,2,1,a\0b\n",
     "huge cell": WIDE + "1,1,2,1," + "a" * 140_000 + "\n",
     "second byte order mark": "x,t1,event1,t2,event2\n\ufeffa,1,1,2,1\n",
@@ -195,6 +201,7 @@ ODD_CELLS = [
         "3+",
     ),
     *("TRUE", "false", "yes", "dead", "é", "a,b", "a;b", 'a"b', '"', '""', '"a"b', ' "a"', "a\nb"),
+    *("#DIV/0!", "(0.4)", "0.4-", "e\u0301", "A", "a.", "Total"),
     *(str(2**53 + 1), str(-(2**63)), str(2**64), "9007199254740993.0", "0." + "3" * 30),
 ]
 LAYOUTS = [

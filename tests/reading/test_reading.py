@@ -101,17 +101,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (path := tmp_path / "pairs").write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-        return jb.read_pairs(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("rows", [WIDE, LONG], ids=["wide", "long"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result(read, rows, form):
