@@ -4,22 +4,34 @@ import ast
 import hashlib
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import numpy as jnp
 
+from jaxbiv.checks import RowError
 from jaxbiv.data.covariates import Column, Covariates
 from jaxbiv.designs import expressions, factors
+from jaxbiv.designs.expressions import SUMMARIES
 from jaxbiv.designs.factors import Learned, Table
-from jaxbiv.designs.formulas import Formula, columns_in, function_name, parse
-from jaxbiv.designs.guard import SUMMARIES, is_plain
-from jaxbiv.designs.variables import Layout, Variable
-from jaxbiv.errors import InputError
+from jaxbiv.designs.formulas import (
+    Formula,
+    columns_in,
+    function_name,
+    parse,
+    states_levels,
+    states_reference,
+)
+from jaxbiv.designs.guard import is_plain
+from jaxbiv.designs.layout import Layout
+from jaxbiv.designs.variables import Variable
+from jaxbiv.errors import InputError, warn
 from jaxbiv.parameters import Real
+from jaxbiv.reading.labels import describe_look_alikes, look_alikes
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 
 # How many rows are evaluated alone, at most, to find a term that depends on the other rows.
@@ -47,10 +59,16 @@ class Design:
     factors: tuple[Learned, ...] = ()
     #: Where a term such as a rank depends on the other rows: a digest of the only data it suits.
     only_for: str | None = None
+    #: The side, from 0, whose covariates alone it reads, because it has only that side's levels.
+    side: int | None = None
 
     @classmethod
     def learn(
-        cls, text: str, covariates: Covariates | None, named: Collection[str] = ()
+        cls,
+        text: str,
+        covariates: Covariates | None,
+        named: Collection[str] = (),
+        weights: Real = None,
     ) -> tuple["Design", BySide]:
         """The design of these covariates, and their matrices.
 
@@ -62,53 +80,89 @@ class Design:
                 raise InputError(f"The formula {text!r} uses no column of the covariates.")
             return cls(text), BySide(None, None)
         columns = _select(formula, covariates)
-        layout = Layout.of(columns)
+        every_pair = _layout(columns, weights)
+        layout = every_pair.replacing(every_pair.weightless)
         variables = tuple(Variable.of(name, column, layout) for name, column in columns.items())
         if _is_products(formula, variables):
             design = cls(text, tuple(t.label for t in formula.terms if t.factors), variables)
-            return design, design.matrices(covariates)
-        table = _table(formula, variables, columns)
-        coded = {
-            n for f in formula.factors if function_name(f.tree) == "C" for n in columns_in(f.tree)
-        }
-        for variable in variables:
-            if variable.name not in coded:
-                variable.refuse_typing_errors(table.columns[variable.name], layout)
-        if not named or not any(variable.kind == "category" for variable in variables):
-            return _learn(formula, table, unused=False)
-        with suppress(InputError):
-            design, found = _learn(formula, table, unused=False)
-            if set(named) <= set(design.columns):
-                return design, found
-        return _learn(formula, table, unused=True)
+            return design, design.matrices(covariates, weights)
+        design, found = _with_levels(formula, _table(formula, variables, columns, layout), named)
+        _warn_of_doubts(design, weights)
+        return design, found if layout is every_pair else design.matrices(covariates, weights)
 
-    def matrices(self, covariates: Covariates | None) -> BySide:
+    def matrices(self, covariates: Covariates | None, weights: Real = None) -> BySide:
+        """A pair of weight 0 whose covariates cannot be used takes those of another pair."""
         if not self.columns:
             return BySide(None, None)
+        columns = self._columns(covariates)
+        return _sparing_weightless(partial(self._evaluated, columns), _layout(columns, weights))
+
+    def of_side(self, side: int, covariates: Covariates | None, weights: Real = None) -> "Design":
+        """With only the levels that one side has, for coefficients that are that side's alone."""
+        if self.only_for or all(factor.levels is None for factor in self.factors):
+            return self
+        formula, own = parse(self.formula), replace(self, side=side)
+        columns = own._columns(covariates)
+        layout = _layout(columns, weights)
+        table = _table(formula, self.variables, columns, layout.replacing(layout.weightless))
+        pairs = zip(formula.factors, self.factors, strict=True)
+        learned = tuple(factors.narrowed(factor, pooled, table) for factor, pooled in pairs)
+        if learned == self.factors or any(f.levels and len(f.levels) < 2 for f in learned):
+            return self
+        return replace(own, columns=factors.matrix(formula, learned, table)[1], factors=learned)
+
+    def _columns(self, covariates: Covariates | None) -> dict[str, Column]:
+        columns = _select(parse(self.formula), covariates)
+        if self.side is None:
+            return columns
+        return {name: (column[0 if self.side == 0 else -1],) for name, column in columns.items()}
+
+    def _evaluated(self, columns: dict[str, Column], layout: Layout) -> BySide:
         formula = parse(self.formula)
-        columns = _select(formula, covariates)
         if _is_products(formula, self.variables):
-            return _products(formula, self.variables, columns)
-        table = _table(formula, self.variables, columns)
+            return _products(formula, self.variables, columns, layout)
+        table = _table(formula, self.variables, columns, layout)
         if self.only_for and self.only_for != _digest(table):
             raise InputError(
                 f"In {self.formula!r} a row's value depends on the other rows, so it holds only "
                 "for the data that it was fitted to. Work that term out first, as a column."
             )
-        flat, names = factors.matrix(formula, self.factors, table)
+        try:
+            flat, names = factors.matrix(formula, self.factors, table)
+        except RowError as error:
+            if self.side is None:
+                raise
+            cure = f"{error.cure} That is on side {self.side + 1}: a tuple gives each side its own."
+            raise RowError(error.column, error.fault, error.rows, cure) from None
         if names != self.columns:
             raise InputError(f"{self.formula!r} gave the columns {self.columns}, and now {names}.")
         return _by_side(flat, table.layout)
 
     @property
-    def has_summaries(self) -> bool:
+    def has_centres(self) -> bool:
         """Whether other data would have given other centres, scales or knots."""
         empty = expressions.state_to_text({})
         return bool(self.only_for) or any(factor.state != empty for factor in self.factors)
 
+    @property
+    def has_summaries(self) -> bool:
+        """Whether other data could give the same columns another meaning.
+
+        No column is named after a factor's reference level, so that is such a case too.
+        """
+        declared = {variable.name for variable in self.variables if variable.ordered}
+        return self.has_centres or any(
+            learned.levels is not None
+            and set(learned.levels) != {0, 1}
+            and not (states_reference(factor) or set(columns_in(factor.tree)) <= declared)
+            for factor, learned in zip(parse(self.formula).factors, self.factors, strict=False)
+        )
+
     def to_plain(self) -> dict[str, Any]:
         """As lists, dicts, numbers and text."""
         plain = json.loads(json.dumps(asdict(self)))
+        if self.side is None:
+            del plain["side"]
         for factor in plain["factors"]:
             factor["state"] = json.loads(factor["state"])
         return plain
@@ -121,7 +175,14 @@ class Design:
             for f in plain["factors"]
         ]
         columns = tuple(plain["columns"])
-        return cls(plain["formula"], columns, tuple(variables), tuple(learned), plain["only_for"])
+        return cls(
+            plain["formula"],
+            columns,
+            tuple(variables),
+            tuple(learned),
+            plain["only_for"],
+            plain.get("side"),
+        )
 
 
 def _select(formula: Formula, covariates: Covariates | None) -> dict[str, Column]:
@@ -145,6 +206,26 @@ def _select(formula: Formula, covariates: Covariates | None) -> dict[str, Column
     return columns
 
 
+def _layout(columns: dict[str, Column], weights: Real) -> Layout:
+    known = weights is not None and not is_traced(weights, columns)
+    return Layout.of(columns, np.asarray(weights, float) if known else None)
+
+
+def _sparing_weightless(evaluate: Callable[[Layout], BySide], layout: Layout) -> BySide:
+    """Pairs of weight 0 keep their own covariates, for their residuals, if they can be used."""
+    while layout.weightless.any():
+        blamed = np.zeros(layout.shape, bool)
+        try:
+            return evaluate(layout)
+        except RowError as error:
+            blamed[tuple(np.reshape(error.rows, (len(error.rows), -1)).T)] = True
+        except InputError:
+            pass
+        blamed &= layout.weightless
+        layout = layout.replacing(blamed if blamed.any() else layout.weightless)
+    return evaluate(layout)
+
+
 def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
     """Whether the formula only adds and multiplies numeric columns, which JAX can trace."""
     scaled = any(term.numbers and term.factors for term in formula.terms)
@@ -153,9 +234,9 @@ def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
 
 
 def _products(
-    formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column]
+    formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column], layout: Layout
 ) -> BySide:
-    layout, xp = Layout.of(columns), arrays_for(columns)
+    xp = arrays_for(columns)
 
     def numbers(variable: Variable) -> Real:
         column, shape = columns[variable.name], (layout.sides, *layout.shape)
@@ -170,13 +251,14 @@ def _products(
     return _by_side(xp.stack(products, axis=-1), layout)
 
 
-def _table(formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column]) -> Table:
+def _table(
+    formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column], layout: Layout
+) -> Table:
     if is_traced(columns):
         raise InputError(
             f"The covariates are being traced by JAX, so {formula.text!r} may only add and "
             "multiply numeric columns. Work out the transformed columns first."
         )
-    layout = Layout.of(columns)
     converted = {v.name: v.converted(columns[v.name], layout) for v in variables}
     return Table(variables, converted, layout)
 
@@ -184,6 +266,41 @@ def _table(formula: Formula, variables: tuple[Variable, ...], columns: dict[str,
 def _by_side(flat: Real, layout: Layout) -> BySide:
     sides = list(flat.reshape(layout.sides, *layout.shape, flat.shape[-1]))
     return BySide(sides[0], sides[-1])
+
+
+def _with_levels(formula: Formula, table: Table, named: Collection[str]) -> tuple[Design, BySide]:
+    coded = {n for f in formula.factors if function_name(f.tree) == "C" for n in columns_in(f.tree)}
+    for variable in table.variables:
+        if variable.name not in coded:
+            variable.refuse_typing_errors(table.columns[variable.name], table.layout)
+    if not named or not any(variable.kind == "category" for variable in table.variables):
+        return _learn(formula, table, unused=False)
+    with suppress(InputError):
+        design, found = _learn(formula, table, unused=False)
+        if set(named) <= set(design.columns):
+            return design, found
+    return _learn(formula, table, unused=True)
+
+
+def _warn_of_doubts(design: Design, weights: Real) -> None:
+    for factor, learned in zip(parse(design.formula).factors, design.factors, strict=True):
+        if not states_levels(factor) and (groups := look_alikes(learned.levels or ())):
+            warn(
+                f"{factor.label} {describe_look_alikes(groups)}. They are separate levels. If they "
+                "are one, spell them alike; if not, list the levels, as in C(name, levels=[...])."
+            )
+    if weights is None:
+        return
+    if is_traced(weights) and design.has_centres:
+        warn(
+            f"The weights are being traced by JAX, so {design.formula!r} learns its centres, "
+            "scales or knots without them. Use a model that has met the data, such as fit.model."
+        )
+    elif design.only_for and not is_traced(weights) and np.any(np.asarray(weights) != 1):
+        warn(
+            f"In {design.formula!r} a row's value depends on the other rows, and takes no account "
+            "of their weights. Work that term out first, as a column."
+        )
 
 
 def _learn(formula: Formula, table: Table, unused: bool) -> tuple[Design, BySide]:
@@ -211,7 +328,7 @@ def _is_row_by_row(
     rows = list(dict.fromkeys(extremes))
     try:
         return all(
-            np.allclose(factors.matrix(formula, learned, table.row(i))[0], flat[i], 1e-9, 1e-300)
+            np.allclose(factors.matrix(formula, learned, table.take([i]))[0], flat[i], 1e-9, 1e-300)
             for i in rows[:: max(len(rows) // _PROBES, 1)]
         )
     except InputError:

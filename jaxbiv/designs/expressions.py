@@ -9,12 +9,13 @@ import copy
 import inspect
 import json
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbiv.designs import weighted
 from jaxbiv.designs.formulas import Column, columns_in, function_name
 from jaxbiv.errors import check_count
 from jaxbiv.parameters import MAX_PARAMETERS
@@ -22,6 +23,8 @@ from jaxbiv.parameters import MAX_PARAMETERS
 #: Transforms that give several columns.
 BASES = ("poly", "bs", "cr", "cs", "cc")
 _STATEFUL = ("center", "scale", "standardize", *BASES)
+#: The summaries of a column that allow for weights.
+SUMMARIES = (*weighted.SUMMARIES, "np.min", "np.max")
 _MAX_DEGREE = 100
 #: What each call in an expression has learned, by its position there.
 State = dict[int, Any]
@@ -34,6 +37,23 @@ class Coded(NamedTuple):
     contrasts: Any = None
     levels: Any = None
     spans_intercept: bool = True
+
+
+class OutOfRange(ValueError):
+    """Some rows lie beyond the ends of a spline."""
+
+    def __init__(self, rows: np.ndarray, low: float, high: float) -> None:
+        super().__init__(f"lies outside its range, {low:g} to {high:g},")
+        self.rows = rows
+
+
+def _arguments(name: str, args: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Every argument of a call to one of formulaic's transforms, by name."""
+    from formulaic.transforms import TRANSFORMS
+
+    bound = inspect.signature(TRANSFORMS[name]).bind(*args, **keywords)
+    bound.apply_defaults()
+    return bound.arguments
 
 
 def sizes_of(name: str, args: list[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -106,6 +126,13 @@ def _call(name: str, *args: Any) -> ast.Call:
     return ast.Call(ast.Name(name, ast.Load()), given, [])
 
 
+def _reads_rows(node: ast.AST) -> bool:
+    """Whether an expression has a column other than inside one of `SUMMARIES`."""
+    if function_name(node) in SUMMARIES:
+        return False
+    return isinstance(node, Column) or any(map(_reads_rows, ast.iter_child_nodes(node)))
+
+
 class _Rewrite(ast.NodeTransformer):
     """Routes columns, calls and some operators through an `_Evaluation`."""
 
@@ -132,6 +159,7 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name, reads, place = function_name(node), bool(columns_in(node)), self.calls
+        unweighted = name not in SUMMARIES and _reads_rows(node)
         self.calls += 1
         self.generic_visit(node)
         if name in _STATEFUL:
@@ -140,9 +168,12 @@ class _Rewrite(ast.NodeTransformer):
             return call
         if name == "C" or not reads:
             return node
-        return _call(
-            "_summary", place, ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
-        )
+        if name in weighted.SUMMARIES:
+            node = ast.Call(
+                ast.Name("_weighted", ast.Load()), [ast.Constant(name), *node.args], node.keywords
+            )
+        later = ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
+        return _call("_summary", place, later, name in SUMMARIES, unweighted)
 
 
 @dataclass
@@ -150,32 +181,71 @@ class _Evaluation:
     columns: Mapping[str, Any]
     state: State
     learning: bool
+    weights: np.ndarray | None
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.columns.values())))
 
     def stateful(self, place: int, name: str, /, *args: Any, **keywords: Any) -> Any:
         from formulaic.transforms import TRANSFORMS
 
         if name in BASES:
             check_sizes(name, sizes_of(name, list(args), keywords))
-        own = self.state.setdefault(place, {}) if self.learning else self.state[place]
-        return TRANSFORMS[name](*args, **keywords, _state=own)
+        transform, given = TRANSFORMS[name], _arguments(name, args, keywords)
+        if not self.learning:
+            _check_range(given, self.state[place])
+            return transform(*args, **keywords, _state=self.state[place])
+        own = self.state.setdefault(place, {})
+        value = transform(*args, **keywords, _state=own)
+        if self.weights is None:
+            return value
+        weighted.reweigh(name, transform, given, own, self.weights)
+        return transform(*args, **keywords, _state=own)
 
-    def summary(self, place: int, call: Callable[[], Any]) -> Any:
+    def weighted_summary(self, name: str, /, *args: Any, **keywords: Any) -> Any:
+        weights = np.ones(self.rows) if self.weights is None else self.weights
+        try:
+            return weighted.summary(name, args, keywords, weights)
+        except weighted.NoRule:
+            if self.weights is not None:
+                raise
+        return getattr(np, name.removeprefix("np."))(*args, **keywords)
+
+    def summary(self, place: int, call: Callable[[], Any], known: bool, unweighted: bool) -> Any:
         if place in self.state:
             return self.state[place]
         value = call()
-        rows = len(next(iter(self.columns.values())))
-        if self.learning and _is_numeric(value) and np.shape(value)[:1] != (rows,):
+        if self.learning and _is_numeric(value) and (known or np.shape(value)[:1] != (self.rows,)):
+            if unweighted and self.weights is not None:
+                raise weighted.NoRule
             self.state[place] = np.asarray(value)[()]
         return value
 
 
-def evaluate(tree: ast.expr, columns: Mapping[str, Any], state: State, learning: bool) -> Any:
-    """The value of an expression. While `learning`, `state` is filled; after, it is only read."""
+def _check_range(given: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+    if given.get("extrapolation") == "raise":
+        x, low, high = np.asarray(given["x"]), state["lower_bound"], state["upper_bound"]
+        if np.any(outside := (x < low) | (x > high)):
+            raise OutOfRange(outside, low, high)
+
+
+def evaluate(
+    tree: ast.expr,
+    columns: Mapping[str, Any],
+    state: State,
+    learning: bool,
+    weights: np.ndarray | None = None,
+) -> Any:
+    """The value of an expression. While `learning`, `state` is filled; after, it is only read.
+
+    Raises `weighted.NoRule` if something is to be learned that cannot allow for the `weights`.
+    """
     from formulaic.transforms import TRANSFORMS
 
-    own = _Evaluation(columns, state, learning)
+    own = _Evaluation(columns, state, learning, weights)
     names: dict[str, Callable[..., Any]] = {"C": Coded, "_column": columns.__getitem__}
-    names |= {"_stateful": own.stateful, "_summary": own.summary}
+    names |= {"_stateful": own.stateful, "_summary": own.summary, "_weighted": own.weighted_summary}
     names |= {f"_{name}": function for name, function in _OPERATORS.items()}
     rewritten = ast.fix_missing_locations(ast.Expression(_Rewrite().visit(copy.deepcopy(tree))))
     with np.errstate(all="ignore"):

@@ -1,20 +1,24 @@
 """From typed columns to a flat design matrix: we evaluate each factor, and formulaic codes it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxbiv.designs import expressions
+from jaxbiv.designs import expressions, weighted
 from jaxbiv.designs.expressions import Coded
 from jaxbiv.designs.formulas import Factor, Formula, columns_in, function_name
-from jaxbiv.designs.variables import Layout, Level, Variable, as_level, coded, levels_of
-from jaxbiv.errors import InputError
+from jaxbiv.designs.layout import Layout
+from jaxbiv.designs.variables import Level, Variable, as_level, coded, levels_of
+from jaxbiv.errors import InputError, warn
 from jaxbiv.parameters import MAX_PARAMETERS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The most rows that are written out for a summary that has no weighted form.
+_MOST_REPEATED = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,18 @@ class Table(NamedTuple):
     columns: dict[str, "pd.Series"]
     layout: Layout
 
-    def row(self, position: int) -> "Table":
-        columns = {k: v.iloc[[position]].reset_index(drop=True) for k, v in self.columns.items()}
-        return Table(self.variables, columns, Layout(1, (1,)))
+    def take(self, rows: np.ndarray | list[int]) -> "Table":
+        columns = {k: v.iloc[rows].reset_index(drop=True) for k, v in self.columns.items()}
+        return Table(self.variables, columns, Layout(1, (len(rows),)))
 
 
-def _value(factor: Factor, table: Table, state: expressions.State, learning: bool) -> Any:
+def _value(
+    factor: Factor,
+    table: Table,
+    state: expressions.State,
+    learning: bool,
+    weights: np.ndarray | None = None,
+) -> Any:
     """A factor's numbers, or `Coded` for one that has levels."""
     import pandas as pd
 
@@ -53,16 +63,24 @@ def _value(factor: Factor, table: Table, state: expressions.State, learning: boo
         elif variable.kind == "integer" and np.all((values % 1 == 0) & (values.abs() < 2**53)):
             columns[variable.name] = values.astype(np.int64)
     try:
-        value = expressions.evaluate(factor.tree, columns, state, learning)
+        value = expressions.evaluate(factor.tree, columns, state, learning, weights)
         if isinstance(value, Coded):
-            return value._replace(data=pd.Series(value.data))
+            if np.shape(value.data) != (table.layout.rows,):
+                raise ValueError("it must give one value for each row")
+            levels = None if value.levels is None else tuple(map(as_level, value.levels))
+            return value._replace(data=pd.Series(value.data), levels=levels)
         if hasattr(value, "__formulaic_metadata__") or np.ndim(value) == 2:
             return value
-        if np.shape(value) != (table.layout.sides * math.prod(table.layout.shape),):
+        if np.shape(value) != (table.layout.rows,):
             raise ValueError("it must give one value for each row")
         value = pd.Series(value).reset_index(drop=True)
-    except InputError:
+    except (InputError, weighted.NoRule):
         raise
+    except expressions.OutOfRange as error:
+        cure = "A spline says nothing there, unless it is given extrapolation='extend' or 'clip'."
+        if error.rows.shape == (table.layout.rows,):
+            table.layout.refuse(error.rows, f"The term {factor.label!r}", str(error), cure)
+        raise InputError(f"{factor.label} {error} which it must not. {cure}") from None
     except Exception as error:
         dotted = any(f"{name}." in factor.label for name in columns_in(factor.tree))
         hint = " Put a column's name in backticks if it has a dot." if dotted else ""
@@ -78,11 +96,38 @@ def _value(factor: Factor, table: Table, state: expressions.State, learning: boo
 def learn(factor: Factor, table: Table, unused: bool) -> Learned:
     """With `unused`, a categorical column keeps the levels that no row has."""
     state: expressions.State = {}
-    value, levels = _value(factor, table, state, learning=True), None
+    weights = table.layout.row_weights
+    try:
+        value = _value(factor, table, state, True, weights)
+    except weighted.NoRule:
+        assert weights is not None
+        return learn(factor, table.take(_repeated(factor, weights)), unused)
+    levels = None
     if isinstance(value, Coded):
-        given = value.levels
-        levels = levels_of(value.data, unused) if given is None else tuple(map(as_level, given))
+        levels = levels_of(value.data, unused) if value.levels is None else value.levels
+        if len(set(levels)) < len(levels):
+            raise InputError(f"{factor.label} has a level twice: list each one once.")
     return Learned(factor.label, expressions.state_to_text(state), levels)
+
+
+def _repeated(factor: Factor, weights: np.ndarray) -> np.ndarray:
+    """Each row as often as its weight says, where that can be done."""
+    if np.all(weights % 1 == 0) and weights.sum() <= max(_MOST_REPEATED, len(weights)):
+        return np.repeat(np.arange(len(weights)), weights.astype(int))
+    warn(
+        f"{factor.label} counts each pair once, since it has no rule for fractional or huge "
+        "weights. np.mean, np.std, np.median and np.quantile of a column have one."
+    )
+    return np.flatnonzero(weights)
+
+
+def narrowed(factor: Factor, learned: Learned, table: Table) -> Learned:
+    """With only the levels that these rows have, unless the formula lists them."""
+    value = _value(factor, table, expressions.state_from_text(learned.state), learning=False)
+    if learned.levels is None or value.levels is not None:
+        return learned
+    present = levels_of(value.data, unused=False)
+    return replace(learned, levels=tuple(level for level in learned.levels if level in present))
 
 
 def _prepared(factor: Factor, learned: Learned, table: Table) -> tuple[Any, int]:
@@ -135,7 +180,7 @@ def matrix(
         )
         for term in formula.terms
     ]
-    rows = pd.DataFrame(index=range(table.layout.sides * math.prod(table.layout.shape)))
+    rows = pd.DataFrame(index=range(table.layout.rows))
     try:
         with np.errstate(all="ignore"):
             result = formulaic.SimpleFormula(terms).get_model_matrix(

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import MAX_PARAMETERS
+from jaxbiv.reading.labels import composed
 
 #: Codings of a factor, which stand in C(...) beside the column.
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -77,6 +80,24 @@ def function_name(node: ast.AST) -> str | None:
     return ast.unparse(node.func)
 
 
+def states_levels(factor: Factor) -> bool:
+    """Whether a factor is C(..., levels=...)."""
+    tree = factor.tree
+    if not isinstance(tree, ast.Call) or function_name(tree) != "C":
+        return False
+    return len(tree.args) > 2 or any(keyword.arg == "levels" for keyword in tree.keywords)
+
+
+def states_reference(factor: Factor) -> bool:
+    """Whether the formula says which level the others are compared with."""
+    return states_levels(factor) or any(
+        isinstance(node, ast.Call)
+        and function_name(node) in ("Treatment", "contr.treatment")
+        and bool(node.args or node.keywords)
+        for node in ast.walk(factor.tree)
+    )
+
+
 class _MarkColumns(ast.NodeTransformer):
     """Tells the names of columns from those of functions, modules and contrasts."""
 
@@ -86,6 +107,10 @@ class _MarkColumns(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         stand_in = _STAND_IN.fullmatch(node.id)
         return Column(self.quoted[int(stand_in[1])] if stand_in else node.id, ast.Load())
+
+    def visit_Constant(self, node: ast.Constant) -> ast.expr:
+        # An escape such as \u0301 is only now a character.
+        return ast.Constant(composed(node.value)) if isinstance(node.value, str) else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id in _MODULES:
@@ -189,11 +214,24 @@ def _refuse_caret(factor: Factor) -> None:
             )
 
 
+def _refuse_outputs(factor: Factor) -> None:
+    """NumPy takes one argument too many, as in np.maximum(a, b, c), as the place to write to."""
+    for node in ast.walk(factor.tree):
+        name = function_name(node) or ""
+        function = getattr(np, name.removeprefix("np."), None)
+        if isinstance(node, ast.Call) and isinstance(function, np.ufunc):
+            writes = any(keyword.arg in ("out", "where") for keyword in node.keywords)
+            if writes or len(node.args) > function.nin:
+                raise InputError(
+                    f"In {factor.label}, {name} has too many arguments: it takes {function.nin}."
+                )
+
+
 def _parse(text: str) -> Formula:
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
-    plain, quoted = _without_backticks(text)
+    plain, quoted = _without_backticks(composed(text))
     root = DefaultFormulaParser().get_ast(plain)
     _check_size(text, root)
     parsed = formulaic.Formula(plain)
@@ -229,4 +267,5 @@ def parse(text: str) -> Formula:
         raise InputError(f"The formula {text!r} cannot be read: {error}") from error
     for factor in formula.factors:
         _refuse_caret(factor)
+        _refuse_outputs(factor)
     return formula

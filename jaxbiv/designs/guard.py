@@ -5,7 +5,7 @@ import ast
 import numpy as np
 
 from jaxbiv.designs import expressions
-from jaxbiv.designs.expressions import BASES
+from jaxbiv.designs.expressions import BASES, SUMMARIES
 from jaxbiv.designs.formulas import CONTRASTS, Column, columns_in, function_name, parse
 from jaxbiv.errors import InputError, check_count
 
@@ -13,7 +13,6 @@ _NUMPY = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "power", "abs", "sign"),
     *("sin", "cos", "tanh", "floor", "ceil", "round", "minimum", "maximum", "clip", "where"),
 )
-SUMMARIES = tuple(f"np.{name}" for name in ("mean", "median", "std", "min", "max", "quantile"))
 _CODINGS = (
     *CONTRASTS,
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),

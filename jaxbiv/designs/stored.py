@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxbiv.data.covariates import Covariates, Side
 from jaxbiv.designs.variables import as_level
+from jaxbiv.errors import InputError
+from jaxbiv.reading.labels import composed
 
 
 def _stored(values: Side) -> dict[str, list[Any]]:
@@ -23,13 +25,37 @@ def stored_covariates(covariates: Covariates) -> dict[str, Any]:
     return {name: [_stored(side) for side in own] for name, own in covariates.columns.items()}
 
 
+def all_composed(stored: Any) -> Any:
+    """JSON with all its text in composed Unicode."""
+    if isinstance(stored, dict):
+        return {composed(key): all_composed(value) for key, value in stored.items()}
+    if isinstance(stored, list):
+        return list(map(all_composed, stored))
+    return composed(stored) if isinstance(stored, str) else stored
+
+
+def _old_order(name: str, sides: list[dict[str, list[Any]]]) -> list[str] | None:
+    """The levels of text that was stored decomposed. Composed, they could sort in another order."""
+    texts = {value for side in sides for value in side["values"] if isinstance(value, str)}
+    if all(text == composed(text) for text in texts):
+        return None
+    if len(set(map(composed, texts))) < len(texts):
+        raise InputError(
+            f"Covariate {name!r} has one label in two Unicode forms, which were taken for two "
+            "levels. Fit the data again."
+        )
+    return sorted(texts)
+
+
 def restored_covariates(columns: dict[str, Any]) -> Covariates:
     import pandas as pd
 
-    def restored(side: dict[str, list[Any]]) -> Side:
-        if "levels" in side:
-            return pd.Categorical(side["values"], side["levels"])
-        return side["values"]
+    def restored(name: str, own: list[dict[str, list[Any]]]) -> Any:
+        order, sides = _old_order(name, own), []
+        for side in own:
+            levels = side.get("levels", order)
+            values = [np.nan if value is None else value for value in side["values"]]
+            sides.append(values if levels is None else pd.Categorical(values, levels))
+        return tuple(sides) if len(sides) == 2 else sides[0]
 
-    sides = {name: tuple(map(restored, own)) for name, own in columns.items()}
-    return Covariates.of({name: own if len(own) == 2 else own[0] for name, own in sides.items()})
+    return Covariates.of({name: restored(name, own) for name, own in columns.items()})

@@ -1,16 +1,16 @@
 """The type of each column that a formula reads, and other columns converted to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Number
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from jaxbiv.checks import refuse
 from jaxbiv.data.covariates import Column
+from jaxbiv.designs.layout import Layout
 from jaxbiv.errors import listing
-from jaxbiv.parameters import Real
+from jaxbiv.reading import labels
 from jaxbiv.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
@@ -19,30 +19,6 @@ if TYPE_CHECKING:
 #: A factor's level, as JSON can hold it.
 Level = str | int | float | bool
 Kind = Literal["number", "integer", "text", "category", "date", "duration"]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How columns are flattened: side 1's rows, and below them side 2's where the sides differ."""
-
-    sides: int
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, columns: dict[str, Column]) -> "Layout":
-        shapes = (values.shape for column in columns.values() for values in column)
-        return cls(max(map(len, columns.values())), np.broadcast_shapes(*shapes))
-
-    def flat(self, column: Column) -> "pd.Series":
-        import pandas as pd
-
-        parts = [np.broadcast_to(np.asarray(values), self.shape).ravel() for values in column]
-        return pd.Series(np.concatenate(parts * (self.sides // len(parts)))).infer_objects()
-
-    def refuse(self, bad: Real, subject: str, fault: str, cure: str) -> None:
-        """Raise for the pairs in which a flat mask holds on either side."""
-        pairs = np.reshape(bad, (self.sides, *self.shape)).any(axis=0)
-        refuse(np.asarray(pairs), subject, fault, cure)
 
 
 def as_level(value: object) -> Level:
@@ -58,10 +34,21 @@ def levels_of(values: "pd.Series", unused: bool) -> tuple[Level, ...]:
     return tuple(map(as_level, (coded if unused else coded.remove_unused_categories()).categories))
 
 
+def _in_float32(value: Level, levels: tuple[Level, ...]) -> int:
+    """The place of the one level that is this fraction in float32, or the reverse; else -1."""
+    if not isinstance(value, float) or value % 1 == 0:
+        return -1
+    numbers = np.array([level if isinstance(level, float) else np.nan for level in levels])
+    with np.errstate(over="ignore"):
+        rounded, own = numbers.astype(np.float32).astype(float), float(np.float32(value))
+    found = np.flatnonzero((rounded == value) | (numbers == own))
+    return int(found[0]) if len(found) == 1 else -1
+
+
 def coded(
     values: "pd.Series", levels: tuple[Level, ...], subject: str, layout: Layout
 ) -> "pd.Categorical":
-    """The values as these levels. 2, 2.0 and "2" are one level."""
+    """The values as these levels. 2, 2.0 and "2" are one level, as is 0.1 in any precision."""
     import pandas as pd
 
     positions: dict[Level, int] = {str(level): i for i, level in enumerate(levels)}
@@ -70,10 +57,24 @@ def coded(
     layout.refuse(codes < 0, subject, "is missing", "Check the range of its transform.")
     given = [as_level(value) for value in distinct]
     places = np.array([positions.get(v, positions.get(str(v), -1)) for v in given], int)
+    for i in np.flatnonzero(places < 0):
+        places[i] = _in_float32(given[i], levels)
     unseen = [value for value, place in zip(given, places, strict=True) if place < 0]
     fault = f"has the unseen level {listing(unseen)}"
     layout.refuse(places[codes] < 0, subject, fault, f"The fitted levels are {listing(levels)}.")
     return pd.Categorical.from_codes(places[codes], pd.Index(levels, dtype=object))
+
+
+def _refuse_errors(values: "pd.Series", subject: str, layout: Layout) -> None:
+    if errors := list(filter(labels.is_error, values.unique())):
+        fault = f"has the spreadsheet error {listing(errors)}"
+        layout.refuse(values.isin(errors), subject, fault, "Correct it, or remove the pair.")
+
+
+def _are_numbers(values: np.ndarray) -> bool:
+    import pandas as pd
+
+    return bool(pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").notna().all())
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,10 @@ class Variable:
         if all(isinstance(value, Number) for value in distinct):
             return cls(name, "number")
         if any(isinstance(value, str) for value in distinct):
-            return cls(name, "text")
+            # A word in a row of weight 0 is all that kept a file's column from being numbers.
+            every_row = replace(layout, replaced=None).flat(column).dropna().unique()
+            is_number = _are_numbers(distinct) and not _are_numbers(every_row)
+            return cls(name, "number" if is_number else "text")
         return cls(name, "category", levels_of(values, unused=False))
 
     @property
@@ -117,6 +121,8 @@ class Variable:
         values, subject = layout.flat(column), f"Covariate {self.name!r}"
         cure = "Fill in the value, or remove the pair: no row is dropped for you."
         layout.refuse(values.isna(), subject, "is missing", cure)
+        if values.dtype.kind == "O":
+            _refuse_errors(values, subject, layout)
         if self.kind == "text":
             return values.astype(str)
         if self.kind == "category":
@@ -145,8 +151,8 @@ class Variable:
         import pandas as pd
 
         if self.kind == "text":
-            words = pd.to_numeric(values, errors="coerce").isna()
+            codes, texts = pd.factorize(values)
+            found, shown = labels.strays(list(texts), np.bincount(codes, layout.row_weights))
             name = self.name if self.name.isidentifier() else f"`{self.name}`"
-            cure = f"Correct it, or if the column is a factor, write C({name})."
-            bad = words & (words.mean() < 0.5)
-            layout.refuse(bad, f"Covariate {self.name!r}", "is text among numbers", cure)
+            cure = f"Write {shown} plainly, as -0.4, or if the column is a factor, C({name})."
+            layout.refuse(found[codes], f"Covariate {self.name!r}", "is text among numbers", cure)

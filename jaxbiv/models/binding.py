@@ -31,13 +31,18 @@ class Coded(NamedTuple):
 AtCovariates: TypeAlias = CovariateSource | Coded | None
 
 
+def _side_of(model: Structure, predictor: Predictor) -> int | None:
+    """The side that a predictor's target belongs to, if not to the pair."""
+    if predictor.on_a_side:
+        return SIDES.index(predictor.target)
+    role = model.roles[predictor.target]
+    return role.sides[0] if role.kind == "margin" and len(role.sides) == 1 else None
+
+
 def _matrix(model: Structure, predictor: Predictor, found: BySide) -> Real:
     """A side's own values for what belongs to that side, and the pair's for all else."""
-    if predictor.on_a_side:
-        return found[SIDES.index(predictor.target)]
-    role = model.roles[predictor.target]
-    if role.kind == "margin" and len(role.sides) == 1:
-        return found[role.sides[0]]
+    if (side := _side_of(model, predictor)) is not None:
+        return found[side]
     if found.differ:
         raise InputError(
             f"{predictor.target} belongs to the pair, but its formula {predictor.formula!r} uses "
@@ -46,30 +51,43 @@ def _matrix(model: Structure, predictor: Predictor, found: BySide) -> Real:
     return found.first
 
 
-def bind(model: S, covariates: AtCovariates, named: object = ()) -> tuple[S, Matrices]:
+def _levels_named(predictor: Predictor, names: Iterable[object]) -> set[str]:
+    return {c for name in names if "[" in (c := predictor.column_of(name) or "")}
+
+
+def bind(
+    model: S, covariates: AtCovariates, named: object = (), weights: Real = None
+) -> tuple[S, Matrices]:
     """The model with a design for each formula, and its matrices for these covariates.
 
     A design that the model already has is kept. `named` holds the names of the parameters that the
-    caller has given values or priors.
+    caller has given values or priors, and `weights` how many times each pair counts.
     """
     if not model.predictors:
         return model, {}
     if isinstance(covariates, Coded):
         return model, covariates.matrices
     table = None if covariates is None else Covariates.of(covariates)
-    names = [*dict(model.fixed), *(name for group in model.equal for name in group)]
-    names += named if isinstance(named, Iterable) else []
+    constrained = [*dict(model.fixed), *(name for group in model.equal for name in group)]
+    names = [*constrained, *(named if isinstance(named, Iterable) else [])]
     results: dict[tuple[str, Design | None], tuple[Design, BySide]] = {}
     predictors, matrices = [], {}
     for predictor in model.predictors:
         formula, design = key = predictor.formula, predictor.design
         if key not in results and design is not None:
-            results[key] = design, design.matrices(table)
+            results[key] = design, design.matrices(table, weights)
         elif key not in results:
             alike = [other for other in model.predictors if other.formula == formula]
             columns = {c for other in alike for name in names if (c := other.column_of(name))}
-            results[key] = Design.learn(formula, table, columns)
+            results[key] = Design.learn(formula, table, columns, weights)
         design, found = results[key]
+        side, shared = _side_of(model, predictor), predictor.on_a_side and model.shared
+        if predictor.design is None and found.differ and side is not None and not shared:
+            # A side's own coefficients need only its own levels, unless others have been named.
+            own, wanted = design.of_side(side, table, weights), _levels_named(predictor, names)
+            suits = not wanted or wanted == {column for column in own.columns if "[" in column}
+            if own is not design and suits and not _levels_named(predictor, constrained):
+                design, found = own, own.matrices(table, weights)
         predictors.append(replace(predictor, design=design))
         if design.columns:
             matrices[predictor.target] = _matrix(model, predictor, found)
@@ -89,7 +107,7 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         )
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
-    return bind(model, data.covariates, named)
+    return bind(model, data.covariates, named, data.weights)
 
 
 def covariates_used(model: Structure, covariates: Covariates | None) -> Covariates:

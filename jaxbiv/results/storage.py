@@ -1,7 +1,8 @@
 """A fit as versioned JSON, with no pickle.
 
 The file holds the model's settings and designs, the results and the data, so that every method of
-the fit works after loading. Version 1 has no designs: they are learned again from its data.
+the fit works after loading. Version 1 has no designs: they are learned again from its data,
+without the weights, as they were then.
 """
 
 import json
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.designs.stored import restored_covariates, stored_covariates
+from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
 from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
@@ -43,6 +44,11 @@ def _plain(values: np.ndarray) -> object:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
+def _with_nulls(covariates: Document) -> Document:
+    """A pair of weight 0 may have a missing or infinite covariate, which JSON has no number for."""
+    return json.loads(json.dumps(covariates), parse_constant=lambda _: None)
+
+
 @waiting("Saving the fit")
 def save(record: Record, path: str | PathLike[str]) -> None:
     model, data = record.model, record.data
@@ -55,7 +61,7 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         "free": list(model.free),
         "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
-        "covariates": stored_covariates(covariates_used(model, data.covariates)),
+        "covariates": _with_nulls(stored_covariates(covariates_used(model, data.covariates))),
     }
     write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
 
@@ -86,11 +92,23 @@ def _stated(model: Model) -> Document:
     return json.loads(json.dumps(settings.to_settings(model), default=str))
 
 
+def _with_composed_names(document: Document) -> Document:
+    """Levels, and the coefficients named after them, may have been stored in decomposed Unicode."""
+
+    def composed(part: Document, *keys: str) -> Document:
+        return part | {key: all_composed(part[key]) for key in keys if key in part}
+
+    model = composed(document["model"], "fixed", "equal")
+    return composed(document, "free", "designs") | {"model": model}
+
+
 def _record(document: Document, given: Model | None) -> Record:
     columns = {name: np.array(values, float) for name, values in document["data"].items()}
     table = restored_covariates(document["covariates"])
     data = Pairs.intervals(**columns, covariates=table or None, check=False)
-    model, matrices = bind_data(_model(document, given), data, document["free"])
+    document = _with_composed_names(document)
+    seen = data.with_weights(None) if document["version"] == 1 else data
+    model, matrices = bind_data(_model(document, given), seen, document["free"])
     results = document["results"]
     arrays = Arrays(*(np.array([results[n]], _TYPES.get(n, float)) for n in Arrays._fields))
     size = len(model.free)
