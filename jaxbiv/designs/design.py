@@ -4,7 +4,7 @@ import ast
 import hashlib
 import json
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -27,7 +27,7 @@ from jaxbiv.designs.formulas import (
     states_reference,
 )
 from jaxbiv.designs.guard import is_plain
-from jaxbiv.designs.layout import Layout
+from jaxbiv.designs.layout import Layout, sparing_weightless
 from jaxbiv.designs.variables import Variable
 from jaxbiv.errors import InputError, warn
 from jaxbiv.parameters import Real
@@ -95,7 +95,8 @@ class Design:
         if not self.columns:
             return BySide(None, None)
         columns = self._columns(covariates)
-        return _sparing_weightless(partial(self._evaluated, columns), _layout(columns, weights))
+        layout = _layout(columns, weights)
+        return _by_side(sparing_weightless(partial(self._evaluated, columns), layout), layout)
 
     def of_side(self, side: int, covariates: Covariates | None, weights: Real = None) -> "Design":
         """With only the levels that one side has, for coefficients that are that side's alone."""
@@ -117,7 +118,7 @@ class Design:
             return columns
         return {name: (column[0 if self.side == 0 else -1],) for name, column in columns.items()}
 
-    def _evaluated(self, columns: dict[str, Column], layout: Layout) -> BySide:
+    def _evaluated(self, columns: dict[str, Column], layout: Layout) -> Real:
         formula = parse(self.formula)
         if _is_products(formula, self.variables):
             return _products(formula, self.variables, columns, layout)
@@ -136,7 +137,7 @@ class Design:
             raise RowError(error.column, error.fault, error.rows, cure) from None
         if names != self.columns:
             raise InputError(f"{self.formula!r} gave the columns {self.columns}, and now {names}.")
-        return _by_side(flat, table.layout)
+        return flat
 
     @property
     def has_centres(self) -> bool:
@@ -211,21 +212,6 @@ def _layout(columns: dict[str, Column], weights: Real) -> Layout:
     return Layout.of(columns, np.asarray(weights, float) if known else None)
 
 
-def _sparing_weightless(evaluate: Callable[[Layout], BySide], layout: Layout) -> BySide:
-    """Pairs of weight 0 keep their own covariates, for their residuals, if they can be used."""
-    while layout.weightless.any():
-        blamed = np.zeros(layout.shape, bool)
-        try:
-            return evaluate(layout)
-        except RowError as error:
-            blamed[tuple(np.reshape(error.rows, (len(error.rows), -1)).T)] = True
-        except InputError:
-            pass
-        blamed &= layout.weightless
-        layout = layout.replacing(blamed if blamed.any() else layout.weightless)
-    return evaluate(layout)
-
-
 def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
     """Whether the formula only adds and multiplies numeric columns, which JAX can trace."""
     scaled = any(term.numbers and term.factors for term in formula.terms)
@@ -235,7 +221,7 @@ def _is_products(formula: Formula, variables: tuple[Variable, ...]) -> bool:
 
 def _products(
     formula: Formula, variables: tuple[Variable, ...], columns: dict[str, Column], layout: Layout
-) -> BySide:
+) -> Real:
     xp = arrays_for(columns)
 
     def numbers(variable: Variable) -> Real:
@@ -248,7 +234,7 @@ def _products(
     values = {variable.name: numbers(variable) for variable in variables}
     terms = [term for term in formula.terms if term.factors]
     products = [math.prod(values[columns_in(f.tree)[0]] for f in term.factors) for term in terms]
-    return _by_side(xp.stack(products, axis=-1), layout)
+    return xp.stack(products, axis=-1)
 
 
 def _table(

@@ -193,6 +193,7 @@ class _Evaluation:
         if name in BASES:
             check_sizes(name, sizes_of(name, list(args), keywords))
         transform, given = TRANSFORMS[name], _arguments(name, args, keywords)
+        _check_settings(name, list(given.values())[1:])
         if not self.learning:
             _check_range(given, self.state[place])
             return transform(*args, **keywords, _state=self.state[place])
@@ -204,6 +205,7 @@ class _Evaluation:
         return transform(*args, **keywords, _state=own)
 
     def weighted_summary(self, name: str, /, *args: Any, **keywords: Any) -> Any:
+        _check_settings(name, [*args[1:], keywords.get("q")])
         weights = np.ones(self.rows) if self.weights is None else self.weights
         try:
             return weighted.summary(name, args, keywords, weights)
@@ -221,6 +223,12 @@ class _Evaluation:
                 raise weighted.NoRule
             self.state[place] = np.asarray(value)[()]
         return value
+
+
+def _check_settings(name: str, settings: list[Any]) -> None:
+    """A column would be kept as it was fitted, and then paired with new rows by position."""
+    if any(hasattr(value, "iloc") and value.index.dtype.kind == "i" for value in settings):
+        raise ValueError(f"{name} keeps its settings, so only its first argument may be a column")
 
 
 def _check_range(given: Mapping[str, Any], state: Mapping[str, Any]) -> None:

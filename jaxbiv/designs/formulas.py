@@ -23,6 +23,8 @@ _BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
 # Expanding a product visits each choice of terms, before it merges those that are alike.
 _MOST_CHOICES = 50 * MAX_PARAMETERS
+# Each + copies the terms before it. This allows for a sum of as many as there may be parameters.
+_MOST_STEPS = MAX_PARAMETERS**2 // 2 + _MOST_CHOICES
 
 
 class Column(ast.Name):
@@ -169,6 +171,7 @@ def _operations(root: Any) -> Iterator[Any]:
 def _check_size(text: str, root: Any) -> None:
     """Refuse a formula such as (a + b + c)**99 before it is expanded."""
     sizes: dict[int, int] = {}
+    steps = 0
     for node in _operations(root):
         symbol, counts = node.operator.symbol, [sizes.get(id(arg), 1) for arg in node.args]
         size = sum(counts)
@@ -179,7 +182,8 @@ def _check_size(text: str, root: Any) -> None:
         elif symbol in ("**", "^") and str(node.args[1]).isdigit():
             power = int(str(node.args[1]))
             size = max(counts[0] ** min(power, 64), power)
-        if size > _MOST_CHOICES:
+        steps += size
+        if size > _MOST_CHOICES or steps > _MOST_STEPS:
             raise InputError(
                 f"The formula {text!r} expands into too many terms, and the limit is "
                 f"{MAX_PARAMETERS:,} parameters. List the interactions that you need."

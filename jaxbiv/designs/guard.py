@@ -1,6 +1,7 @@
 """What a formula from a file may hold. Formulas are Python, so any other could run any code."""
 
 import ast
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from jaxbiv.designs import expressions
 from jaxbiv.designs.expressions import BASES, SUMMARIES
 from jaxbiv.designs.formulas import CONTRASTS, Column, columns_in, function_name, parse
 from jaxbiv.errors import InputError, check_count
+from jaxbiv.parameters import MAX_PARAMETERS
 
 _NUMPY = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "power", "abs", "sign"),
@@ -81,32 +83,50 @@ def is_plain(node: ast.AST) -> bool:
     return all(map(is_plain, operands)) and not _broadcasts(operands)
 
 
-def _check_constants(tree: ast.expr) -> None:
-    """Work out what needs no data, so that an absurd number is refused before any is read."""
+def _check_constants(tree: ast.expr) -> int:
+    """Work out what needs no data, so that an absurd number is refused before any is read.
 
-    def value(node: ast.expr) -> object:
+    Returns about how many columns the expression's bases give.
+    """
+
+    def value(node: ast.expr) -> Any:
         return expressions.evaluate(node, {}, {}, learning=True)
 
+    width = 0
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and (name := function_name(node)) in BASES:
             keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
             sizes = expressions.sizes_of(name, node.args, keywords)
             if any(map(columns_in, sizes.values())):
                 raise ValueError(f"the size of {name} must be a number")
-            expressions.check_sizes(name, {key: value(size) for key, size in sizes.items()})
+            numbers = {key: value(size) for key, size in sizes.items()}
+            expressions.check_sizes(name, numbers)
+            lists = [part for part in ast.walk(node) if isinstance(part, ast.List | ast.Tuple)]
+            width += max(
+                size or 0 for size in (1, *numbers.values(), *(len(p.elts) for p in lists))
+            )
         elif isinstance(node, ast.BinOp) and not columns_in(node):
             number = np.asarray(value(node), float)
             if not np.isfinite(number).all():
                 raise ValueError(f"{ast.unparse(node)} is too large")
+    return width
 
 
 def check_safe(text: str) -> None:
     check_count("The length of a formula in a file", len(text), 0, _MAX_LENGTH)
-    for factor in parse(text).factors:
+    formula, width = parse(text), 0
+    check_count(
+        "The number of terms in a formula",
+        sum(1 for t in formula.terms if t.factors),
+        0,
+        MAX_PARAMETERS,
+    )
+    for factor in formula.factors:
         try:
             if not is_plain(factor.tree):
                 raise ValueError(f"{factor.label} has something else")
-            _check_constants(factor.tree)
+            width += _check_constants(factor.tree)
+            check_count("The number of parameters in a formula's bases", width, 0, MAX_PARAMETERS)
         except InputError:
             raise
         except Exception as error:

@@ -1,17 +1,22 @@
 """How the columns that a formula reads are laid out as flat rows, and what each row counts for."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbiv.checks import refuse
+from jaxbiv.checks import RowError, refuse
 from jaxbiv.data.covariates import Column
+from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A value this many ranges away from those that count would swamp the check for collinearity.
+_FAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +75,32 @@ class Layout:
         """Raise for the pairs in which a flat mask holds on either side."""
         pairs = np.asarray(np.reshape(bad, (self.sides, *self.shape)).any(axis=0))
         refuse(pairs if self.replaced is None else pairs & ~self.replaced, subject, fault, cure)
+
+
+def sparing_weightless(evaluate: Callable[[Layout], Real], layout: Layout) -> Real:
+    """A flat matrix that no pair of weight 0 can spoil.
+
+    Such a pair keeps its own covariates, for its residuals, unless they are refused or absurd.
+    """
+    while layout.weightless.any():
+        blamed = np.zeros(layout.shape, bool)
+        try:
+            flat = evaluate(layout)
+        except InputError as error:
+            if isinstance(error, RowError):
+                blamed[tuple(np.reshape(error.rows, (len(error.rows), -1)).T)] = True
+        else:
+            blamed = _far_out(flat, layout)
+            if not blamed.any():
+                return flat
+        blamed = blamed & layout.weightless
+        layout = layout.replacing(blamed if blamed.any() else layout.weightless)
+    return evaluate(layout)
+
+
+def _far_out(flat: np.ndarray, layout: Layout) -> np.ndarray:
+    values = flat.reshape(layout.sides, *layout.shape, -1)
+    counted = values[:, ~layout.weightless]
+    low, high = counted.min(axis=(0, 1)), counted.max(axis=(0, 1))
+    far = (values < low - _FAR * (high - low)) | (values > high + _FAR * (high - low))
+    return far.any(axis=(0, -1))

@@ -175,6 +175,8 @@ def test_a_square_that_is_no_square_warns(formula):
         "poly(age, 1000000000)",
         "poly(age, degree=10**9)",
         "bs(age, df=100000)",
+        "bs(age, df=1500) + cr(age, df=1500)",
+        pytest.param("+".join(["age"] * 20_000), id="a long sum"),
         "I(I(9)**I(9)**I(9))",
         "(a + b + c + d + e + f)**99",
         "I(age * ('x' * 10**10))",

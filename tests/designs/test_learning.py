@@ -81,9 +81,11 @@ def test_what_has_no_weighted_form_warns(formula, weights, message):
 
 
 def test_traced_weights_warn():
+    centred = model("center(age)")
+
     def loglik(weights):
         data = jb.Pairs.complete(T1, T2, FRAME, weights=weights)
-        return model("center(age)").loglik({"rate1": 1, "rate2": 1, "b[center(age)]": 0}, data)
+        return centred.loglik({"rate1": 1, "rate2": 1, "b[center(age)]": 0}, data)
 
     with pytest.warns(jb.FitWarning, match="weights are being traced"):
         jax.eval_shape(loglik, WEIGHTS * 1.0)
@@ -240,3 +242,9 @@ def test_levels_that_look_alike_warn_unless_they_are_listed(other):
 def test_an_argument_that_numpy_would_write_to_is_refused():
     with pytest.raises(jb.InputError, match="np.maximum has too many arguments: it takes 2"):
         model("np.maximum(a, b, c)")
+
+
+@pytest.mark.parametrize("formula", ["scale(age, center=old)", "I(age - np.quantile(age, old))"])
+def test_a_column_is_not_learned_as_a_setting(formula):
+    with pytest.raises(jb.InputError, match="only its first argument may be a column"):
+        Design.learn(formula, Covariates.of(FRAME))
