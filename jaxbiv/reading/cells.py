@@ -26,8 +26,8 @@ _MISSING_LEVELS = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
 # How many cells to look at, where the first few may settle a question about a column.
 _GLANCE = 100
 _OTHER_MARK = {".": ",", ",": "."}
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
-_CENSORED = re.compile(r"(?P<sign>[<>≤≥])=?\s*(?P<after>.+)|(?P<before>.+?)\s*\+")
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
+_CENSORED = re.compile(r"(?P<sign>[<>≤≥])=?\s*(?P<after>.+)|(?P<before>.+)\+")
 _MARKED = re.compile(r"[<>≤≥= +-]*(\d*[.,][\d.,]*\d)(?:[eE][+-]?\d+)?\s*\+?")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "∞": "inf"})
 

@@ -20,7 +20,7 @@ _ERROR = re.compile(
     r"#(?:N/[ABD]|NV|Н/Д|GETTING_DATA|##+|[¡¿]?[^\W\d][\w/]*[!?])|Err:\d{3}", re.IGNORECASE
 )
 _DIGITS = r"(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)(?:[eE][+-]?\d+)?"
-_PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # A number with an accountant's or a typesetter's minus, a comma, a currency or a per cent sign.
 _DRESSED = re.compile(rf"[-+(\u2212\u2013$€£ ]{{0,3}}{_DIGITS}[-)%\u2212$€£ ]{{0,3}}")
 # So many different numbers are not the codes of a factor, however many rows hold a word.

@@ -1,6 +1,5 @@
 """From a wide or a long table to columns with one value per pair."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +85,7 @@ def _cells(name: str, values: Values) -> Values:
         raise InputError(f"Column {name!r} has the shape {values.shape}. Give one value a row.")
     if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
         return values
-    cells = (cell if isinstance(cell, Hashable) else str(cell) for cell in values)
+    cells = (cell if pd.api.types.is_hashable(cell) else str(cell) for cell in values)
     return np.fromiter(cells, object)
 
 
