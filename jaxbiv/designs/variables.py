@@ -60,8 +60,10 @@ def coded(
     for i in np.flatnonzero(places < 0):
         places[i] = _in_float32(given[i], levels)
     unseen = [value for value, place in zip(given, places, strict=True) if place < 0]
-    fault = f"has the unseen level {listing(unseen)}"
-    layout.refuse(places[codes] < 0, subject, fault, f"The fitted levels are {listing(levels)}.")
+    fault = f"has the unseen level {labels.legible(unseen)}"
+    if unseen:
+        cure = f"The fitted levels are {labels.legible(levels)}."
+        layout.refuse(places[codes] < 0, subject, fault, cure)
     return pd.Categorical.from_codes(places[codes], pd.Index(levels, dtype=object))
 
 

@@ -37,6 +37,12 @@ def visible(text: str) -> str:
     return composed(" ".join(_INVISIBLE.sub("", text).split()))
 
 
+def legible(values: Iterable[object]) -> str:
+    """A listing in which a label that holds what does not show is quoted, with escapes."""
+    texts = map(str, values)
+    return listing([t if t.isprintable() and t == visible(t) else repr(t) for t in texts])
+
+
 def all_text(cells: np.ndarray) -> str:
     """The text of an array of objects as one string, to search at once."""
     items = cells.ravel().tolist()

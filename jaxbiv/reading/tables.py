@@ -18,7 +18,7 @@ from jaxbiv.reading.columns import (
     same_values,
 )
 from jaxbiv.reading.doubts import doubts_about
-from jaxbiv.reading.labels import composed
+from jaxbiv.reading.labels import composed, legible
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
 from jaxbiv.reading.roles import Options, Roles, find_roles
 
@@ -187,7 +187,7 @@ def _pair_up(table: Table, roles: Roles) -> _Rows:
     for wrong, fault in ((counts < 2, "only one member"), (counts > 2, "more than two members")):
         if wrong.any():
             cure = "Each id needs exactly two rows. A member never seen can be censored at time 0."
-            fault = f"has {fault} for id {listing(ids[wrong].tolist())},"
+            fault = f"has {fault} for id {legible(ids[wrong].tolist())},"
             table.refuse(roles["id"], wrong[pair], fault, cure)
     if "member" in roles:
         member = _members(table, roles["member"])
@@ -210,7 +210,7 @@ def _members(table: Table, name: str) -> np.ndarray:
         rare = counts[member] == counts.min()
         if len(levels) > 1:
             rare &= member != np.argmax(counts)
-        fault = f"has the values {listing(levels.tolist())}, and must have two. See"
+        fault = f"has the values {legible(levels.tolist())}, and must have two. See"
         table.refuse(name, rare, fault, "Leave out member to take sides in row order.")
     return member
 

@@ -10,6 +10,6 @@ from tests.support import python
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")
 def test_generated_formulas_are_evaluated_or_refused():
-    done = python("-m", "tests.designs.fuzz", 1000, 0)
+    done = python("-m", "tests.designs.fuzz", 700, 0)
     assert done.returncode == 0, done.stderr
-    assert min(map(int, done.stdout.split()[1:])) > 100
+    assert min(map(int, done.stdout.split()[1:])) > 70

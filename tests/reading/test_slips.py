@@ -128,6 +128,11 @@ def test_numbers_do_not_become_a_factor_in_silence(read, cells, lines):
     assert read(with_x(*cells), covariates=[]).covariates is None
 
 
+def test_an_error_shows_the_character_that_cannot_be_seen(read):
+    with pytest.raises(jb.InputError, match=r"one member for id p1, 'p1\\u200b', in line 2, 3"):
+        read("id,time,event\np1,1,1\np1\u200b,2,1\n")
+
+
 def test_a_row_of_totals_is_pointed_out(read):
     with pytest.warns(jb.FitWarning, match="says 'Total' in line 6"):
         read("unit,t1,t2\na,1,2\nb,3,4\nc,1,1\nd,1,1\nTotal,6,8\n")
