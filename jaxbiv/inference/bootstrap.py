@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxbiv.data.observation import ANY_CENSORING, LIKELIHOOD, ONE_WAY, Feature, assumes, direction
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import check_count, check_names, warn
+from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, named
+from jaxbiv.estimation.status import Status
 from jaxbiv.inference.product_limit import observed, product_limit, shares_censoring
 from jaxbiv.models.binding import Coded
 from jaxbiv.models.predictors import Matrices
@@ -22,6 +23,8 @@ from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 
 _BLOCK_PAIRS = 2_000_000
+# Weights may stand for this many pairs, where each has to be drawn.
+_MOST_REPEATED = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +43,37 @@ class Bootstrap:
         return {name: float(np.std(v[self.status == 0], ddof=1)) for name, v in self.params.items()}
 
 
+def check_failures(status: np.ndarray, what: str = "fits") -> None:
+    """Warn of failed refits, and refuse if half or more failed.
+
+    It is mostly the extreme samples that fail, so the others are no fair sample of the whole.
+    """
+    failed = status[status != 0]
+    if not len(failed):
+        return
+    count = f"{len(failed)} of {len(status)} bootstrap {what} failed"
+    if 2 * len(failed) >= len(status):
+        raise InputError(
+            f"{count}, so the rest do not show how the estimates vary. Use a simpler model, or "
+            f"a method that refits no samples. The commonest cause: "
+            f"{Status(int(np.bincount(failed).argmax())).message}"
+        )
+    warn(
+        f"{count}, and are left out. Those are often the extreme ones, so the spread may be wider."
+    )
+
+
 def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
     size = max(_BLOCK_PAIRS // n, 1)
     for first in range(0, check_count("replicates", replicates, 2), size):
         yield first, min(size, replicates - first)
 
 
-@assumes("The pairs bootstrap", LIKELIHOOD)
+@assumes(
+    "The pairs bootstrap",
+    LIKELIHOOD - {Feature.FRACTIONS},
+    "It draws whole pairs, so each weight must be a count. For a fit, use method='sandwich'.",
+)
 def by_pairs(
     data: Pairs, matrices: Matrices, replicates: int, seed: int | Sequence[int]
 ) -> Iterator[Batch]:
@@ -58,7 +85,7 @@ def by_pairs(
             yield Batch(data.take(rows), {target: a[rows] for target, a in matrices.items()})
         else:
             total = np.sum(data.weights)
-            counts = random.multinomial(max(round(total), 1), data.weights / total, size=count)
+            counts = random.multinomial(round(total), data.weights / total, size=count)
             copies = data.take(np.broadcast_to(np.arange(data.n), counts.shape))
             yield Batch(copies.with_weights(counts * 1.0), matrices)
 
@@ -72,7 +99,11 @@ def unweighted(record: Record) -> Record:
     """The record with each pair repeated as often as its whole-number weight says."""
     if record.data.weights is None:
         return record
-    rows = np.repeat(np.arange(record.data.n), record.data.weights.astype(int))
+    counts = np.asarray(record.data.weights).astype(int)
+    check_count(
+        "The number of pairs to simulate", counts.sum(), 1, max(_MOST_REPEATED, len(counts))
+    )
+    rows = np.repeat(np.arange(record.data.n), counts)
     data = record.data.take(rows).with_weights(None)
     return replace(record, data=data, matrices={k: a[rows] for k, a in record.matrices.items()})
 
@@ -105,7 +136,7 @@ def _censored_like(data: Pairs, complete: Pairs, sign: int, random: np.random.Ge
 @assumes(
     "The parametric bootstrap with a scheme",
     ANY_CENSORING | {Feature.WEIGHTS},
-    "Use the pairs bootstrap.",
+    "Use the pairs bootstrap, or with fractional weights method='sandwich'.",
 )
 def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme | None) -> Iterator[Batch]:
     """Draw from the fitted model at the data's covariates."""
@@ -119,7 +150,7 @@ def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme | None)
     "The parametric bootstrap",
     ONE_WAY | {Feature.WEIGHTS},
     "Use the pairs bootstrap, or say how the censoring came about, as with "
-    "censoring=jb.censoring.Periodic(...).",
+    "censoring=jb.censoring.Periodic(...). With fractional weights, use method='sandwich'.",
 )
 def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
     """As `by_scheme`, censored as the data are."""
@@ -139,6 +170,11 @@ def refits(
     """Bootstrap one sample's maximum likelihood fit."""
     record.require_estimates()
     check_names("kind of bootstrap", [kind], ["pairs", "parametric"])
+    if kind == "pairs" and censoring is not None:
+        raise InputError(
+            "Resampled pairs keep their own censoring. Remove censoring=, or use the parametric "
+            "bootstrap."
+        )
     if kind == "pairs":
         samples = by_pairs(record.data, record.matrices, replicates, seed)
     elif censoring is None:
@@ -146,7 +182,5 @@ def refits(
     else:
         samples = by_scheme(record, replicates, seed, censoring)
     found = named(record.model, refitted(record.model, samples), np)
-    result = Bootstrap(found.params, found.status)
-    if result.failed:
-        warn(f"{result.failed} of {replicates} bootstrap fits failed, and are left out.")
-    return result
+    check_failures(found.status)
+    return Bootstrap(found.params, found.status)
