@@ -8,11 +8,13 @@ checks the margins, and the second the dependence. Under left censoring, reverse
 import numpy as np
 
 from jaxbiv.data.observation import ONE_WAY, WEIGHTED, Feature, assumes, direction
-from jaxbiv.errors import warn
+from jaxbiv.errors import InputError
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
-from jaxbiv.inference.bootstrap import by_model, unweighted
+from jaxbiv.estimation.status import Status
+from jaxbiv.inference.bootstrap import by_model, check_failures, unweighted
 from jaxbiv.inference.hypotheses import TestResult
+from jaxbiv.inference.product_limit import observed
 from jaxbiv.models.univariate import Bounds, Joint, after, by
 from jaxbiv.progress import waiting
 
@@ -25,6 +27,11 @@ _COARSE = -np.log1p(-np.array([0.0, 0.1, 0.35, 0.7]))
 @assumes("A residual", ONE_WAY | WEIGHTED, _CURE)
 def residuals(record: Record, given_partner: bool) -> list[np.ndarray]:
     """Each side's residuals, with the shape (replicates, pairs)."""
+    if given_partner and record.model.law.on_line(np.zeros(()), np.zeros(())):
+        raise InputError(
+            f"Under {record.model.law.name}, a time given its partner's has a point mass, so its "
+            "residuals are not exponential. Use given_partner=False, or fit.goodness_of_fit()."
+        )
     return _residuals(record, given_partner, direction(record.data, 1, 2) or 1)
 
 
@@ -34,7 +41,8 @@ def _residuals(record: Record, given_partner: bool, sign: int) -> list[np.ndarra
     joint = Joint(model.form, model.at_rows(p, record.matrices))
     kinds = frozenset({"right"} if sign > 0 else {"left"})
     seen = [(np.atleast_2d(lower), np.atleast_2d(upper)) for lower, upper in map(data.side, (1, 2))]
-    beyond = [after(lower) if sign > 0 else by(upper) for lower, upper in seen]
+    times = [sign * np.atleast_2d(observed(data, side, sign)[0]) for side in (1, 2)]
+    beyond = [after(t) if sign > 0 else by(t) for t in times]
     anything = after(np.full_like(seen[0][0], -np.inf))
     if not given_partner:
         return [-np.asarray(joint.log_alone(k, beyond[k])) for k in (0, 1)]
@@ -80,15 +88,15 @@ def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
     model, whole = record.model, unweighted(record)
     sign = direction(whole.data, 1, 2) or 1
     statistic = _statistic(whole, sign)[0]
-    drawn = np.concatenate(
-        [
-            _statistic(Record(model, *sample, solve_all(model, *sample, once=True)), sign)
-            for sample in by_model(whole, replicates, seed)
-        ]
-    )
-    used = drawn[~np.isnan(drawn)]
-    if len(used) < len(drawn):
-        warn(f"{len(drawn) - len(used)} of {len(drawn)} bootstrap fits failed, and are left out.")
+    values, statuses = [], []
+    for sample in by_model(whole, replicates, seed):
+        refits = Record(model, *sample, solve_all(model, *sample, once=True))
+        values.append(_statistic(refits, sign))
+        statuses.append(refits.arrays.status)
+    drawn, status = np.concatenate(values), np.concatenate(statuses)
+    status = np.where((status == 0) & np.isnan(drawn), Status.INVALID_INPUT, status)
+    check_failures(status)
+    used = drawn[status == 0]
     pvalue = (1 + np.sum(used >= statistic)) / (1 + len(used)) if statistic >= 0 else np.nan
     reference = f"{len(used):,} parametric bootstrap samples"
     return TestResult("Goodness-of-fit test", float(statistic), None, float(pvalue), reference)

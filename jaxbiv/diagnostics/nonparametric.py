@@ -5,10 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbiv.checks import check_bounds, check_weights, numbers, refuse
 from jaxbiv.data.observation import ANY_CENSORING, ONE_WAY, WEIGHTED, Feature, assumes, direction
 from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.diagnostics.masses import most_likely
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.inference.product_limit import from_above, observed, product_limit, shares_censoring
+from jaxbiv.inference.product_limit import (
+    censoring_curve,
+    from_above,
+    observed,
+    product_limit,
+    shares_censoring,
+)
 from jaxbiv.inference.wald import normal_cutoff, tail_probability
 from jaxbiv.progress import waiting
 
@@ -17,20 +25,57 @@ if TYPE_CHECKING:
 
 _MAX_CELLS = 25_000_000
 _OTHERS = (
-    "For right censoring or entry times use kaplan_meier, for left censoring use "
-    "reverse_kaplan_meier, and for any other censoring use turnbull."
+    "For right censoring use kaplan_meier, for left censoring use reverse_kaplan_meier, and for "
+    "any other censoring use turnbull. Of these, only kaplan_meier takes entry times."
 )
 
 
 def _weights(data: Pairs) -> np.ndarray:
     check_pairs(data, batch=False)
-    return np.ones(data.n) if data.weights is None else np.asarray(data.weights)
+    for k in (1, 2):
+        check_bounds(f"lower{k}", f"upper{k}", *data.side(k), signed=True)
+    weight = np.ones(data.n) if data.weights is None else np.asarray(data.weights)
+    check_weights(weight)
+    if not weight.any():
+        raise InputError("Every weight is 0. Give the pairs that count a weight such as 1.")
+    return weight
+
+
+def entry_times(data: Pairs, side: int) -> np.ndarray:
+    """One side's entry times, with -inf for none. Refuses any that bias its Kaplan-Meier curve."""
+    counted = _weights(data) > 0
+    if data.entry1 is None:
+        return np.full(data.n, -np.inf)
+    own, partner = (data.entry1, data.entry2) if side == 1 else (data.entry2, data.entry1)
+    refuse(
+        counted & (np.asarray(partner) != 0),
+        f"entry{3 - side}",
+        "is given",
+        "The Kaplan-Meier estimate does not allow for the partner's entry times: pairs are "
+        "selected on both times, which biases each side's curve if the two are dependent. Use a "
+        f"fitted model's curve: fit.predict('survival', side={side}, t=...).",
+    )
+    entry = np.where(np.asarray(own) == 0, -np.inf, own)
+    rows = np.flatnonzero(counted)[np.argsort(entry[counted], kind="stable")]
+    time, event = observed(data, side, 1)
+    # A unit that is censored at another's entry hands over to it. One that fails then does not.
+    reach = np.maximum.accumulate(np.where(event, np.nextafter(time, -np.inf), time)[rows])
+    alone = np.zeros(data.n, bool)
+    alone[rows[1:]] = entry[rows[1:]] > reach[:-1]
+    refuse(
+        alone,
+        f"entry{side}",
+        "comes when no other unit is at risk",
+        "The Kaplan-Meier estimate cannot cross that gap. Remove the pairs that left before it, "
+        "to estimate survival from then on, or use a fitted model's curve.",
+    )
+    return entry
 
 
 def _curve(data: Pairs, side: int, sign: int, level: float) -> "pd.DataFrame":
     import pandas as pd
 
-    weight, entry = _weights(data), (data.entry1, data.entry2)[side - 1]
+    weight, entry = _weights(data), entry_times(data, side)
     time, at_risk, events, curve = product_limit(*observed(data, side, sign), weight, entry)
     with np.errstate(divide="ignore", invalid="ignore"):
         greenwood = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
@@ -54,7 +99,10 @@ def _curve(data: Pairs, side: int, sign: int, level: float) -> "pd.DataFrame":
 
 @assumes("The Kaplan-Meier estimate", WEIGHTED | {Feature.RIGHT, Feature.ENTRY}, _OTHERS)
 def kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
-    """One side's survival at each event time, with Greenwood's error and a log-log band."""
+    """One side's survival at each event time, with Greenwood's error and a log-log band.
+
+    Only this side may have entry times. The curve is then of those alive at the earliest of them.
+    """
     return _curve(data, side, 1, level)
 
 
@@ -86,19 +134,9 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
     innermost = np.r_[closing[1:] != closing[:-1], True]
     starts, ends = starts[innermost], closing[innermost]
     begin, stop = np.searchsorted(starts, first), np.searchsorted(ends, last, "right")
-    mass = np.full(len(starts), 1 / len(starts))
-    for _ in range(check_count("max_iterations", max_iterations)):
-        total = np.r_[0, np.cumsum(mass)]
-        share = weight / (total[stop] - total[begin])
-        slope = np.cumsum(
-            np.bincount(begin, share, len(total)) - np.bincount(stop, share, len(total))
-        )
-        mass = mass * slope[:-1]
-        # At the maximum no slope exceeds 1, and the excess bounds the gap in mean log-likelihood.
-        if slope[:-1].max() < 1 + 1e-7:
-            columns = {"lower": values[starts // 2], "upper": values[ends // 2], "mass": mass}
-            return pd.DataFrame(columns | {"survival": np.r_[from_above(mass)[1:], 0.0]})
-    raise InputError("Turnbull's algorithm has not converged: raise max_iterations.")
+    mass = most_likely(begin, stop, weight, check_count("max_iterations", max_iterations))
+    columns = {"lower": values[starts // 2], "upper": values[ends // 2], "mass": mass}
+    return pd.DataFrame(columns | {"survival": np.r_[from_above(mass)[1:], 0.0]})
 
 
 def _surface(data: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,21 +150,29 @@ def _surface(data: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             f"The grid of event times has {len(s) * len(t):,} cells, and the limit is "
             f"{_MAX_CELLS:,}. Round the times, or take a subsample."
         )
-    cell = np.searchsorted(s, t1, "right") * (len(t) + 1) + np.searchsorted(t, t2, "right")
+    rows, columns = np.searchsorted(s, t1, "right"), np.searchsorted(t, t2, "right")
 
-    def counts(which: np.ndarray | float) -> np.ndarray:
-        return np.bincount(cell, weight * which, (len(s) + 1) * (len(t) + 1)).reshape(
-            len(s) + 1, -1
-        )
+    def beyond(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """For each cell, the weight of the pairs that are placed in it or later on both sides."""
+        counts = np.zeros((len(s) + 1, len(t) + 1))
+        np.add.at(counts, (np.maximum(i, 0), np.maximum(j, 0)), weight)
+        return from_above(from_above(counts, 0), 1)
 
-    risk = from_above(from_above(counts(1.0), 0), 1)
-    only1, only2, both = from_above(counts(d1), 1), from_above(counts(d2), 0), counts(d1 & d2)
-    below = (risk - only1) * (risk - only2)
-    factor = np.divide(
-        risk * (risk - only1 - only2 + both), below, np.ones_like(risk), where=below > 0
-    )
+    # A unit outlasts every cell before its event. Counting those, where one could subtract the
+    # failures, leaves an empty set at exactly 0 whatever the weights.
+    above = beyond(rows, columns) * beyond(rows - d1, columns - d2)
+    below = beyond(rows - d1, columns) * beyond(rows, columns - d2)
+    factor = np.divide(above, below, np.ones_like(above), where=below > 0)
     factor[0] = factor[:, 0] = 1.0
     return s, t, np.outer(np.r_[1.0, first], np.r_[1.0, second]) * factor.cumprod(0).cumprod(1)
+
+
+def _grid(name: str, given: ArrayLike | None, events: np.ndarray) -> np.ndarray:
+    if given is None:
+        return np.r_[0.0, events]
+    times = np.ravel(numbers(name, given))
+    refuse(np.isnan(times), name, "is missing (NaN)", "Remove it.")
+    return times
 
 
 @assumes("Dabrowska's estimate", WEIGHTED | {Feature.RIGHT}, "Look at each side by itself.")
@@ -141,9 +187,7 @@ def dabrowska(
     import pandas as pd
 
     s, t, surface = _surface(data)
-    rows, columns = (
-        np.r_[0.0, own] if at is None else np.atleast_1d(at) for own, at in ((s, t1), (t, t2))
-    )
+    rows, columns = _grid("t1", t1, s), _grid("t2", t2, t)
     values = surface[
         np.ix_(np.searchsorted(s, rows, "right"), np.searchsorted(t, columns, "right"))
     ]
@@ -155,33 +199,39 @@ def dabrowska(
 )
 @waiting("Comparing pairs for Kendall's tau")
 def kendall_tau(data: Pairs) -> float:
-    """Kendall's tau from the couples of pairs whose order is known on both sides (Oakes 2008).
+    """Kendall's tau-b, from the couples of pairs whose order or tie is known on both sides.
 
-    Each couple is weighted by the inverse of its chance of being so (Lakhal, Rivest and Beaudoin
-    2009). Dependence after the end of follow-up cannot be seen, and is left out.
+    Each couple is weighted by the inverse of its chance of being so (Oakes 2008; Lakhal, Rivest and
+    Beaudoin 2009). Dependence after the end of follow-up cannot be seen, and is left out.
     """
     weight, sign = _weights(data), direction(data, 1, 2) or 1
-    (t1, d1), (t2, d2) = observed(data, 1, sign), observed(data, 2, sign)
-    common = shares_censoring(t1, d1, t2, d2)
-
-    def uncensored(time: np.ndarray, event: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return product_limit(time, ~event, weight).before(at)
-
-    g1, g2 = (
-        uncensored(np.maximum(t1, t2), d1 & d2, t) if common else uncensored(t, d, t)
-        for t, d in ((t1, d1), (t2, d2))
-    )
-    concordance = total = 0.0
-    for i in range(1, data.n):
-        orders, chances = [], []
-        for t, d, g in ((t1, d1, g1), (t2, d2, g2)):
-            before = d[i] & ((t[i] < t[:i]) | ((t[i] == t[:i]) & ~d[:i]))
-            later = d[:i] & ((t[:i] < t[i]) | ((t[i] == t[:i]) & ~d[i]))
-            orders.append(before * 1.0 - later)
-            chances.append(np.maximum(g[i], g[:i]))
-        chance = np.minimum(*chances) if common else chances[0] * chances[1]
-        signs = orders[0] * orders[1] * weight[i] * weight[:i] / chance**2
-        concordance, total = concordance + signs.sum(), total + np.abs(signs).sum()
-    if not total:
+    counted = weight > 0
+    t1, d1, t2, d2 = (a[counted] for side in (1, 2) for a in observed(data, side, sign))
+    weight, common = weight[counted], shares_censoring(t1, d1, t2, d2)
+    if common:
+        first = second = censoring_curve(np.maximum(t1, t2), d1 & d2, weight)
+    else:
+        first, second = censoring_curve(t1, d1, weight), censoring_curve(t2, d2, weight)
+    g1, g2 = first.before(t1), second.before(t2)
+    concordance = untied1 = untied2 = 0.0
+    for i in range(1, len(weight)):
+        (order1, known1), (order2, known2) = _orders(t1, d1, i), _orders(t2, d2, i)
+        # The chance that a unit is still followed at the earlier of the two times.
+        chance1, chance2 = np.maximum(g1[i], g1[:i]), np.maximum(g2[i], g2[:i])
+        chance = np.minimum(chance1, chance2) if common else chance1 * chance2
+        couples = (known1 & known2) * weight[i] * weight[:i] / chance**2
+        concordance += couples @ (order1 * order2)
+        untied1 += couples @ np.abs(order1)
+        untied2 += couples @ np.abs(order2)
+    if not (untied1 and untied2):
         raise InputError("No two pairs can be ordered on both sides, so tau cannot be estimated.")
-    return float(concordance / total)
+    return float(concordance / np.sqrt(untied1 * untied2))
+
+
+def _orders(time: np.ndarray, event: np.ndarray, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """Unit i against each before it: 1 if it failed first, -1 if last and 0 if together; and
+    whether that is known.
+    """
+    no_later = event[i] & (time[i] <= time[:i])
+    no_earlier = event[:i] & (time[:i] <= time[i])
+    return 1.0 * no_later - no_earlier, no_later | no_earlier
