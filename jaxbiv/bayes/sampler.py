@@ -131,7 +131,13 @@ def _potential(
         recipe.coordinates, target.problem, lax.stop_gradient(z), plan=plan, order=1
     )
     loglik = point.value[0] + jnp.sum(point.gradient * (z - lax.stop_gradient(z)))
-    value = -loglik - _log_prior(recipe, priors, target, s)
+    log_prior = partial(_log_prior, recipe, priors, target)
+    if recipe.model.acting and (priors or recipe.centred):
+        # Reverse mode would scatter into the coefficients, which XLA cannot put in one kernel.
+        at = lax.stop_gradient(s)
+        value = -loglik - log_prior(at) - jnp.sum(jax.jacfwd(log_prior)(at) * (s - at))
+    else:
+        value = -loglik - log_prior(s)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
