@@ -1,21 +1,21 @@
 """DIC, WAIC and leave-one-out cross-validation, from one sample's draws."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
+from jaxbiv.bayes.centre import centre
+from jaxbiv.bayes.pointwise import logliks
 from jaxbiv.bayes.record import Draws
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.errors import warn
-from jaxbiv.models import likelihood
 from jaxbiv.progress import waiting
 
 
 class Pointwise(NamedTuple):
-    """For each pair, over the draws."""
+    """For each pair that has a weight, over the draws."""
 
     log_mean_likelihood: np.ndarray
     mean_loglik: np.ndarray
@@ -29,6 +29,7 @@ class Criterion:
     elpd: float
     stderr: float
     effective_parameters: float
+    #: For one copy of each pair; 0 where its weight is 0.
     pointwise: np.ndarray
     #: For leave-one-out: above 0.7, a pair's value is not reliable.
     pareto_k: np.ndarray | None = None
@@ -75,26 +76,14 @@ def leave_one_out(loglik: np.ndarray) -> tuple[float, float]:
     return special.logsumexp(log_weights + loglik) - special.logsumexp(log_weights), k
 
 
-def logliks(record: Draws, draws: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
-    """Unweighted log-likelihoods as (draws, pairs), for a few pairs at a time."""
-    model, n = record.model, record.data.n
-    p = model.fill({name: values[:, None] for name, values in draws.items()})
-    width = min(max(2**18 // len(draws[model.free[0]]), 1), n)
-    for first in range(0, n, width):
-        rows = np.minimum(np.arange(first, first + width), n - 1)
-        part = record.data.times_only.take(rows).with_weights(None)
-        matrices = {target: a[rows] for target, a in record.matrices.items()}
-        yield np.asarray(likelihood.loglik(model, p, part, matrices))[:, : n - first]
-
-
-def weights(record: Draws) -> np.ndarray:
-    return (
-        np.ones(record.data.n) if record.data.weights is None else np.asarray(record.data.weights)
-    )
-
-
 def _total(record: Draws, values: np.ndarray) -> float:
-    return float(weights(record) @ np.where(weights(record) > 0, values, 0.0))
+    return float(record.weights[record.weights > 0] @ values)
+
+
+def _by_row(record: Draws, values: np.ndarray) -> np.ndarray:
+    rows = np.zeros(record.data.n)
+    rows[record.weights > 0] = values
+    return rows
 
 
 @assumes("A posterior's information criterion", LIKELIHOOD)
@@ -111,19 +100,23 @@ def mean_deviance(record: Draws, pairs: Pointwise) -> float:
     return -2 * _total(record, pairs.mean_loglik)
 
 
-def dic(record: Draws, pairs: Pointwise) -> float:
-    means = {name: values.mean(keepdims=True) for name, values in record.thinned().items()}
-    at_the_mean = _total(record, np.hstack(list(logliks(record, means)))[0])
-    return 2 * mean_deviance(record, pairs) + 2 * at_the_mean
+def effective_parameters(record: Draws, pairs: Pointwise) -> float:
+    """DIC's pD: the mean deviance, less the deviance at the posterior's centre."""
+    point = {name: np.array([value]) for name, value in centre(record, record.thinned()).items()}
+    loglik = _total(record, np.hstack(list(logliks(record, point)))[0])
+    found = mean_deviance(record, pairs) + 2 * loglik
+    if not found > -0.5:
+        warn(f"pD is {found:.1f}, so no one point describes this posterior. Use loo, and not DIC.")
+    return found
 
 
 def _criterion(
     record: Draws, pairs: Pointwise, values: np.ndarray, pareto_k: np.ndarray | None = None
 ) -> Criterion:
     elpd = _total(record, values)
-    stderr = np.sqrt(_total(record, (values - elpd / weights(record).sum()) ** 2))
+    stderr = np.sqrt(_total(record, (values - elpd / record.weights.sum()) ** 2))
     effective = _total(record, pairs.log_mean_likelihood) - elpd
-    return Criterion(elpd, float(stderr), effective, values, pareto_k)
+    return Criterion(elpd, float(stderr), effective, _by_row(record, values), pareto_k)
 
 
 def waic(record: Draws, pairs: Pointwise) -> Criterion:
@@ -136,4 +129,4 @@ def loo(record: Draws, pairs: Pointwise) -> Criterion:
     values, k = np.array([leave_one_out(pair) for part in parts for pair in part.T]).T
     if unstable := int(np.sum(k > 0.7)):
         warn(f"{unstable} pairs have Pareto k above 0.7, so their part of loo is not reliable.")
-    return _criterion(record, pairs, values, k)
+    return _criterion(record, pairs, values, _by_row(record, k))

@@ -17,28 +17,55 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
-    """Half chains, with their two axes first as NumPyro wants them."""
+    """Each chain's two halves, as chains of their own."""
     half = draws.shape[-1] // 2
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
-    return np.moveaxis(halves, (-2, -1), (0, 1))
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+
+
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within a chain, and the estimate of the posterior's that adds that between."""
+    within = chains.var(axis=-1, ddof=1).mean(axis=-1)
+    return within, chains.var(axis=-1).mean(axis=-1) + chains.mean(axis=-1).var(axis=-1, ddof=1)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
     """The rank-normalised split R-hat of Vehtari and others (2021), for location and spread."""
-    folded = np.abs(draws - np.median(draws, axis=(-2, -1), keepdims=True))
+    halves = _split(draws)
+    folded = np.abs(halves - np.median(halves, axis=(-2, -1), keepdims=True))
+    within, total = np.stack([_variances(_normal_scores(d)) for d in (halves, folded)], axis=1)
     with np.errstate(all="ignore"):
-        return np.maximum(
-            *(diagnostics.gelman_rubin(_split(_normal_scores(d))) for d in (draws, folded))
-        )
+        return np.sqrt(total / within).max(axis=0)
 
 
-def effective_size(draws: np.ndarray) -> np.ndarray:
-    """The bulk effective sample size."""
-    count = _flat(draws).shape[-1]
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence, as in Vehtari and others (2021, 3.2)."""
+    length, count = chains.shape[-1], _flat(chains).shape[-1]
+    within, total = (v[..., None] for v in _variances(chains))
+    centred = chains - chains.mean(axis=-1, keepdims=True)
+    power = np.abs(np.fft.rfft(centred, 2 * length)) ** 2
+    covariance = np.fft.irfft(power.mean(axis=-2))[..., :length] / length
     with np.errstate(all="ignore"):
-        size = diagnostics.effective_sample_size(_split(_normal_scores(draws)))
-    # Chains that alternate can drive the estimate without bound, so it is capped as in Stan.
-    return np.where(size < 0, count * np.log10(count), np.minimum(size, count * np.log10(count)))
+        rho = 1 - (within - covariance) / total
+    rho[..., 0] = 1.0
+    last = (length - 3) // 2
+    even, odd = rho[..., : 2 * last + 1 : 2], rho[..., 1 : 2 * last + 2 : 2]
+    kept = np.logical_and.accumulate((even + odd)[..., :last] > 0, axis=-1)
+    sums = np.minimum.accumulate((even + odd)[..., :last], axis=-1)
+    # One more even lag steadies the estimate for chains that alternate, and Stan's cap bounds it.
+    extra = np.take_along_axis(even, kept.sum(axis=-1, keepdims=True), axis=-1)[..., 0]
+    time = 2 * np.sum(sums, axis=-1, where=kept) - 1 + np.maximum(extra, 0)
+    return np.where(total[..., 0] > 0, count / np.maximum(time, 1 / np.log10(count)), np.nan)
+
+
+def bulk_size(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size for the centre of the posterior."""
+    return _effective_size(_normal_scores(_split(draws)))
+
+
+def tail_size(draws: np.ndarray) -> np.ndarray:
+    """The smaller of the effective sample sizes for the 5% and the 95% point."""
+    points = np.quantile(draws, [0.05, 0.95], axis=(-2, -1), keepdims=True)
+    return np.minimum(*(_effective_size(_split(1.0 * (draws <= point))) for point in points))
 
 
 def highest_density(draws: np.ndarray, level: float) -> np.ndarray:

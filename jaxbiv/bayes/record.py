@@ -14,6 +14,8 @@ from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
 
+# Vehtari and others (2021) ask for this R-hat, and for this many effective draws a chain.
+_GOOD_R_HAT, _GOOD_SIZE = 1.01, 100
 # Past these, the draws are not taken to describe the posterior.
 _WORST_R_HAT, _MOST_DIVERGENT = 1.2, 0.25
 
@@ -43,7 +45,26 @@ class Draws:
 
     @cached_property
     def ess(self) -> np.ndarray:
-        return diagnostics.effective_size(self.values)
+        return diagnostics.bulk_size(self.values)
+
+    @cached_property
+    def ess_tail(self) -> np.ndarray:
+        return diagnostics.tail_size(self.values)
+
+    @property
+    def disagree(self) -> np.ndarray:
+        """For each replicate and parameter, whether R-hat is too high to rely on the draws."""
+        return ~(self.r_hat < _GOOD_R_HAT)
+
+    @property
+    def too_few(self) -> np.ndarray:
+        """The same for the effective sizes."""
+        return ~(np.minimum(self.ess, self.ess_tail) >= _GOOD_SIZE * self.values.shape[2])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How many times each pair of one sample counts."""
+        return np.ones(self.data.n) if self.data.weights is None else np.asarray(self.data.weights)
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -51,10 +72,13 @@ class Draws:
         poor = ~(self.r_hat.max(axis=1) < _WORST_R_HAT) | divergent
         return np.where((self.refused == 0) & poor, Status.NOT_MIXED, self.refused)
 
-    def thinned(self, most: int | None = None) -> dict[str, np.ndarray]:
-        """One sample's draws of each free parameter, evenly spaced over all chains."""
+    def require_draws(self) -> None:
         if self.refused[0]:
             raise InputError(f"This posterior has no draws. {Status(self.refused[0]).message}")
+
+    def thinned(self, most: int | None = None) -> dict[str, np.ndarray]:
+        """One sample's draws of each free parameter, evenly spaced over all chains."""
+        self.require_draws()
         flat = self.values[0].reshape(len(self.model.free), -1)
         count = flat.shape[1]
         rows = np.linspace(0, count - 1, min(most or count, count)).astype(int)

@@ -1,6 +1,6 @@
 """Posteriors of one sample or of a batch, and what can be asked of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxbiv.bayes import criteria, diagnostics
+from jaxbiv.bayes import criteria, diagnostics, export
 from jaxbiv.bayes.criteria import Criterion
 from jaxbiv.bayes.diagnostics import POINT_ESTIMATES
 from jaxbiv.bayes.distribution import PairDistribution
 from jaxbiv.bayes.record import Draws
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import check_count, check_level, check_names, optional, warn
+from jaxbiv.errors import InputError, check_count, check_level, check_names
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
 from jaxbiv.inference import bootstrap, prediction
@@ -23,6 +23,9 @@ from jaxbiv.models.model import Model
 from jaxbiv.parameters import Real
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.streams import as_key
+
+# A curve's draws are held for this many rows and times at once.
+_BLOCK_ROWS = 1024
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +64,13 @@ class BatchPosterior:
 
     @property
     def ess(self) -> dict[str, Real]:
+        """The effective sample size for the bulk of the posterior."""
         return self._by_name(self.record.ess)
+
+    @property
+    def ess_tail(self) -> dict[str, Real]:
+        """The effective sample size for its 5% and 95% points."""
+        return self._by_name(self.record.ess_tail)
 
     @property
     def divergences(self) -> Real:
@@ -87,24 +96,28 @@ class BatchPosterior:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Point estimates, the equal-tailed interval (`lower`, `upper`), the highest-density one,
-        R-hat and the effective sample size.
+        R-hat, and the effective sample sizes of the bulk (`ess`) and the tails.
         """
         check_level(level)
         columns = {kind: function(self.record.values) for kind, function in POINT_ESTIMATES.items()}
         columns["sd"] = self.record.values.std(axis=(-2, -1), ddof=1)
         for prefix, kind in (("", "equal_tailed"), ("hdi_", "hdi")):
             columns[f"{prefix}lower"], columns[f"{prefix}upper"] = self._interval(level, kind)
-        columns |= {"r_hat": self.record.r_hat, "ess": self.record.ess}
+        columns |= {
+            "r_hat": self.record.r_hat,
+            "ess": self.record.ess,
+            "ess_tail": self.record.ess_tail,
+        }
         levels = [range(len(self.record.values)), self.model.free]
         index = pd.MultiIndex.from_product(levels, names=["replicate", "parameter"])
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
         return table.droplevel(0) if self.record.single else table
 
     def __repr__(self) -> str:
-        return (
-            f"BatchPosterior: {self.model.name}, {np.sum(self.record.status == 0):,} "
-            f"of {len(self.record.status):,} mixed"
-        )
+        mixed = self.record.status == 0
+        short = np.sum(mixed & (self.record.disagree | self.record.too_few).any(axis=1))
+        text = f"BatchPosterior: {self.model.name}, {mixed.sum():,} of {len(mixed):,} mixed"
+        return f"{text}; by R-hat or effective size, {short:,} need more draws" if short else text
 
 
 class Posterior(BatchPosterior):
@@ -114,22 +127,23 @@ class Posterior(BatchPosterior):
         """What the diagnostics say is wrong, in words."""
         if self.record.refused[0]:
             return [self.status.message]
-        found, chains = [], self.record.values.shape[2]
+        found, record, names = [], self.record, np.array(self.model.free)
         if self.divergences:
             found.append(
                 f"{self.divergences} of {self.record.diverged.size} draws "
                 "diverged, so part of the posterior "
                 "may be missed. Raise target_accept, or use firmer priors."
             )
-        if slow := [name for name, value in self.r_hat.items() if not value < 1.02]:
+        if record.disagree.any():
             found.append(
-                f"The chains disagree on {', '.join(slow)} (R-hat up to "
-                f"{self.record.r_hat.max():.2f}). Take more draws."
+                f"The chains disagree on {', '.join(names[record.disagree[0]])} (R-hat up to "
+                f"{record.r_hat.max():.3f}). Take more draws."
             )
-        elif few := [name for name, value in self.ess.items() if value < 50 * chains]:
+        if record.too_few.any():
             found.append(
-                f"The chains mix poorly in {', '.join(few)} (effective size "
-                f"{self.record.ess.min():.0f}). Take more draws."
+                f"The chains mix poorly in {', '.join(names[record.too_few[0]])} (effective size "
+                f"down to {record.ess.min():.0f} in the bulk and {record.ess_tail.min():.0f} in "
+                "the tails). Take more draws."
             )
         return found
 
@@ -142,9 +156,18 @@ class Posterior(BatchPosterior):
         return criteria.mean_deviance(self.record, self._pointwise)
 
     @cached_property
+    def p_d(self) -> float:
+        """DIC's effective number of parameters: the mean deviance, less that at the centre.
+
+        The centre matches the posterior means of the pairs' log cumulative hazards, so it is the
+        same in any unit of time, for any origin of a covariate, and in any parameterisation.
+        """
+        return criteria.effective_parameters(self.record, self._pointwise)
+
+    @property
     def dic(self) -> float:
-        """Twice the mean deviance, less the deviance at the posterior mean."""
-        return criteria.dic(self.record, self._pointwise)
+        """The deviance information criterion, `mean_deviance` plus `p_d`."""
+        return self.mean_deviance + self.p_d
 
     @cached_property
     def waic(self) -> Criterion:
@@ -165,19 +188,33 @@ class Posterior(BatchPosterior):
         """
         check_level(level)
         function, places, _ = prediction.grid(self.model, quantity, covariates, at)
-        values = prediction.over_draws(function, np.array([*self.record.thinned(1000).values()]))
-        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return places.assign(
-            estimate=values.mean(0), stderr=values.std(0, ddof=1), lower=lower, upper=upper
-        )
+        draws = np.array([*self.record.thinned(1000).values()])
+        parts = []
+        for first in range(0, max(function.rows, 1), _BLOCK_ROWS):
+            rows = slice(first, first + _BLOCK_ROWS)
+            block = replace(
+                function,
+                matrices={target: a[rows] for target, a in function.matrices.items()},
+                times={name: t[rows] for name, t in function.times.items()},
+            )
+            values = prediction.over_draws(block, draws)
+            limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            parts.append([values.mean(axis=0), values.std(axis=0, ddof=1), *limits])
+        estimate, stderr, lower, upper = np.hstack(parts)
+        return places.assign(estimate=estimate, stderr=stderr, lower=lower, upper=upper)
 
     @waiting("Drawing new pairs")
     def predictive(self, key: Real, n: int = 1, covariates: AtCovariates = None) -> np.ndarray:
         """For each draw, n new uncensored pairs: the shape is (chains times draws, n, 2)."""
+        check_count("n", n)
 
         def one(key: Real, p: dict[str, Real]) -> Real:
             law = PairDistribution(self.model, p, covariates)
-            return law.expand((check_count("n", n),)).sample(key)
+            if law.batch_shape not in ((), (1,), (n,)):
+                raise InputError(
+                    f"The covariates have {law.batch_shape[0]} rows: give one, or set n to that."
+                )
+            return law.expand((n,)).sample(key)
 
         keys = jax.random.split(as_key(key), self.record.diverged.size)
         return np.asarray(jax.jit(jax.vmap(one))(keys, self.record.thinned()))
@@ -189,37 +226,25 @@ class Posterior(BatchPosterior):
         """The standard error of a point estimate over posteriors of resampled pairs, as in
         Vasudevan and Asha (4.2.1).
         """
-        estimates = []
+        check_names("point estimate", [kind], POINT_ESTIMATES)
+        self.record.require_draws()
+        estimates, statuses = [], []
         for first, sample in enumerate(
             bootstrap.by_pairs(self.data, self.record.matrices, replicates, seed)
         ):
             key = jax.random.fold_in(jax.random.key(seed), first)
             found = BatchPosterior(self.record.resample(*sample, key))
             estimates.append(pd.DataFrame(found.estimate(kind))[found.converged])
-        table = pd.concat(estimates)
-        if len(table) < replicates:
-            message = (
-                f"{replicates - len(table)} of {replicates} bootstrap "
-                "posteriors failed, and are left out."
-            )
-            warn(message)
-        return dict(table.std(ddof=1))
+            statuses.append(found.status)
+        bootstrap.check_failures(np.concatenate(statuses), "posteriors")
+        return dict(pd.concat(estimates).std(ddof=1))
 
     def to_arviz(self) -> Any:
-        """The draws, divergences and pointwise log-likelihood, for ArviZ 0.23 or 1.x."""
-        arviz = optional("arviz", "arviz")
-        loglik = np.hstack(
-            list(criteria.logliks(self.record, self.record.thinned()))
-        ) * criteria.weights(self.record)
-        groups = {
-            "posterior": self.draws,
-            "sample_stats": {"diverging": self.record.diverged[0]},
-            "log_likelihood": {"pairs": loglik.reshape(*self.record.diverged.shape[1:], -1)},
-        }
-        options = {"dims": {"pairs": ["pair"]}}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **options)
-        return arviz.from_dict(groups, **options)
+        """The draws, divergences and pointwise log-likelihood, for ArviZ 0.23 or 1.x.
+
+        A pair of weight w stands there w times, so fractional weights get no log-likelihood.
+        """
+        return export.to_arviz(self.record, self.draws)
 
     def __repr__(self) -> str:
         return self.report()
@@ -234,9 +259,9 @@ class Posterior(BatchPosterior):
         ]
         if not self.record.refused[0]:
             table = self.summary(level).drop(columns=["hdi_lower", "hdi_upper"])
-            lines += [table_text(table.round({"ess": 0})), ""]
+            lines += [table_text(table.round({"ess": 0, "ess_tail": 0})), ""]
             lines.append(
-                f"DIC {self.dic:.1f}   WAIC {self.waic.deviance:.1f}   "
+                f"DIC {self.dic:.1f} (pD {self.p_d:.1f})   WAIC {self.waic.deviance:.1f}   "
                 f"divergences {self.divergences}"
             )
         return "\n".join(lines + self.concerns())

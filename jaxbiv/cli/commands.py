@@ -138,7 +138,9 @@ def _fit_document(found: "jb.Fit", table: "pd.DataFrame") -> dict[str, Any]:
 
 def _posterior_document(found: "jb.Posterior", level: float) -> dict[str, Any]:
     table = found.summary(level).to_dict()
-    scores = {"dic": found.dic, "waic": found.waic.deviance} if found.converged else {}
+    scores = {}
+    if found.converged:
+        scores = {"dic": found.dic, "p_d": found.p_d, "waic": found.waic.deviance}
     head = {"params": table["mean"], "stderr": table["sd"], "loglik": None, "aic": None}
     return head | table | scores | {"divergences": found.divergences} | _outcome(found)
 
