@@ -5,16 +5,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxbiv.errors import look_up
+from jaxbiv.errors import InputError, check_level, look_up
 from jaxbiv.plots.style import COLOURS, GREY, axes, legend
 
 if TYPE_CHECKING:
     from jaxbiv.bayes.results import Posterior
 
 
+def _draws(posterior: "Posterior", parameter: str) -> np.ndarray:
+    draws = look_up("parameter", parameter, posterior.draws)
+    if draws.ndim != 2:
+        raise InputError("This draws one sample's posterior, not a batch: use jb.posterior.")
+    if np.isnan(draws).all():
+        raise InputError(f"There is nothing to draw. {posterior.status.message}")
+    return draws
+
+
 def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> Axes:
     """One parameter's draws in order, chain by chain."""
-    draws = look_up("parameter", parameter, posterior.draws)
+    draws = _draws(posterior, parameter)
     ax = axes(ax, "Draw", parameter)
     for i, chain in enumerate(draws):
         ax.plot(
@@ -30,7 +39,8 @@ def density(
     """One parameter's posterior density, with its median and equal-tailed interval."""
     from jaxbiv.bayes.diagnostics import smoothed
 
-    draws = look_up("parameter", parameter, posterior.draws).ravel()
+    check_level(level)
+    draws = _draws(posterior, parameter).ravel()
     ax, (x, y) = axes(ax, parameter, "Posterior density"), smoothed(draws)
     lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2])
     ax.plot(x, y, color=COLOURS[0])
