@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxbiv as jb
 from jaxbiv import plots
+from tests.diagnostics import by_hand
 from tests.support import ROOT
 
 
@@ -29,6 +30,51 @@ def test_survival_shows_the_fit_and_kaplan_meier(clayton, ax):
         ax.lines[1].get_ydata()[1:-1], jb.nonparametric.kaplan_meier(clayton.data, 1)["survival"]
     )
     assert len(ax.get_legend().get_texts()) == 4
+
+
+def curves(ax):
+    return {line.get_label(): line.get_data() for line in ax.lines if line.get_label()[0] != "_"}
+
+
+@pytest.mark.parametrize("kind", ["entry", "entry on side 1"])
+def test_no_curve_is_drawn_that_entry_times_bias(kind, ax):
+    fit = jb.fit(by_hand.MODEL, by_hand.sample(kind, 60))
+    valid = [] if kind == "entry" else ["Side 1, Kaplan-Meier"]
+    assert list(curves(plots.survival(fit, ax=ax))) == ["Side 1, fitted", *valid, "Side 2, fitted"]
+    assert ax.get_legend().get_title().get_text().endswith("Side 2")
+    if valid:
+        assert list(curves(plots.probability(fit, ax=plots.figure().subplots()))) == ["Side 1"]
+    else:
+        with pytest.raises(jb.InputError, match="selected on both times"):
+            plots.probability(fit)
+
+
+def test_after_late_entry_kaplan_meier_starts_on_the_fitted_curve(ax):
+    t = np.random.default_rng(0).exponential(size=(2, 500)) + [[1], [0]]
+    data = jb.Pairs.right_censored(t[0], t[0] > 0, t[1], t[1] > 0, entry1=1.0, entry2=0.0)
+    fit = jb.fit(by_hand.MODEL, data)
+    times, values = curves(plots.survival(fit, ax=ax))["Side 1, Kaplan-Meier from first entry"]
+    assert times[0] == 1
+    assert_allclose(values, np.exp(-fit.params["rate1"]) * np.mean(t[0] > times[:, None], axis=1))
+
+
+@pytest.mark.parametrize("n", [399, pytest.param(2399, marks=pytest.mark.slow)])
+def test_a_regression_s_mean_curve_is_over_all_pairs(n, ax):
+    """Every second row is of the other arm, which rows taken at even steps would miss."""
+    random, arm = np.random.default_rng(0), np.arange(n) % 2
+    x, weights = arm + 0.1 * random.random(n), 1.0 + arm
+    data = jb.Pairs.complete(*random.exponential(np.exp(2 * x), (2, n)), {"x": x}, weights=weights)
+    fit = jb.fit(jb.model("independent", "exponential", formula="x", effect="ph"), data)
+    t, found = curves(plots.survival(fit, ax=ax))["Side 1, fitted"]
+    each = np.exp(-fit.params["rate1"] * np.exp(fit.params["b1[x]"] * x) * t[:, None])
+    assert_allclose(found, each @ weights / weights.sum(), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_pair_of_weight_zero_is_not_shown(ax):
+    fit = jb.fit(by_hand.MODEL, by_hand.sample("zero weights", 60))
+    assert sum(len(c.get_offsets()) for c in plots.contours(fit, ax=ax).collections[1:]) == 40
+    assert plots.survival(fit, ax=plots.figure().subplots()).get_xlim()[1] < 10
 
 
 def test_hazard(clayton, ax):

@@ -71,6 +71,7 @@ def test_posteriors_match_jags_and_the_papers_dic(eyes, margin):
     assert post.draws["phi"].shape == (4, 1000)
     assert post.mean_deviance == pytest.approx(deviance, abs=0.4)
     assert post.dic == pytest.approx(dic, abs=1)
+    assert post.p_d == pytest.approx(dic - deviance, abs=0.45)
     with warnings.catch_warnings(action="ignore"):
         import arviz
 
@@ -95,7 +96,7 @@ def test_conjugate_posteriors(sampler):
             law.mean() - law.var() / law.mean(), abs=0.25 * law.std()
         )
         assert table.loc[name, "hdi_upper"] < table.loc[name, "upper"]
-    assert "DIC" in str(post)
+    assert f"DIC {post.dic:.1f} (pD {post.p_d:.1f})" in str(post)
 
 
 def test_curves_predictive_draws_and_the_bootstrap():
@@ -103,10 +104,11 @@ def test_curves_predictive_draws_and_the_bootstrap():
     lomax = (11 / (11 + np.array([1.0, 4.0]))) ** 5
     assert_allclose(post.predict("survival", side=1, t=[1, 4])["estimate"], lomax, atol=0.02)
     assert np.mean(post.predictive(0, 5)[..., 0] > 1) == pytest.approx(lomax[0], abs=0.02)
-    rows = np.random.default_rng(0).integers(4, size=(9999, 4))
+    # These are the bootstrap's own resamples, so only the error of each posterior's mean is left.
+    rows = np.random.default_rng(0).integers(4, size=(12, 4))
     means = (2 + (SMALL.upper1 < np.inf)[rows].sum(1)) / (1 + SMALL.lower1[rows].sum(1))
-    assert post.bootstrap_stderr("mean", 40)["rate1"] == pytest.approx(
-        means.std(), rel=4 / np.sqrt(60)
+    assert post.bootstrap_stderr("mean", 12)["rate1"] == pytest.approx(
+        means.std(ddof=1), abs=4 * EXACT["rate1"].std() / np.sqrt(1200 * 11)
     )
 
 
@@ -185,8 +187,8 @@ def test_a_chain_that_never_moves_is_a_failure():
 @pytest.mark.parametrize("name", CALIBRATED)
 @pytest.mark.slow
 def test_simulation_based_calibration(name):
-    pvalues, failed = calibrate(name, 120)
-    assert failed <= 2
+    pvalues, failed = calibrate(name, 400)
+    assert failed <= 4
     assert min(pvalues.values()) > 0.002
 
 

@@ -1,0 +1,191 @@
+"""What is worked out from a posterior's draws."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal, special
+
+import jaxbiv as jb
+from jaxbiv.bayes import diagnostics
+from tests.bayes.given import posterior_of
+from tests.diagnostics import by_hand
+from tests.support import python
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+PLAIN, DATA = jb.model("independent", "exponential"), by_hand.sample("right", 40)
+
+
+def chains(shape, correlation=0.0):
+    noise = np.random.default_rng(0).normal(size=shape)
+    return signal.lfilter([1], [1, -correlation], noise)
+
+
+def rates(first, data=DATA):
+    """A posterior whose rate1 has these draws on the log scale, and whose rate2 mixes well."""
+    second = np.random.default_rng(1).normal(size=first.shape)
+    return posterior_of(PLAIN, data, {"rate1": np.exp(first), "rate2": np.exp(second)})
+
+
+def conjugate(data, draws=500):
+    random, weights, exact = np.random.default_rng(0), by_hand.weights(data), {}
+    for side in (1, 2):
+        lower, upper = data.side(side)
+        shape, rate = weights @ (lower == upper), weights @ lower
+        exact[f"rate{side}"] = random.gamma(shape, 1 / rate, (2, draws))
+    return posterior_of(PLAIN, data, exact)
+
+
+@pytest.mark.parametrize(
+    ("shape", "correlation"), [((4, 1000), 0.9), ((4, 501), -0.6), ((2, 8), 0.5), ((3, 21), 0.99)]
+)
+def test_r_hat_and_effective_sizes_are_those_of_arviz(shape, correlation):
+    import arviz
+
+    draws = np.exp(chains(shape, correlation))
+    assert diagnostics.r_hat(draws) == pytest.approx(arviz.rhat(draws))
+    assert diagnostics.bulk_size(draws) == pytest.approx(arviz.ess(draws, method="bulk"))
+    tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert diagnostics.tail_size(draws) == pytest.approx(tail)
+
+
+def test_each_diagnostic_warns_at_its_own_limit():
+    good = chains((4, 1000))
+    assert rates(good).concerns() == []
+    apart = rates(good + [[0], [0], [0], [0.3]])
+    assert 1.01 < apart.r_hat["rate1"] < 1.02
+    assert "disagree on rate1 (" in apart.concerns()[0]
+    wider = rates(good * [[1], [1], [1], [1.6]])
+    assert "disagree on rate1 (" in wider.concerns()[0]
+    slow = rates(chains((4, 1000), 0.86))
+    assert 200 < slow.ess["rate1"] < 400 < slow.ess_tail["rate1"]
+    assert "mix poorly in rate1 (" in slow.concerns()[-1]
+    good[:, [*range(100, 125), *range(600, 625)]] -= 6
+    sticky = rates(good)
+    assert sticky.ess_tail["rate1"] < 400 < sticky.ess["rate1"]
+    assert "mix poorly in rate1 (" in sticky.concerns()[-1]
+
+
+def test_a_batch_counts_the_replicates_that_need_more_draws():
+    draws = chains((3, 4, 1000))
+    draws[1, 0] += 0.5
+    batch = rates(draws, DATA.take([np.arange(40)] * 3))
+    assert repr(batch).endswith("3 of 3 mixed; by R-hat or effective size, 1 need more draws")
+    assert batch.ess_tail["rate1"][2] == pytest.approx(diagnostics.tail_size(draws[2]))
+
+
+@pytest.mark.slow
+def test_p_d_of_exponential_rates_has_its_closed_form():
+    """With d events, the log rate's mean falls short of the maximum by log d - digamma(d)."""
+    d = np.sum([np.equal(*DATA.side(side)) for side in (1, 2)], axis=1)
+    wanted = 2 * np.sum(d - np.exp(special.digamma(d)))
+    assert conjugate(DATA, 2000).p_d == pytest.approx(wanted, abs=4 * 2 / np.sqrt(4000))
+
+
+@pytest.mark.parametrize("form", ["days", "location and scale", "years as a covariate"])
+def test_dic_is_the_same_for_the_same_posterior_written_another_way(form):
+    """Only the Jacobian of the unit may change it."""
+    x, z = np.arange(40) % 5 - 2.0, 0.12 * chains((6, 2, 200))
+    scale, shape, theta, b = (
+        np.exp(z[:2]) * [[[1]], [[0.5]]],
+        np.exp(z[2:4]),
+        np.exp(0.6 + z[4]),
+        z[5],
+    )
+
+    def written(law, margin, names, values, dependence, data=DATA, origin=0):
+        model = jb.model(law, margin, formula="x", effect="ph", shared=True)
+        draws = {f"{n}{k + 1}": v[k] for n, v in zip(names, values, strict=True) for k in (0, 1)}
+        data = jb.Pairs.intervals(*data.bounds, {"x": x + origin})
+        return posterior_of(model, data, draws | dependence | {"b[x]": b})
+
+    first = written("gumbel", "weibull", ["scale", "shape"], [scale, shape], {"theta": theta})
+    ph, jacobian = ("gumbel", "weibull_ph", ["rate", "shape"]), 0.0
+    if form == "days":
+        values, days = [(365 * scale) ** -shape, shape], by_hand.in_days(DATA)
+        other = written(*ph, values, {"theta": theta}, days)
+        jacobian = 2 * np.log(365) * np.isfinite([DATA.upper1, DATA.upper2]).sum()
+    elif form == "location and scale":
+        values = [np.log(scale), 1 / shape]
+        other = written("hougaard", "weibull_sev", ["mu", "sigma"], values, {"alpha": 1 / theta})
+    else:
+        values = [scale * np.exp(1000 * b / shape), shape]
+        other = written(
+            "gumbel", "weibull", ["scale", "shape"], values, {"theta": theta}, DATA, 1000
+        )
+    assert other.p_d == pytest.approx(first.p_d, abs=0.005)
+    assert other.dic - jacobian == pytest.approx(first.dic, abs=0.005)
+
+
+def test_weights_give_the_criteria_of_repeated_rows_here_and_in_arviz():
+    import arviz
+
+    post = conjugate(by_hand.sample("zero weights", 40))
+    whole = posterior_of(PLAIN, by_hand.repeated(post.data), post.draws)
+    theirs = arviz.loo(post.to_arviz(), reff=1.0)
+    elpd = theirs["elpd_loo" if arviz.__version__ < "1" else "elpd"]
+    assert [post.loo.elpd, elpd] == pytest.approx([whole.loo.elpd] * 2, abs=1e-4)
+    assert (post.dic, post.waic.stderr) == pytest.approx((whole.dic, whole.waic.stderr))
+    assert post.loo.pareto_k[0] == post.loo.pointwise[0] == 0
+
+
+@pytest.mark.parametrize(("weight", "reason"), [(0.5, "not whole numbers"), (1e7, "too many")])
+def test_arviz_gets_no_likelihood_where_pairs_cannot_be_repeated(weight, reason):
+    with pytest.warns(jb.FitWarning, match=reason):
+        exported = conjugate(DATA.with_weights(np.full(40, weight))).to_arviz()
+    assert hasattr(exported, "posterior") and not hasattr(exported, "log_likelihood")
+
+
+def test_a_posterior_with_no_draws_refuses_with_the_reason():
+    nothing = dict.fromkeys(PLAIN.free, np.full((2, 10), np.nan))
+    post = posterior_of(PLAIN, DATA, nothing, jb.Status.NO_EVENTS)
+    for method in (post.bootstrap_stderr, post.to_arviz, lambda: jb.plots.density(post, "rate1")):
+        with pytest.raises(jb.InputError, match="A side has no events"):
+            method()
+
+
+def test_the_bootstrap_refuses_when_most_posteriors_fail():
+    post = conjugate(DATA)
+
+    def resample(data, matrices, key):
+        draws = dict.fromkeys(PLAIN.free, chains((10, 2, 200)))
+        return replace(posterior_of(PLAIN, data, draws).record, refused=4 * (np.arange(10) > 2))
+
+    with pytest.raises(jb.InputError, match="7 of 10 bootstrap posteriors failed.*no events"):
+        jb.Posterior(replace(post.record, resample=resample)).bootstrap_stderr("mean", 10)
+
+
+def test_a_long_curve_is_whole():
+    post, t = conjugate(DATA, 20), np.linspace(0.1, 2, 1500)
+    wanted = np.exp(-post.draws["rate1"].reshape(-1, 1) * t)
+    found = post.predict("survival", side=1, t=t, level=0.5)
+    assert_allclose(found["estimate"], wanted.mean(axis=0))
+    assert_allclose(found["upper"], np.quantile(wanted, 0.75, axis=0))
+
+
+_PEAKS = """
+import re
+import numpy as np
+from tests.bayes.given import posterior_of
+from tests.diagnostics import by_hand
+
+draws = np.random.default_rng(0).gamma(50, 1 / 50, (3, 4, 1000))
+model = by_hand.MODEL
+post = posterior_of(model, by_hand.sample("right", 40), dict(zip(model.free, draws)))
+for times, count in ((2, 1100), (90, 20_000)):
+    post.predict("warranty", t1=np.linspace(0.1, 2, times), t2=1.0)
+    post.predict("survival", side=1, t=np.linspace(0.1, 2, count))
+    print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads Linux's peak memory")
+def test_predictions_take_no_more_memory_for_more_times():
+    """One array of the long curve's draws would take 160 MB."""
+    run = python("-c", _PEAKS, JAXBIV_RUN="compile")
+    assert run.returncode == 0, run.stderr
+    first, second = map(int, run.stdout.split())
+    assert second - first < 50_000
