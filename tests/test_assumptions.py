@@ -47,11 +47,6 @@ def of_fit(function):
     return lambda kind: function(fitted(kind))
 
 
-@cache
-def posterior(kind):
-    return jb.posterior(MODEL, KINDS[kind](), chains=1, draws=2000)
-
-
 def selected(kind):
     data = KINDS[kind]()
     columns = {"entry1": data.entry1, "entry2": data.entry2, "weights": data.weights}
@@ -72,7 +67,10 @@ METHODS = {
     "The likelihood ratio test": (of_fit(lambda fit: fit.independence_test("lr").pvalue), ALL),
     "The score test": (of_fit(lambda fit: fit.independence_test("score").pvalue), ALL),
     "Forward selection": (selected, ALL),
-    "The pairs bootstrap": (of_fit(lambda fit: fit.bootstrap(8).params["theta"]), ALL),
+    "The pairs bootstrap": (
+        of_fit(lambda fit: fit.bootstrap(8).params["theta"]),
+        ALL - {"fractions"},
+    ),
     "The parametric bootstrap": (
         of_fit(lambda fit: fit.bootstrap(8, "parametric").params["theta"]),
         ONE_WAY - {"fractions"},
@@ -88,8 +86,8 @@ METHODS = {
         of_fit(lambda fit: fit.goodness_of_fit(8).pvalue),
         ONE_WAY - {"fractions"},
     ),
-    "The posterior": (lambda kind: posterior(kind).draws["theta"], ALL),
-    "A posterior's information criterion": (lambda kind: posterior(kind).dic, ALL),
+    "The posterior": (None, ALL),
+    "A posterior's information criterion": (None, ALL),
     "Working independence": (
         estimator("working_independence", "clayton", "exponential"),
         ALL - {"entry"},
@@ -104,7 +102,7 @@ METHODS = {
     "Vasudevan's estimator": (estimator("vasudevan", "freund", "exponential"), {"complete"}),
     "The Kaplan-Meier estimate": (
         of_data(lambda data: jb.nonparametric.kaplan_meier(data, 1)["survival"]),
-        WEIGHTED | {"right", "entry"},
+        WEIGHTED | {"right"},
     ),
     "The reverse Kaplan-Meier estimate": (
         of_data(lambda data: jb.nonparametric.reverse_kaplan_meier(data, 1)["cdf"]),
@@ -116,6 +114,21 @@ METHODS = {
     ),
     "Dabrowska's estimate": (of_data(jb.nonparametric.dabrowska), WEIGHTED | {"right"}),
     "The nonparametric tau": (of_data(jb.nonparametric.kendall_tau), ONE_WAY),
+}
+#: The methods whose answers tests/sweeps checks against independent calculations.
+SWEPT = {
+    "The pairs bootstrap",
+    "The parametric bootstrap",
+    "The parametric bootstrap with a scheme",
+    "A residual",
+    "The goodness-of-fit test",
+    "The posterior",
+    "A posterior's information criterion",
+    "The Kaplan-Meier estimate",
+    "The reverse Kaplan-Meier estimate",
+    "Turnbull's estimate",
+    "Dabrowska's estimate",
+    "The nonparametric tau",
 }
 
 
@@ -138,7 +151,11 @@ def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kind"),
-    [pytest.param(*each, marks=pytest.mark.xdist_group(each[1])) for each in pairings(suits=True)],
+    [
+        pytest.param(*each, marks=pytest.mark.xdist_group(each[1]))
+        for each in pairings(suits=True)
+        if each[0] not in SWEPT
+    ],
 )
 def test_a_method_answers_for_data_that_it_suits(method, kind):
     assert np.isfinite(np.asarray(METHODS[method][0](kind), float)).all()
