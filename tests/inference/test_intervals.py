@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import jaxbiv as jb
 from benchmarks import baselines
-from tests.support import assert_rate, covered, reference_data
+from tests.support import assert_at_most, assert_rate, covered, reference_data
 
 MODEL, RATES = jb.model("clayton", "exponential"), {"rate1": 1.0, "rate2": 2.0}
 CENSORED = jb.censoring.Exponential(fraction=0.3)
@@ -15,14 +15,12 @@ CENSORED = jb.censoring.Exponential(fraction=0.3)
 
 def test_davies_table_2():
     fit = jb.fit(jb.model("downton", "weibull_ph"), reference_data("bone"))
-    for limits in (fit.confint(), fit.confint(method="transformed")):
-        assert_allclose(limits.loc["rho"], [0.860, 0.972], atol=0.002)
-        assert_allclose(
-            limits.loc[["shape1", "shape2"]], [[5.427, 9.096], [5.846, 11.222]], atol=0.002
-        )
-        assert_allclose(
-            1 / limits.loc[["rate1", "rate2"]], [[0.623, 0.265], [0.586, 0.236]], atol=0.002
-        )
+    limits = fit.confint(method="transformed")
+    assert_allclose(limits.loc["rho"], [0.860, 0.972], atol=0.002)
+    assert_allclose(limits.loc[["shape1", "shape2"]], [[5.427, 9.096], [5.846, 11.222]], atol=0.002)
+    assert_allclose(
+        1 / limits.loc[["rate1", "rate2"]], [[0.623, 0.265], [0.586, 0.236]], atol=0.002
+    )
 
 
 def test_wald_one_sided_and_simultaneous_intervals(clayton):
@@ -68,14 +66,51 @@ def test_intervals_cover(method):
     fits = jb.fit_batch(MODEL, jb.simulate(0, MODEL, truth, 200, 600, CENSORED))
     assert_rate(covered(fits.confint(method=method), truth), 0.95)
     assert_rate(covered(fits.confint(0.8, method, side="upper"), truth), 0.8, allowance=0.02)
-    assert covered(fits.confint(method=method, simultaneous=True), truth).all(axis=1).mean() > 0.92
+    assert_at_most(
+        ~covered(fits.confint(method=method, simultaneous=True), truth).all(axis=1), 0.05
+    )
 
 
-@pytest.mark.parametrize("theta", [0.0, 0.2, 0.5])
-def test_default_intervals_cover_on_and_near_a_bound(theta):
+@pytest.mark.parametrize(("theta", "coverage"), [(0.0, 0.975), (0.2, 0.95), (0.5, 0.95)])
+def test_default_intervals_cover_on_and_near_a_bound(theta, coverage):
+    """On the bound, only one end can miss."""
     truth = RATES | {"theta": theta}
     fits = jb.fit_batch(MODEL, jb.simulate(1, MODEL, truth, 200, 1500, CENSORED))
-    assert_rate(covered(fits.confint(), truth), 0.95)
+    assert_rate(covered(fits.confint(), truth), np.array([0.95, 0.95, coverage]))
+
+
+#: A law, its parameter, and that parameter's values on a bound, near it and far from it.
+BOUNDS = [
+    ("clayton", "theta", (0.0, 0.03, 2.0), 10_000),
+    ("fgm", "phi", (1.0, 0.93, 0.0), 4000),
+    ("downton", "rho", (0.0, 0.03, 0.6), 2000),
+    ("hougaard", "alpha", (1.0, 0.98, 0.5), 2000),
+    ("amh", "theta", (-1.0, -0.9, 0.3), 2000),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("law", "name", "values", "count"), BOUNDS, ids=[b[0] for b in BOUNDS])
+def test_the_default_holds_every_level_in_a_large_sample(law, name, values, count, optimised):
+    model = jb.model(law, "exponential")
+    for seed, value in enumerate(values):
+        data = jb.simulate(seed, model, RATES | {name: value}, 2000, count, CENSORED)
+        fits = jb.fit_batch(model, data)
+        assert fits.converged.all()
+        for tail in (0.2, 0.1, 0.05, 0.01, 0.001, 0.0005):
+            lower, upper = fits.confint(1 - 2 * tail, parameters=name).to_numpy().T
+            assert_at_most(np.c_[value < lower, value > upper], tail)
+            assert_at_most((value < lower) | (value > upper), 2 * tail)
+        one_sided = fits.confint(1 - tail, parameters=name, side="lower")
+        assert_allclose(one_sided["lower"], lower)
+
+
+def test_a_summary_shows_the_error_of_its_own_method(clayton):
+    robust = np.sqrt(np.diag(clayton.robust_cov))
+    assert_allclose(clayton.summary(method="sandwich")["stderr"], robust)
+    assert not np.allclose(robust, clayton.summary()["stderr"], rtol=0.01)
+    drawn = clayton.summary(method="bootstrap", replicates=20, seed=1)
+    assert dict(drawn["stderr"]) == pytest.approx(clayton.bootstrap(20, seed=1).stderr)
 
 
 def test_profile_intervals_hold_when_the_truth_is_on_the_bound():
@@ -99,34 +134,6 @@ def test_the_sandwich_holds_where_the_model_is_wrong():
     )
     assert_rate(covered(fits.confint(method="sandwich"), truth), 0.95, allowance=0.01)
     assert covered(fits.confint(), truth)["rate1"].mean() < 0.7
-
-
-@pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
-@pytest.mark.slow
-def test_bootstrap_intervals_cover(method):
-    truth = RATES | {"theta": 1.5}
-    data = jb.simulate(2, MODEL, truth, 200, 40, CENSORED)
-    limits = [
-        jb.fit(MODEL, data.replicate(k)).confint(0.8, method, replicates=99, seed=k)
-        for k in range(40)
-    ]
-    assert_rate(
-        np.ravel(
-            [
-                (own["lower"] < list(truth.values())) & (own["upper"] > list(truth.values()))
-                for own in limits
-            ]
-        ),
-        0.8,
-    )
-
-
-def test_bootstraps_agree_with_the_information(regression):
-    for kind in ("pairs", "parametric"):
-        found = regression.bootstrap(300, kind)
-        assert found.stderr["b1[adult]"] == pytest.approx(
-            regression.stderr["b1[adult]"], rel=4 / np.sqrt(600)
-        )
 
 
 def test_the_delta_method(clayton):

@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 from jax import numpy as jnp
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import jaxbiv as jb
 from jaxbiv.cli import study_file
@@ -127,16 +129,15 @@ def test_a_damaged_block_is_reported_and_recomputed(result, tmp_path, harm):
 
 @pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 def test_a_full_disk_or_ctrl_c_loses_nothing(result, tmp_path, monkeypatch, fault):
-    write = type(tmp_path).write_bytes
+    sync = os.fsync
 
-    def failing(path, content):
-        if len(list(tmp_path.glob("blocks/*/*.npz"))) == 2:
-            write(path, content[:100])
+    def failing(descriptor):
+        if len(list(tmp_path.glob("blocks/*/*.npz"))) == 2 and any(tmp_path.rglob("*.partial")):
             raise fault
-        return write(path, content)
+        sync(descriptor)
 
     with monkeypatch.context() as patch, pytest.raises(type(fault)):
-        patch.setattr(type(tmp_path), "write_bytes", failing)
+        patch.setattr(os, "fsync", failing)
         run(out=tmp_path)
     same(resumed := run(out=tmp_path), result)
     assert resumed.computed == 80
@@ -197,7 +198,6 @@ def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
 
 @pytest.mark.slow
 def test_dask_survives_a_worker_killed_mid_run(result, tmp_path):
-    import os
     from concurrent.futures import ThreadPoolExecutor
 
     from distributed import Client, LocalCluster
@@ -248,7 +248,7 @@ def test_estimators_quantities_intervals_and_tests_on_the_same_samples():
     }
     found = run(
         n=200,
-        replicates=500,
+        replicates=2000,
         estimators=estimators,
         quantities={"tau": "kendall_tau", "mean": lambda p: 1 / p["rate1"]},
         intervals=["auto", "profile"],
@@ -261,10 +261,12 @@ def test_estimators_quantities_intervals_and_tests_on_the_same_samples():
     )
     assert table.loc[("wrong", "tau"), "truth"] == pytest.approx(1.6 / 9)
     assert np.isnan(table.loc[("wrong", "theta"), "bias"])
-    assert table.loc[("joint", "mean"), "coverage"] == pytest.approx(0.95, abs=0.04)
-    assert table.loc[("joint", "phi"), "coverage_profile"] == pytest.approx(0.96, abs=0.04)
+    assert_rate([table.loc[("joint", "mean"), "coverage"]] * 2000, 0.95)
+    null = found.summary().query("phi == 0 and estimator == 'joint' and parameter == 'phi'")
+    assert_rate([null["coverage_profile"].item()] * 2000, 0.95)
     size, power = found.tests()["rejection"]
-    assert size == pytest.approx(0.05, abs=0.04) and power > 0.8
+    assert_rate([size] * 2000, 0.05)
+    assert power > 0.8
 
 
 @pytest.mark.slow
@@ -287,7 +289,9 @@ def test_a_bayes_estimator_has_its_exact_bias(optimised):
     exact = [6 / (1 + found.sample(0, k).lower1.sum()) for k in range(48)]
     assert np.mean(rows["rate1"] / exact) == pytest.approx(1, abs=0.02)
     assert np.mean(rows["double"] / exact) == pytest.approx(2, abs=0.04)
-    assert_rate([found.summary()["coverage"][0]] * 48, 0.95)
+    limits = found.replicates().query("parameter == 'rate1'")[["lower", "upper"]]
+    chances = stats.gamma.cdf(limits, 6, scale=np.array(exact)[:, None] / 6)
+    assert np.all(np.abs(chances.mean(axis=0) - [0.025, 0.975]) < 4 * stats.sem(chances))
 
 
 @pytest.mark.slow
