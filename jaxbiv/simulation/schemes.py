@@ -1,8 +1,8 @@
 """The schemes that censor simulated times. `jaxbiv.censoring` exports them."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import numpy as jnp
@@ -26,6 +26,8 @@ class Scheme:
     #: The field that gives the scale.
     setting: ClassVar[str]
     kinds: ClassVar[frozenset[str]] = frozenset({"right"})
+    #: Whether the censoring time is the scale itself, which on the whole line may be negative.
+    is_fixed: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (getattr(self, self.setting) is None):
@@ -52,6 +54,12 @@ class Scheme:
         """Each side's scale, where it is given and not solved for."""
         return np.broadcast_to(getattr(self, self.setting), 2)
 
+    @property
+    def without_numbers(self) -> Self:
+        """The scheme without the numbers that a program takes as arguments."""
+        cleared: dict[str, Any] = {self.setting: None}
+        return replace(self, fraction=0.5, **cleared)
+
     def factor(self, u: Real) -> Real:
         """The censoring time over its scale, from a uniform number."""
         return 1.0
@@ -62,7 +70,7 @@ class Scheme:
 
     def censored(self, t: Real, scale: Real) -> Real:
         """The chance that a unit with lifetime t is censored."""
-        below = self.below(jnp.maximum(t, 0.0) / scale)
+        below = 1.0 * (t > scale) if self.is_fixed else self.below(jnp.maximum(t, 0.0) / scale)
         return 1 - below if self.is_left else below
 
     @property
@@ -73,7 +81,7 @@ class Scheme:
         """The bounds that are seen of a lifetime."""
         c = scale * self.factor(u)
         if self.is_left:
-            return jnp.where((t < c) & (c > 0), -jnp.inf, t), jnp.where((t < c) & (c > 0), c, t)
+            return jnp.where(t < c, -jnp.inf, t), jnp.where(t < c, c, t)
         return jnp.where(t > c, c, t), jnp.where(t > c, jnp.inf, t)
 
     @property
@@ -130,7 +138,7 @@ class Fixed(Scheme):
     """Right censoring at a fixed time (Type I). Two times give a warranty's rectangle."""
 
     time: Sides = None
-    name, setting = "fixed", "time"
+    name, setting, is_fixed = "fixed", "time", True
 
 
 @dataclass(frozen=True)
@@ -139,6 +147,7 @@ class DetectionLimit(Scheme):
 
     limit: Sides = None
     name, setting, kinds = "detection_limit", "limit", frozenset({"left"})
+    is_fixed = True
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,16 @@
 """Simulated, censored samples. A replicate depends only on the key and on its own index."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
-from jax import numpy as jnp
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.models.binding import AtCovariates, Coded, bind
-from jaxbiv.models.clocks import draw_times, marginal_quantile
+from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
@@ -25,56 +22,14 @@ from jaxbiv.runtime.plan import Plan, padded_size, pass_work
 from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.streams import as_key, uniforms
 from jaxbiv.runtime.tracing import arrays_for, is_traced
+from jaxbiv.simulation import fractions
+from jaxbiv.simulation.samplers import Sampled, Sampler
 from jaxbiv.simulation.schemes import Scheme, check_scheme
-from jaxbiv.special.quadrature import bisect
 
-#: Covariates drawn afresh for each replicate: `sampler(key, n)` gives a dict of numeric columns.
-Sampler = Callable[[Real, int], dict[str, Real]]
 # The law's streams come first.
 _CENSORING_STREAM = 16
-# Target fractions are met on this many evenly spaced quantiles of each side.
-_QUANTILES = 8192
 #: The most pairs that `simulate` returns at once: about 16 GB.
 MAX_PAIRS = 500_000_000
-
-
-def _shape_only(scheme: Scheme | None) -> Scheme | None:
-    """The scheme without the numbers that are passed as arguments."""
-    cleared: dict[str, Any] = {scheme.setting: None} if scheme else {}
-    return scheme and replace(scheme, fraction=0.5, **cleared)
-
-
-@program("the censoring fraction", 1, large="latency", steady=True)
-def _solve_scales(
-    scheme: Scheme, model: Structure, p: Params, matrices: Matrices, targets: Real
-) -> Real:
-    q = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    # The golden ratio pairs quantiles with rows evenly.
-    spots = (np.arange(_QUANTILES) * 0.6180339887498949) % 1
-    rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], matrices)
-    local = model.at_rows(p, rows)
-    times = jnp.stack([marginal_quantile(model, k, local, q) for k in (0, 1)])
-
-    def miss(log_scale: Real) -> Real:
-        share = jnp.mean(scheme.censored(times, jnp.exp(log_scale)[:, None]), axis=1)
-        excess = (jnp.full(2, share.mean()) if scheme.common else share) - targets
-        return excess if scheme.is_left else -excess
-
-    scales = jnp.exp(bisect(miss, jnp.full(2, -400.0), jnp.full(2, 400.0), steps=44))
-    return jnp.where(targets == 0, 0.0 if scheme.is_left else jnp.inf, scales)
-
-
-@lru_cache(maxsize=256)
-def _remembered_scales(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> np.ndarray:
-    p = dict(zip(model.parameters, map(np.float64, values), strict=True))
-    return jax.device_get(_scales(model, scheme, p, {}))
-
-
-def _scales(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> Real:
-    targets = np.broadcast_to(scheme.fraction or 0.0, 2)
-    arguments = (model.bare, model.for_bare(p), matrices, targets)
-    arguments = arguments if is_traced(arguments) else jax.device_put(arguments)
-    return _solve_scales(_shape_only(scheme), *arguments)
 
 
 @program("the sampler of pairs", 3, small="exact", large="exact")
@@ -108,14 +63,6 @@ def draw(
     return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _sampled(sampler: Sampler, n: int, key: Real, indices: Real) -> dict[str, Real]:
-    def one(index: Real) -> dict[str, Real]:
-        return sampler(jax.random.fold_in(jax.random.fold_in(key, index), 0), n)
-
-    return jax.vmap(one)(indices)
-
-
 @dataclass(frozen=True)
 class Source:
     """One setting to draw samples from, checked and calibrated once."""
@@ -125,7 +72,7 @@ class Source:
     numbers: Real
     n: int
     scheme: Scheme | None
-    covariates: Covariates | Coded | Sampler | None
+    covariates: Covariates | Coded | Sampled | None
 
     @classmethod
     def of(
@@ -135,35 +82,41 @@ class Source:
         n: int,
         scheme: Scheme | None,
         covariates: AtCovariates | Sampler,
+        as_released: bool = False,
     ) -> "Source":
+        """`as_released` asks for release 0.1's censoring, even where it missed its fraction."""
         check_model(model)
         n = check_count("n", n)
         check_scheme(scheme)
+        sampled = Sampled(covariates, n) if callable(covariates) else None
+        rows: Covariates | Coded | None
         if callable(covariates):
-            typical = Covariates.of(covariates(jax.random.key(0), _QUANTILES), (_QUANTILES,))
-            model, matrices = bind(model, typical, params)
+            typical = covariates(jax.random.key(0), fractions.QUANTILES)
+            rows = Covariates.of(typical, (fractions.QUANTILES,))
         else:
-            if not isinstance(covariates, Coded | None):
-                covariates = Covariates.of(covariates, (n,))
-            model, matrices = bind(model, covariates, params)
+            rows = (
+                covariates
+                if isinstance(covariates, Coded | None)
+                else Covariates.of(covariates, (n,))
+            )
+        model, matrices = bind(model, rows, params)
         p = model.complete(model.at_tau(params), matrices)
         if any(np.ndim(value) for value in p.values()):
             raise InputError("Each true value must be one number. For a grid of them, use study.")
         if scheme is None or scheme.fraction is None:
             scales = np.zeros(2) if scheme is None else scheme.scales()
-        elif is_traced(p) or matrices:
-            scales = _scales(model, scheme, p, matrices)
+        elif as_released:
+            scales = fractions.released_scales(model, scheme, p, matrices)
         else:
-            scales = _remembered_scales(model.bare, scheme, tuple(map(float, p.values())))
-        numbers = arrays_for(p, scales).hstack([*p.values(), scales])
-        return cls(model, p, numbers, n, scheme, covariates)
+            scales = fractions.scales(model, scheme, p, matrices, sampled)
+        xp = arrays_for(p, scales)
+        # Under `jit`, a fraction that cannot be met has no scale, and then gives no times.
+        numbers = xp.where(xp.isnan(scales).any(), np.nan, xp.hstack([*p.values(), scales]))
+        return cls(model, p, numbers, n, scheme, sampled or rows)
 
     def covariates_of(self, key: Real, indices: Real) -> Covariates | Coded | None:
-        if not callable(self.covariates):
-            return self.covariates
-        columns = _sampled(self.covariates, self.n, key, jax.device_put(indices))
-        columns = columns if is_traced(columns) else jax.device_get(columns)
-        return Covariates.of(columns, (len(indices), self.n))
+        own = self.covariates
+        return own(key, indices) if isinstance(own, Sampled) else own
 
     def padded(
         self,
@@ -178,7 +131,7 @@ class Source:
         rows = np.minimum(np.arange(size), self.n - 1)
         matrices = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), matrices)
         arguments = plan.placed((self.model.bare, key, indices, self.numbers, matrices), device)
-        return draw(_shape_only(self.scheme), size, plan, *arguments)
+        return draw(self.scheme and self.scheme.without_numbers, size, plan, *arguments)
 
     def pairs(self, key: Real, first: int, count: int) -> Pairs:
         """The replicates from `first` on, as a batch."""

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,12 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbiv.data.covariates import CovariateSource
-from jaxbiv.errors import InputError, check_count, look_up
+from jaxbiv.errors import InputError, check_count
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.runtime.plan import padded_size
 from jaxbiv.simulation.schemes import Scheme, check_scheme
-from jaxbiv.simulation.simulate import Sampler
 from jaxbiv.studies.identity import digest, plain
 
 MAX_CELLS, MAX_N, MAX_FITS = 100_000, 10_000_000, 1_000_000_000
@@ -162,36 +160,3 @@ def compiled_sizes(cells: list[Cell], replicates: int) -> tuple[int, ...]:
         if len(best[-1][1]) <= _MOST_SIZES:
             return best[-1][1]
         price *= 2
-
-
-_DRAWS: dict[str, Callable[..., jax.Array]] = {
-    "normal": lambda key, n, mean, sd: mean + sd * jax.random.normal(key, (n,)),
-    "uniform": lambda key, n, low, high: jax.random.uniform(key, (n,), float, low, high),
-    "bernoulli": lambda key, n, p: 1.0 * (jax.random.uniform(key, (n,)) < p),
-}
-
-
-@dataclass(frozen=True)
-class RandomCovariates:
-    """Covariates stated as text: "normal(0, 1)", "uniform(0, 1)" or "bernoulli(0.5)"."""
-
-    random: tuple[tuple[str, str], ...]
-
-    def __call__(self, key: jax.Array, n: int) -> dict[str, jax.Array]:
-        columns = {}
-        for i, (name, text) in enumerate(self.random):
-            family, _, rest = text.partition("(")
-            draw = look_up("covariate distribution", family.strip(), _DRAWS)
-            try:
-                numbers = [float(number) for number in rest.strip().removesuffix(")").split(",")]
-                columns[name] = draw(jax.random.fold_in(key, i), n, *numbers)
-            except (TypeError, ValueError):
-                raise InputError(f"Covariate {name!r} cannot be {text!r}. {self.__doc__}") from None
-        return columns
-
-
-def as_covariates(given: Any) -> CovariateSource | Sampler | None:
-    """A sampler where the covariates are stated as text; otherwise what was given."""
-    if isinstance(given, Mapping) and given and all(isinstance(v, str) for v in given.values()):
-        return RandomCovariates(tuple(sorted(given.items())))
-    return given

@@ -20,9 +20,10 @@ from jaxbiv.export import table_text
 from jaxbiv.models.settings import restored
 from jaxbiv.progress import waiting
 from jaxbiv.simulation import schemes
+from jaxbiv.simulation.samplers import RandomCovariates
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import store
-from jaxbiv.studies.grid import RandomCovariates, cell_key
+from jaxbiv.studies.grid import cell_key
 from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
 
 _PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")

@@ -21,8 +21,9 @@ from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar, waiting
 from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.plan import Plan, in_parallel, pass_work, pinned
+from jaxbiv.simulation.samplers import Sampler, as_covariates
 from jaxbiv.simulation.schemes import Scheme
-from jaxbiv.simulation.simulate import Sampler, Source
+from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import grid, store
 from jaxbiv.studies.blocks import Fields, run_block
 from jaxbiv.studies.identity import plain
@@ -114,7 +115,7 @@ class Study:
             check_count(
                 "block_size", block_size, 1, _MAX_BLOCK_PAIRS // max(cell.n for cell in cells)
             )
-        covariates = grid.as_covariates(covariates)
+        covariates = as_covariates(covariates)
         if covariates is not None and not callable(covariates):
             covariates = Covariates.of(covariates, (cells[0].n,))
         return cls(

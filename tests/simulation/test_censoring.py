@@ -74,7 +74,7 @@ def test_sampled_covariates_differ_by_replicate_and_are_fitted():
         lambda key, n: {"x": jax.random.normal(key, (n,))},
     )
     assert np.ptp(data.covariates["x"][:, 0]) > 3
-    assert_rate((data.upper1 == np.inf).ravel(), 0.3, allowance=0.003)
+    assert_rate((data.upper1 == np.inf).ravel(), 0.3)
     fits = jb.fit_batch(model, data)
     assert_allclose(
         fits.params["b[x]"].mean(), 1.0, atol=4 * fits.params["b[x]"].std() / np.sqrt(200)

@@ -1,0 +1,193 @@
+"""The censoring scales at which a target fraction of the times is censored.
+
+Each side's times are stood for by evenly spaced quantiles. With covariates, those are the quantiles
+of the mixture over rows: of a fixed design, or of many samples of a sampler.
+"""
+
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import numpy as jnp
+
+from jaxbiv.errors import InputError
+from jaxbiv.models.binding import bind
+from jaxbiv.models.clocks import marginal_quantile
+from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Params, Real
+from jaxbiv.runtime.fresh import Trace
+from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.tracing import arrays_for, is_traced
+from jaxbiv.simulation.samplers import RandomCovariates, Sampled
+from jaxbiv.simulation.schemes import Scheme
+from jaxbiv.special.quadrature import bisect
+
+QUANTILES, _MIXTURE_QUANTILES = 8192, 32_768
+# A scale is good if its fraction is this close, which leaves room for the quantiles' own error.
+_TOLERANCE = 9e-5
+# The multiples of the golden ratio spread evenly over (0, 1), in any stretch of them.
+_GOLDEN = 0.6180339887498949
+# A sampler's rows are taken in this many parts, of this many rows.
+_PARTS, _PART_ROWS = 16, 2**18
+_MOST_POINTS = 2**24
+
+
+class _Solved(NamedTuple):
+    scales: Real
+    #: The fractions that they give.
+    fractions: Real
+
+
+@program("the censoring fraction", large="latency", steady=True)
+def _times(model: Structure, p: Params, matrices: Matrices, q: Real) -> Real:
+    local = model.at_rows(p, matrices)
+    return jnp.stack([marginal_quantile(model, k, local, q).ravel() for k in (0, 1)])
+
+
+@program("the censoring fraction", 1, large="latency", steady=True)
+def _solved(scheme: Scheme, times: Real, targets: Real, first: Real) -> _Solved:
+    """A side keeps its scale in `first` if that is good."""
+
+    def fractions(scales: Real) -> Real:
+        share = jnp.mean(scheme.censored(times, scales[:, None]), axis=1)
+        return jnp.full(2, share.mean()) if scheme.common else share
+
+    def miss(scales: Real) -> Real:
+        return (fractions(scales) - targets) * (1 if scheme.is_left else -1)
+
+    # On the whole line, a fixed time may have to be negative.
+    sign = jnp.where(scheme.is_fixed & (miss(jnp.zeros(2)) > 0), -1.0, 1.0)
+    ends = jnp.full(2, 400.0)
+    found = sign * jnp.exp(sign * bisect(lambda z: miss(sign * jnp.exp(sign * z)), -ends, ends, 44))
+    found = jnp.where(jnp.abs(miss(first)) <= _TOLERANCE, first, found)
+    scales = jnp.where(targets == 0, -jnp.inf if scheme.is_left else jnp.inf, found)
+    return _Solved(scales, jnp.where(targets == 0, 0.0, fractions(scales)))
+
+
+def _solve(scheme: Scheme, times: Real, first: Real = (np.nan, np.nan)) -> _Solved:
+    targets = np.broadcast_to(scheme.fraction or 0.0, 2)
+    first = arrays_for(first).asarray(first)
+    return _on_host(_solved(scheme.without_numbers, *_placed((times, targets, first))))
+
+
+def _placed(arguments: Real) -> Real:
+    return arguments if is_traced(arguments) else jax.device_put(arguments)
+
+
+def _on_host(results: Real) -> Real:
+    return results if is_traced(results) else jax.device_get(results)
+
+
+def _quantiles(model: Structure, p: Params, matrices: Matrices, q: np.ndarray) -> Real:
+    return _on_host(_times(*_placed((model.bare, model.for_bare(p), matrices, q))))
+
+
+def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _Solved:
+    """With one row for each quantile. It is exact where the covariates have no effect."""
+    spots = (np.arange(QUANTILES) * _GOLDEN) % 1
+    rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], matrices)
+    return _solve(scheme, _quantiles(model, p, rows, (np.arange(QUANTILES) + 0.5) / QUANTILES))
+
+
+@lru_cache(maxsize=256)
+def _remembered(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> _Solved:
+    return _rough(
+        model, scheme, dict(zip(model.parameters, map(np.float64, values), strict=True)), {}
+    )
+
+
+def _mixture(model: Structure, p: Params, parts: Iterable[Matrices], each: int) -> Real:
+    """Quantiles of each side's times over all rows, from `each` evenly spaced ones of every row."""
+    times, done = [], 0
+    for matrices in parts:
+        rows = max(map(len, matrices.values()))
+        offsets = ((done + np.arange(rows)[:, None] + 0.5) * _GOLDEN) % 1
+        columns = {target: a[:, None] for target, a in matrices.items()}
+        times.append(_quantiles(model, p, columns, (np.arange(each) + offsets) / each))
+        done += rows
+    xp = arrays_for(times)
+    places = (np.arange(_MIXTURE_QUANTILES) + 0.5) / _MIXTURE_QUANTILES * done * each
+    return xp.sort(xp.concatenate(times, axis=1), axis=1)[:, places.astype(int)]
+
+
+def _of_design(model: Model, p: Params, matrices: Matrices) -> Real:
+    """The fraction's error is at most about 0.3/(each sqrt(rows))."""
+    rows = max(map(len, matrices.values()))
+    each = max(min(math.ceil(15_000 / math.sqrt(rows)), _MOST_POINTS // rows), 1)
+    return _mixture(model, p, [matrices], each)
+
+
+def _parts(model: Model, sampled: Sampled) -> Iterator[Matrices]:
+    count = max(_PART_ROWS // sampled.n, 1)
+    for first in range(0, -(-_PARTS * _PART_ROWS // sampled.n), count):
+        matrices = bind(model, sampled(jax.random.key(0), first + np.arange(count)))[1]
+        yield {target: a.reshape(-1, a.shape[-1]) for target, a in matrices.items()}
+
+
+def _of_sampler(model: Model, p: Params, sampled: Sampled) -> Real:
+    if isinstance(sampled.sampler, RandomCovariates):
+        return _of_design(model, p, bind(model, sampled.sampler.evenly(16))[1])
+    return _mixture(model, p, _parts(model, sampled), 1)
+
+
+@dataclass(frozen=True)
+class _Population:
+    """A sampler, known by what it does."""
+
+    identity: Hashable
+    sampled: Sampled = field(compare=False)
+
+
+@lru_cache(maxsize=64)
+def _of_population(model: Model, values: tuple[float, ...], population: _Population) -> Real:
+    p = dict(zip(model.parameters, map(np.float64, values), strict=True))
+    return _of_sampler(model, p, population.sampled)
+
+
+def _of_sampler_once(model: Model, p: Params, sampled: Sampled) -> Real:
+    identity: Hashable = sampled.sampler
+    if not isinstance(identity, RandomCovariates):
+        identity = sampled.columns.trace(jax.random.key(0), np.arange(1))
+    if is_traced(p, isinstance(identity, Trace) and identity.jaxpr.consts):
+        return _of_sampler(model, p, sampled)
+    with jax.ensure_compile_time_eval():
+        return _of_population(model, tuple(map(float, p.values())), _Population(identity, sampled))
+
+
+def released_scales(model: Model, scheme: Scheme, p: Params, matrices: Matrices) -> Real:
+    """The scales of release 0.1, right or wrong, which rebuild the samples of its studies."""
+    found = _rough(model, scheme, p, matrices).scales
+    return np.where(np.isfinite(found), np.maximum(found, np.exp(-400)), found)
+
+
+def scales(
+    model: Model, scheme: Scheme, p: Params, matrices: Matrices, sampled: Sampled | None
+) -> Real:
+    """Each side's scale. `matrices` are those of a fixed design, or of `sampled`'s typical rows.
+
+    The rough scales stand wherever they are good, so that a seed keeps its samples.
+    """
+    if not matrices and not is_traced(p):
+        with jax.ensure_compile_time_eval():
+            found = _remembered(model.bare, scheme, tuple(map(float, p.values())))
+    else:
+        found = _rough(model, scheme, p, matrices)
+    if matrices and np.any(scheme.fraction or 0):
+        times = _of_sampler_once(model, p, sampled) if sampled else _of_design(model, p, matrices)
+        found = _solve(scheme, times, found.scales)
+    xp, targets = arrays_for(found), np.broadcast_to(scheme.fraction or 0.0, 2)
+    met = xp.abs(found.fractions - targets) <= 2 * _TOLERANCE
+    if xp is np and not met.all():
+        k = int(np.argmin(met))
+        raise InputError(
+            f"{type(scheme).__name__} cannot censor {targets[k]:g} of side {k + 1}'s times: the "
+            f"nearest fraction is {found.fractions[k]:.4g}. Its censoring times are positive, so "
+            "where lifetimes can be negative, use Fixed or DetectionLimit."
+        )
+    return xp.where(met, found.scales, np.nan)
