@@ -189,6 +189,12 @@ def check_bounds(
 
 def check_entry(name: str, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     cure = "A unit is only observed after it enters. An interval starts at entry or later."
+    refuse(
+        (entry != 0) & (lower == -np.inf),
+        name,
+        "is given for a left-censored time",
+        "That unit failed between its entry and its time: give those two as an interval.",
+    )
     late = (entry != 0) & ((lower < entry) | (upper <= entry))
     refuse(late, name, "is not before the event or the end of follow-up", cure)
 

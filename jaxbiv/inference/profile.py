@@ -58,10 +58,11 @@ def _along_the_ridge(
         shift = np.where(np.isnan(known), shift, through)
         reach = np.array([np.inf if p.is_real else 50 for p in parameters])
         start = each(lambda p, z: p.unlink(z, np), links + np.clip(shift, -reach, reach))
+        usable = np.isfinite(shift + links)
     # Near a closed bound the link scale is too steep to follow.
     steep = np.array([bool(p.closed_ends) and p.upper < np.inf for p in parameters])
     nearest = np.where(np.isnan(known), estimates, known)
-    start = np.where(np.isfinite(shift + links) & ~steep, start, nearest)
+    start = np.where(usable & ~steep, start, nearest)
     start[tasks, column] = np.where(
         steep[column] | ~np.isfinite(moved), estimates[tasks, column], values
     )

@@ -119,7 +119,7 @@ def test_a_truth_can_be_given_by_tau(law):
 
 
 def test_a_tau_out_of_reach_is_refused():
-    with pytest.raises(jb.InputError, match=r"-0.222 to 0.222"):
+    with pytest.raises(jb.InputError, match=r"-0.2222 to 0.2222"):
         jb.model("fgm", "exponential").at_tau(UNIT | {"tau": 0.5})
 
 

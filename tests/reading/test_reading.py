@@ -203,9 +203,10 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         jb.read_pairs(path)
 
 
-def test_the_warning_points_at_the_caller(read):
+def test_the_warning_points_at_the_caller(tmp_path):
+    (path := tmp_path / "pairs").write_bytes(text(WIDE).replace("Zürich", "Київ").encode("cp1251"))
     with pytest.warns(jb.FitWarning) as caught:
-        read(text(WIDE).replace("Zürich", "Київ").encode("cp1251"))
+        jb.read_pairs(path)
     assert caught[0].filename == __file__
 
 

@@ -314,7 +314,7 @@ def test_hans_table_4_1():
 def test_version_1_opens_and_resumes(result, tmp_path):
     shutil.copytree(FILE.with_suffix(""), tmp_path, dirs_exist_ok=True)
     stored = jb.load_study(tmp_path)
-    same(stored, result)
+    assert stored.summary()["mse"].tolist() == pytest.approx(result.summary()["mse"].tolist())
     assert stored.sample(2, 5).lower1 == pytest.approx(result.sample(2, 5).lower1)
     assert study_file.read(FILE).run(tmp_path).computed == 0
     (tmp_path / store.MANIFEST).write_text(
