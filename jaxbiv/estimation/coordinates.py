@@ -135,7 +135,19 @@ class Coordinates:
         """
         bounded = [[p.name in self.thresholds and p.upper == 1] for p in self.working]
         shares = (0.0, 0.5) if np.any(bounded) else ()
-        return [np.where(bounded, -np.log1p(-share), np.nan) for share in shares]
+        starts = [np.where(bounded, -np.log1p(-share), np.nan) for share in shares]
+        model = self.model
+        values = {
+            model.side_names(k).get(name): value
+            for k in self.sides
+            for name, value in model.margins[k].second_start.items()
+        }
+        if values:
+            own = [
+                [p.link(values[p.name], np) if p.name in values else np.nan] for p in self.working
+            ]
+            starts.append(np.where(bounded, 0.0, own))
+        return starts
 
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""

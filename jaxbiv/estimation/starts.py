@@ -110,6 +110,12 @@ def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
     return own._replace(shape=shape, log_scale=log_scale)
 
 
+def _steepest_fall(model: Structure, k: int) -> Real:
+    """The slope that a spline needs, to make up for its fixed coefficients."""
+    held = [0.0, *(model.constants.get(name, 0.0) for name in model.curve_names(k)[1:])]
+    return -jnp.min(model.margins[k].curve.slope(held, jnp.linspace(0, 1, 65)))
+
+
 def earliest(model: Structure, data: Pairs, xp: ModuleType = jnp) -> tuple[Real, Real]:
     """The time by which each side has a failure, which bounds its threshold."""
     first, second = (xp.min(u, axis=-1, keepdims=True) for u in (data.upper1, data.upper2))
@@ -137,6 +143,8 @@ def starting_point(
         values = dict(margin.start(side.shape, latest))
         if margin.threshold:
             values[margin.threshold] = side.threshold / firsts[k]
+        if model.constants.keys() & set(model.curve_names(k)):
+            values[margin.curve_names[0]] += _steepest_fall(model, k)
         for local, name in model.side_names(k).items():
             own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]

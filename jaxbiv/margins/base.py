@@ -1,5 +1,6 @@
 """The margin interface: a transform x = H(t) that takes a time to a law's own clock."""
 
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -37,6 +38,8 @@ class Margin(Family):
     #: Whether H falls as t grows, as a reversed hazard does.
     falling: ClassVar[bool] = False
     whole_line: ClassVar[bool] = False
+    #: Values like those of `start`, to try after a failure if the likelihood also has a ridge.
+    second_start: ClassVar[Mapping[str, float]] = {}
 
     @property
     def origin(self) -> float:

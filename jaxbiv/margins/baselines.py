@@ -1,5 +1,7 @@
 """Baselines of the reversed-hazard model (Vasudevan and Asha): x = -log F0(t) falls as t grows."""
 
+from typing import ClassVar
+
 from jax import numpy as jnp
 
 from jaxbiv.margins.base import Margin, Time
@@ -70,6 +72,8 @@ class GeneralizedInverseRayleigh(Margin):
     parameters = (Parameter("loc", closed="lower"), Parameter("rate"), Parameter("shape"))
     threshold = "loc"
     falling = True
+    # From a small shape the solver can follow a ridge toward the inverse Weibull.
+    second_start: ClassVar = {"rate": 2.0, "shape": 3.0}
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
         return reflect(jnp.log(p["shape"]) + reflect(jnp.log(p["rate"]) - 2 * t.log))
@@ -87,7 +91,8 @@ class GeneralizedInverseRayleigh(Margin):
         return {"rate": 0.1 * shape**2, "shape": 0.5 * shape}
 
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
-        return {"rate": 2 * log_time}
+        # The shape multiplies exp(-rate/t^2), and so is listed to have a rate's wide limits.
+        return {"rate": 2 * log_time, "shape": 0.0}
 
 
 class InverseWeibull(Margin):

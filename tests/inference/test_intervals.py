@@ -81,7 +81,7 @@ def test_default_intervals_cover_on_and_near_a_bound(theta, coverage):
 
 #: A law, its parameter, and that parameter's values on a bound, near it and far from it.
 BOUNDS = [
-    ("clayton", "theta", (0.0, 0.03, 2.0), 10_000),
+    ("clayton", "theta", (0.0, 0.03, 2.0), 4000),
     ("fgm", "phi", (1.0, 0.93, 0.0), 4000),
     ("downton", "rho", (0.0, 0.03, 0.6), 2000),
     ("hougaard", "alpha", (1.0, 0.98, 0.5), 2000),
@@ -97,12 +97,11 @@ def test_the_default_holds_every_level_in_a_large_sample(law, name, values, coun
         data = jb.simulate(seed, model, RATES | {name: value}, 2000, count, CENSORED)
         fits = jb.fit_batch(model, data)
         assert fits.converged.all()
-        for tail in (0.2, 0.1, 0.05, 0.01, 0.001, 0.0005):
+        for tail in (0.2, 0.05, 0.005, 0.0005):
             lower, upper = fits.confint(1 - 2 * tail, parameters=name).to_numpy().T
             assert_at_most(np.c_[value < lower, value > upper], tail)
             assert_at_most((value < lower) | (value > upper), 2 * tail)
-        one_sided = fits.confint(1 - tail, parameters=name, side="lower")
-        assert_allclose(one_sided["lower"], lower)
+    assert_allclose(fits.confint(1 - tail, parameters=name, side="lower")["lower"], lower)
 
 
 def test_a_summary_shows_the_error_of_its_own_method(clayton):

@@ -44,7 +44,12 @@ class Surface:
         return values[0], np.subtract(*values[1:].reshape(2, -1)) / (STEP / 5)
 
     def is_peak(self, z):
-        """Whether the slope is zero and the surface curves down, with standard errors below 30."""
+        """Whether the slope is zero and the surface curves down, with standard errors below 30.
+
+        Far out along a ridge, differences are rounding noise and can look like that.
+        """
+        if np.abs(z).max() > 16:
+            return False
         moves = STEP * np.eye(len(z))
         bend = np.array([self.slope(z - m)[1] - self.slope(z + m)[1] for m in moves]) / (2 * STEP)
         bend, slope = (bend + bend.T) / 2, self.slope(z)[1]
