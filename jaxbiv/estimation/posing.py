@@ -10,6 +10,7 @@ from jaxbiv.estimation.solver import check_fittable
 from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.ties import warn_of_near_ties
 from jaxbiv.runtime.plan import require_float64
@@ -26,6 +27,7 @@ def posed(
     if is_traced(data):
         raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
     model, matrices = bind_data(model, data, named)
+    refresh(model)
     check_fittable(model, matrices)
     warn_of_near_ties(model.law, data)
     return model, matrices

@@ -7,11 +7,10 @@ from typing import Any
 from jaxbiv.designs.design import Design
 from jaxbiv.designs.guard import check_safe
 from jaxbiv.errors import InputError, check_names, look_up
-from jaxbiv.laws import LAWS
-from jaxbiv.margins import MARGINS
 from jaxbiv.models import build
 from jaxbiv.models.form import EFFECTS
 from jaxbiv.models.model import Model
+from jaxbiv.models.own import own_families
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.parameters import Family
 
@@ -67,11 +66,9 @@ def from_settings(settings: Mapping[str, Any]) -> Model:
 
 def beyond_settings(model: Model) -> dict[str, Any]:
     """What the settings cannot say: the learned designs, and families of the user's own."""
-    built_in = (*LAWS.values(), *MARGINS.values())
-    classes = [type(family) for family in (model.law, *model.margins)]
     return {
         "designs": {p.target: p.design.to_plain() for p in model.predictors if p.design},
-        "own_families": sorted({own.__name__ for own in classes if own not in built_in}),
+        "own_families": sorted({type(family).__name__ for family in own_families(model)}),
     }
 
 

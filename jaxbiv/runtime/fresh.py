@@ -96,15 +96,9 @@ class Fresh:
         self.function = function
         self._traces: dict[Hashable, Trace] = {}
 
-    def trace(self, *args: Any) -> Trace:
+    def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         layout = (structure, *((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves))
         if layout not in self._traces:
             self._traces[layout] = Trace.of(self.function, *args)
-        return self._traces[layout]
-
-    def __call__(self, *args: Any) -> Any:
-        return self.trace(*args)(*args)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fresh, (self.function,)
+        return self._traces[layout](*args)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +23,8 @@ from jaxbiv.runtime.threefry import packed, unpacked
 from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
+#: Each empties something that has been kept from a family's code.
+_FORGETTERS: list[Callable[[], None]] = []
 _SETUP = threading.Lock()
 # Compiling anything at all costs as much as compiling this many more operations.
 _EMPTY = 40
@@ -133,6 +135,7 @@ def program(
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         versions: dict[Hashable, _Version] = {}
         for_goal = cache(partial(jitted, function, statics))
+        _FORGETTERS.extend([versions.clear, for_goal.cache_clear])
 
         def interpreted(version: _Version, args: tuple[Any, ...]) -> _Interpreted | None:
             with version.lock:
@@ -174,6 +177,20 @@ def program(
         return call
 
     return decorate
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """A cache of results that depend on a family's code."""
+    cached = lru_cache(maxsize=256)(function)
+    _FORGETTERS.append(cached.cache_clear)
+    return cached
+
+
+def forget() -> None:
+    """Trace every program anew when it is next called."""
+    for forgetter in _FORGETTERS:
+        forgetter()
+    jax.clear_caches()
 
 
 def run_once(function: Callable[..., T], *args: Any) -> T:
