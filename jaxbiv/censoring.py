@@ -12,6 +12,7 @@ from jaxbiv.simulation.schemes import (
     LeftUniform,
     Periodic,
     Staggered,
+    TypeII,
     Uniform,
 )
 
@@ -22,5 +23,6 @@ __all__ = [
     "LeftUniform",
     "Periodic",
     "Staggered",
+    "TypeII",
     "Uniform",
 ]

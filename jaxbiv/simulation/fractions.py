@@ -7,7 +7,6 @@ of the mixture over rows: of a fixed design, or of many samples of a sampler.
 import math
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -21,8 +20,7 @@ from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
-from jaxbiv.runtime.fresh import Trace
-from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.programs import program, remembered
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.simulation.samplers import RandomCovariates, Sampled
 from jaxbiv.simulation.schemes import Scheme
@@ -95,7 +93,7 @@ def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _
     return _solve(scheme, _quantiles(model, p, rows, (np.arange(QUANTILES) + 0.5) / QUANTILES))
 
 
-@lru_cache(maxsize=256)
+@remembered
 def _remembered(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> _Solved:
     return _rough(
         model, scheme, dict(zip(model.parameters, map(np.float64, values), strict=True)), {}
@@ -144,17 +142,16 @@ class _Population:
     sampled: Sampled = field(compare=False)
 
 
-@lru_cache(maxsize=64)
+@remembered
 def _of_population(model: Model, values: tuple[float, ...], population: _Population) -> Real:
     p = dict(zip(model.parameters, map(np.float64, values), strict=True))
     return _of_sampler(model, p, population.sampled)
 
 
 def _of_sampler_once(model: Model, p: Params, sampled: Sampled) -> Real:
-    identity: Hashable = sampled.sampler
-    if not isinstance(identity, RandomCovariates):
-        identity = sampled.columns.trace(jax.random.key(0), np.arange(1))
-    if is_traced(p, isinstance(identity, Trace) and identity.jaxpr.consts):
+    stated = isinstance(sampled.sampler, RandomCovariates)
+    identity = sampled.sampler if stated else sampled.trace
+    if is_traced(p, sampled.trace.jaxpr.consts):
         return _of_sampler(model, p, sampled)
     with jax.ensure_compile_time_eval():
         return _of_population(model, tuple(map(float, p.values())), _Population(identity, sampled))

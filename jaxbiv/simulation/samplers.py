@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,12 @@ import numpy as np
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.errors import InputError, look_up
 from jaxbiv.parameters import Real
-from jaxbiv.runtime.fresh import Fresh
+from jaxbiv.runtime.fresh import Fresh, Trace
 from jaxbiv.runtime.tracing import is_traced
 
 #: `sampler(key, n)` gives a dict of numeric columns.
 Sampler = Callable[[Real, int], dict[str, Real]]
+_POOLED_ROWS = 8192
 
 
 class _Family(NamedTuple):
@@ -88,22 +89,29 @@ def as_covariates(given: Any) -> CovariateSource | Sampler | None:
     return given
 
 
-def _replicates(sampler: Sampler, n: int, key: Real, indices: Real) -> dict[str, Real]:
-    def one(index: Real) -> dict[str, Real]:
-        return sampler(jax.random.fold_in(jax.random.fold_in(key, index), 0), n)
-
-    return jax.vmap(one)(indices)
+def _replicates(one: Trace, key: Real, indices: Real) -> dict[str, Real]:
+    return jax.vmap(lambda i: one(jax.random.fold_in(jax.random.fold_in(key, i), 0)))(indices)
 
 
 class Sampled:
-    """A sampler at one sample size, for one call of `simulate` or `study`."""
+    """A sampler at one sample size, as it was when `simulate` or `study` was called."""
 
     def __init__(self, sampler: Sampler, n: int) -> None:
         self.sampler, self.n = sampler, n
-        self.columns = Fresh(partial(_replicates, sampler, n))
+        self.trace = Trace.of(lambda key: sampler(key, n), jax.random.key(0))
+        self._columns = Fresh(partial(_replicates, self.trace))
 
     def __call__(self, key: Real, indices: np.ndarray) -> Covariates:
         """The covariates of the replicates `indices`."""
-        columns = self.columns(key, jax.device_put(indices))
+        columns = self._columns(key, jax.device_put(indices))
         columns = columns if is_traced(columns) else jax.device_get(columns)
         return Covariates.of(columns, (len(indices), self.n))
+
+    @cached_property
+    def pooled(self) -> Covariates:
+        """Enough samples to show every level."""
+        key = jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
+        return self(key, np.arange(-(-_POOLED_ROWS // self.n)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sampled, (self.sampler, self.n)

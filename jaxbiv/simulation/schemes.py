@@ -50,8 +50,12 @@ class Scheme:
             raise InputError(f"{key} must be positive, not {given!r}.")
         object.__setattr__(self, key, tuple(values.tolist()) if values.shape else float(values))
 
-    def scales(self) -> np.ndarray:
-        """Each side's scale, where it is given and not solved for."""
+    @property
+    def is_solved_for(self) -> bool:
+        return self.fraction is not None
+
+    def scales(self, n: int) -> np.ndarray:
+        """Each side's scale in a sample of n pairs, where it is not solved for."""
         return np.broadcast_to(getattr(self, self.setting), 2)
 
     @property
@@ -84,6 +88,13 @@ class Scheme:
             return jnp.where(t < c, -jnp.inf, t), jnp.where(t < c, c, t)
         return jnp.where(t > c, c, t), jnp.where(t > c, jnp.inf, t)
 
+    def ended(self, bounds: list[Real], scales: Real, counted: Real) -> list[Real]:
+        """The four bounds after any censoring that depends on the whole sample.
+
+        Pairs run along the last axis, and only those that are `counted` belong to the sample.
+        """
+        return bounds
+
     @property
     def settings(self) -> dict[str, Any]:
         """The scheme as a study file states it."""
@@ -102,8 +113,8 @@ class Exponential(Scheme):
     rate: Sides = None
     name, setting = "exponential", "rate"
 
-    def scales(self) -> np.ndarray:
-        return np.array([1 / rate if rate else math.inf for rate in super().scales()])
+    def scales(self, n: int) -> np.ndarray:
+        return np.array([1 / rate if rate else math.inf for rate in super().scales(n)])
 
     def factor(self, u: Real) -> Real:
         return -jnp.log(u)
@@ -201,9 +212,61 @@ class Periodic(Scheme):
         return lower, jnp.where(passed == self.visits, jnp.inf, (passed + 1) * scale)
 
 
+@dataclass(frozen=True)
+class TypeII(Scheme):
+    """Each side is watched until `events` of its units have failed, and the rest are censored then.
+
+    With `common=True` the whole sample ends when that many pairs have had their first failure.
+    `fraction` is the share of units, or of pairs, that have not failed by then, to the nearest one.
+    """
+
+    events: int | tuple[int, int] | None = None
+    name, setting = "type_ii", "events"
+
+    def __post_init__(self) -> None:
+        given = self.events
+        super().__post_init__()
+        if given is not None:
+            counts = tuple(check_count("events", k) for k in np.array(given, object).ravel())
+            object.__setattr__(self, "events", counts if np.ndim(given) else counts[0])
+
+    @property
+    def is_solved_for(self) -> bool:
+        return False
+
+    def scales(self, n: int) -> np.ndarray:
+        """The numbers of failures."""
+        if self.fraction is not None:
+            return np.maximum(np.round(n * (1 - np.broadcast_to(self.fraction, 2))), 1)
+        if super().scales(n).max() > n:
+            raise InputError(
+                f"{n} pairs cannot have {self.events} events: raise n, or lower events."
+            )
+        return super().scales(n)
+
+    def observe(self, t: Real, scale: Real, u: Real) -> tuple[Real, Real]:
+        return t, t
+
+    def ended(self, bounds: list[Real], scales: Real, counted: Real) -> list[Real]:
+        def end(t: Real, events: Real) -> Real:
+            ordered = jnp.sort(jnp.where(counted, t, jnp.inf))
+            place = jnp.arange(len(counted)) == events - 1
+            return jnp.sum(jnp.where(place, ordered, 0.0), axis=-1, keepdims=True)
+
+        times = bounds[::2]
+        if self.common:
+            ends = [end(jnp.minimum(*times), scales[0])] * 2
+        else:
+            ends = [end(t, scales[k]) for k, t in enumerate(times)]
+        return [b for t, c in zip(times, ends, strict=True) for b in Scheme.observe(self, t, c, 1)]
+
+
 SCHEMES = {
     scheme.name: scheme
-    for scheme in (Exponential, Uniform, Fixed, Staggered, LeftUniform, DetectionLimit, Periodic)
+    for scheme in (
+        *(Exponential, Uniform, Fixed, Staggered, TypeII),
+        *(LeftUniform, DetectionLimit, Periodic),
+    )
 }
 
 

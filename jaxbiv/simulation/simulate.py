@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jax import numpy as jnp
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
@@ -12,6 +13,7 @@ from jaxbiv.errors import InputError, check_count
 from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
@@ -45,7 +47,8 @@ def draw(
 ) -> Pairs:
     """The replicates `indices`, with n pairs each. A larger n only appends pairs.
 
-    `numbers` are the model's parameters in order, and then each side's censoring scale.
+    `numbers` are the model's parameters in order, how many of the pairs are the sample's, and each
+    side's censoring scale.
     """
     keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
     own = uniforms(keys, model.law.uniforms, n)
@@ -60,6 +63,8 @@ def draw(
         return bounds
 
     bounds = with_fast_math(observed, own, extra, numbers, matrices, native=plan.native)
+    if scheme:
+        bounds = scheme.ended(bounds, numbers[-2:], jnp.arange(n) < numbers[-3])
     return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
 
 
@@ -86,6 +91,7 @@ class Source:
     ) -> "Source":
         """`as_released` asks for release 0.1's censoring, even where it missed its fraction."""
         check_model(model)
+        refresh(model)
         n = check_count("n", n)
         check_scheme(scheme)
         sampled = Sampled(covariates, n) if callable(covariates) else None
@@ -103,16 +109,21 @@ class Source:
         p = model.complete(model.at_tau(params), matrices)
         if any(np.ndim(value) for value in p.values()):
             raise InputError("Each true value must be one number. For a grid of them, use study.")
-        if scheme is None or scheme.fraction is None:
-            scales = np.zeros(2) if scheme is None else scheme.scales()
+        if scheme is None or not scheme.is_solved_for:
+            scales = np.zeros(2) if scheme is None else scheme.scales(n)
         elif as_released:
             scales = fractions.released_scales(model, scheme, p, matrices)
         else:
             scales = fractions.scales(model, scheme, p, matrices, sampled)
         xp = arrays_for(p, scales)
         # Under `jit`, a fraction that cannot be met has no scale, and then gives no times.
-        numbers = xp.where(xp.isnan(scales).any(), np.nan, xp.hstack([*p.values(), scales]))
+        numbers = xp.where(xp.isnan(scales).any(), np.nan, xp.hstack([*p.values(), n, scales]))
         return cls(model, p, numbers, n, scheme, sampled or rows)
+
+    def as_released(self) -> "Source":
+        own = self.covariates
+        given = own.sampler if isinstance(own, Sampled) else own
+        return Source.of(self.model, self.truth, self.n, self.scheme, given, as_released=True)
 
     def covariates_of(self, key: Real, indices: Real) -> Covariates | Coded | None:
         own = self.covariates

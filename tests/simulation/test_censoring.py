@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxbiv as jb
 from jaxbiv import censoring as c
@@ -86,6 +87,8 @@ def test_sampled_covariates_differ_by_replicate_and_are_fitted():
     [
         (lambda: c.Exponential(), "rate or fraction"),
         (lambda: c.Exponential(fraction=30), "such as 0.3"),
+        (lambda: c.TypeII(2.5), "whole number"),
+        (lambda: jb.simulate(0, MODEL, TRUTH, 10, censoring=c.TypeII(11)), "cannot have 11 events"),
         (lambda: c.Fixed(time=-1), "positive"),
         (lambda: c.Uniform(limit=(1, 2), common=True), "without common=True"),
         (lambda: jb.simulate(0, MODEL, TRUTH, 10, censoring=0.3), "must be None or a scheme"),
@@ -95,3 +98,26 @@ def test_sampled_covariates_differ_by_replicate_and_are_fitted():
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(jb.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("n", [21, 64])
+def test_type_ii_ends_each_side_or_the_pairs_at_a_number_of_failures(n):
+    whole = jb.simulate(0, MODEL, TRUTH, n, 50)
+    times = np.array([whole.lower1, whole.lower2])
+    ordered, firsts = np.sort(times), np.sort(times.min(axis=0))
+    for scheme, ends in (
+        (c.TypeII((5, n)), [ordered[0, :, 4], ordered[1, :, -1]]),
+        (c.TypeII(fraction=0.25), ordered[:, :, round(0.75 * n) - 1]),
+        (c.TypeII(7, common=True), [firsts[:, 6]] * 2),
+    ):
+        data, ends = jb.simulate(0, MODEL, TRUTH, n, 50, scheme), np.array(ends)[..., None]
+        assert_allclose([data.lower1, data.lower2], np.minimum(times, ends))
+        assert np.array_equal(np.isinf([data.upper1, data.upper2]), times > ends)
+
+
+def test_under_type_ii_a_rate_has_its_exact_distribution():
+    result = jb.study(MODEL, TRUTH, 30, c.TypeII(8), 2000)
+    assert result.summary()["censoring"][0] == "type_ii(events=8)"
+    rates = result.replicates().query("parameter == 'rate1'")["estimate"]
+    assert stats.kstest(8 / rates, stats.gamma(8).cdf).pvalue > 0.001
+    assert np.isfinite(jb.load_study(result.folder).sample(0, 1).upper1).sum() == 8
