@@ -46,6 +46,8 @@ if TYPE_CHECKING:
     from jaxbiv.results.selection import compare, forward_selection
     from jaxbiv.runtime.cache import enable_cache
     from jaxbiv.simulation.simulate import simulate
+    from jaxbiv.studies.merging import merge
+    from jaxbiv.studies.planning import sample_size
     from jaxbiv.studies.results import StudyResult, load_study
     from jaxbiv.studies.runner import study
 
@@ -53,8 +55,8 @@ __all__ = [
     "BatchFit", "Fit", "FitWarning", "InputError", "Law", "Margin", "Model", "Pairs", "Parameter",
     "Posterior", "Status", "StudyResult", "bayes", "censoring", "compare", "datasets",
     "enable_cache", "estimators", "fit", "fit_batch", "forward_selection", "laws", "load_fit",
-    "load_study", "margins", "maximize", "model", "nonparametric", "plots", "posterior",
-    "posterior_batch", "read_pairs", "simulate", "studies", "study",
+    "load_study", "margins", "maximize", "merge", "model", "nonparametric", "plots", "posterior",
+    "posterior_batch", "read_pairs", "sample_size", "simulate", "studies", "study",
 ]  # fmt: skip
 
 _SUBMODULES = (
@@ -79,6 +81,8 @@ _HOMES = {
     "results.selection": ("compare", "forward_selection"),
     "runtime.cache": ("enable_cache",),
     "simulation.simulate": ("simulate",),
+    "studies.merging": ("merge",),
+    "studies.planning": ("sample_size",),
     "studies.results": ("StudyResult", "load_study"),
     "studies.runner": ("study",),
 }

@@ -39,6 +39,15 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         raise type(error)(error.errno, error.strerror, str(path)) from None
 
 
+def make_folder(folder: Path) -> None:
+    """As `mkdir -p`, and so that the new names outlast a power cut."""
+    if not folder.is_dir():
+        if not folder.parent.exists():
+            make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync_folder(folder.parent)
+
+
 def _descriptor(path: str | os.PathLike[str]) -> int | None:
     """The open stream that a name such as /dev/stdout stands for, which may lead to a file."""
     name = os.path.abspath(path)

@@ -10,6 +10,7 @@ import pytest
 import jaxbiv as jb
 from jaxbiv.cli import main, study_file
 from jaxbiv.designs.guard import SAFE_TRANSFORMS
+from jaxbiv.simulation.simulate import Source
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -52,12 +53,7 @@ def test_study_files_are_valid(tmp_path):
     for path in ROOT.glob("examples/studies/*.toml"):
         design = study_file.read(path)
         for cell in (design.cells[0], design.cells[-1]):
-            assert (
-                jb.studies.runner.Source.of(
-                    cell.model, cell.truth, cell.n, None, design.covariates
-                ).n
-                == cell.n
-            )
+            assert Source.of(cell.model, cell.truth, cell.n, None, design.covariates).n == cell.n
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/**/*.py")), ids=lambda p: p.name)

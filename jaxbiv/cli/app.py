@@ -44,6 +44,10 @@ Effect = Annotated[str, _option("How covariates act: aft, ph or po.")]
 Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--shared")]
 Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
 Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
+Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
+Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
+Censoring = Annotated[str, _option("The scheme. `jaxbiv models` lists them.")]
+Fraction = Annotated[float, _option("The share of times to censor.")]
 WideColumn = Annotated[Text, _option("A wide table's column for this.", metavar="COLUMN")]
 LongColumn = Annotated[Text, _option("A long table's column for this.", metavar="COLUMN")]
 
@@ -170,13 +174,13 @@ def compare(
 
 @app.command()
 def simulate(
-    truth: Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")],
+    truth: Truth,
     n: Annotated[int, _option("The number of pairs.", "--n", "-n")],
     dependence: Dependence = "clayton",
     margin: Margin = "weibull",
     ratio: Ratio = None,
-    censoring: Annotated[str, _option("The scheme. `jaxbiv models` lists them.")] = "exponential",
-    fraction: Annotated[float, _option("The share of times to censor.")] = 0.0,
+    censoring: Censoring = "exponential",
+    fraction: Fraction = 0.0,
     replicates: Annotated[int | None, _option("Draw many samples, in one table.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, _option("Write here, and not to standard output.")] = None,
@@ -191,14 +195,61 @@ def study(
     file: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
     out: Annotated[Path | None, _option("The folder for the results and summary.csv.")] = None,
     scheduler: Annotated[Text, _option("A Dask scheduler's address.", metavar="ADDRESS")] = None,
+    shard: Annotated[
+        Text, _option("Compute only share I of N, counted from 1, for `merge`.", metavar="I/N")
+    ] = None,
     dry_run: Annotated[
         bool, _option("Check the file and print the study's size.", "--dry-run")
     ] = False,
-    quiet: Annotated[bool, _option("Show no progress.", "--quiet")] = False,
+    quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
     """Run a Monte Carlo study. The same command resumes one that was interrupted."""
     _run("study", locals())
+
+
+@app.command()
+def merge(
+    out: Annotated[Path, typer.Argument(help="The study folder to write.")],
+    parts: Annotated[list[Path], typer.Argument(help="The folder of every share.")],
+    as_json: Json = False,
+) -> None:
+    """Join the shares of `study --shard` into an ordinary study folder."""
+    _run("merge", locals())
+
+
+@app.command()
+def sample_size(
+    truth: Truth,
+    power: Annotated[float | None, _option("The power that the test is to have.")] = None,
+    test: Annotated[Text, _option("With --power: lr (the default), wald or score.")] = None,
+    null: Annotated[
+        Texts, _option("With --power: NAME=VALUE or NAME=NAME; by default independence.")
+    ] = None,
+    width: Annotated[float | None, _option("The mean width that the interval is to have.")] = None,
+    parameter: Annotated[Text, _option("With --width: a parameter, or kendall_tau.")] = None,
+    interval: Annotated[str, _option("With --width: the interval's method.")] = "auto",
+    level: Annotated[float, _option("The interval's level, or 1 less the test's.")] = 0.95,
+    dependence: Dependence = "clayton",
+    margin: Margin = "weibull",
+    ratio: Ratio = None,
+    formula: Formula = None,
+    effect: Effect = "aft",
+    shared: Shared = False,
+    covariate: Annotated[
+        Texts, _option('How one is drawn: "x=bernoulli(0.5)". Repeatable.')
+    ] = None,
+    censoring: Censoring = "exponential",
+    fraction: Fraction = 0.0,
+    replicates: Annotated[int, _option("For each size near the answer.")] = 2000,
+    max_n: Annotated[int, _option("The largest size to try.")] = 100_000,
+    seed: Seed = 0,
+    out: Annotated[Path | None, _option("A folder, which a later call reuses.")] = None,
+    quiet: Quiet = False,
+    as_json: Json = False,
+) -> None:
+    """Find the number of pairs for a power, or for an interval's width, by simulation."""
+    _run("sample_size", locals())
 
 
 @app.command()

@@ -73,6 +73,12 @@ def _model(dependence: str, margin: str, **options: Any) -> "jb.Model":
     return jb.model(dependence, margins if len(margins) > 1 else margins[0], **given)
 
 
+def _scheme(name: str, fraction: float) -> schemes.Scheme | None:
+    return schemes.from_settings(
+        {"scheme": name} | ({} if name == "none" else {"fraction": fraction})
+    )
+
+
 def fit(
     file: Path,
     columns: dict[str, Any],
@@ -192,8 +198,7 @@ def simulate(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    stated = {"scheme": censoring} | ({"fraction": fraction} if censoring != "none" else {})
-    scheme = schemes.from_settings(stated)
+    scheme = _scheme(censoring, fraction)
     data = jb.simulate(
         seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
     )
@@ -205,27 +210,7 @@ def simulate(
         sys.stdout.write(content.decode())
 
 
-def study(
-    file: Path, out: Path | None, scheduler: str | None, dry_run: bool, quiet: bool, as_json: bool
-) -> None:
-    from jaxbiv.cli import study_file
-
-    design = study_file.read(file)
-    if dry_run:
-        size = design.describe()
-        text = (
-            "{cells:,} cells x {replicates:,} replicates x {estimators} "
-            "estimator(s) = {fits:,} fits\n"
-            "About {memory_mb:,} MB of memory, and {disk_mb:,} MB of disk"
-        )
-        return _show(as_json, lambda: size, lambda: text.format(**size))
-    if out is None:
-        raise InputError("Give a folder for the results, with --out DIR.")
-    with ExitStack() as stack:
-        client = scheduler and stack.enter_context(
-            optional("distributed", "dask").Client(scheduler)
-        )
-        result = design.run(out, client or None, progress=not quiet)
+def _show_study(result: "jb.StudyResult", as_json: bool) -> None:
     tables = {name: getattr(result, name)() for name in ("summary", "tests", "failures")}
     others = [
         f"\n{export.table_text(t.head(60), index=False)}"
@@ -238,7 +223,88 @@ def study(
             {name: table.to_dict("records") for name, table in tables.items()}
             | {"computed": result.computed}
         ),
-        lambda: "\n".join([repr(result), *others, f"\nWrote {out / 'summary.csv'}"]),
+        lambda: "\n".join([repr(result), *others, f"\nWrote {result.folder / 'summary.csv'}"]),
+    )
+
+
+def study(
+    file: Path,
+    out: Path | None,
+    scheduler: str | None,
+    shard: str | None,
+    dry_run: bool,
+    quiet: bool,
+    as_json: bool,
+) -> None:
+    from jaxbiv.cli import study_file
+    from jaxbiv.studies.runner import run_study
+
+    design = study_file.read(file).sharded(shard)
+    if dry_run:
+        size = design.describe()
+        share = f", in shard {design.shard}," if shard else ""
+        text = (
+            f"{'At most ' * bool(design.precision)}{size['cells']:,} cells x "
+            f"{size['replicates']:,} replicates x {size['estimators']} estimator(s){share} = "
+            f"{size['fits']:,} fits\n"
+            f"About {size['memory_mb']:,} MB of memory, and {size['disk_mb']:,} MB of disk"
+        )
+        return _show(as_json, lambda: size, lambda: text)
+    if out is None:
+        raise InputError("Give a folder for the results, with --out DIR.")
+    with ExitStack() as stack:
+        client = scheduler and stack.enter_context(
+            optional("distributed", "dask").Client(scheduler)
+        )
+        result = run_study(design, out, client or None, progress=not quiet)
+    if not design.shard:
+        return _show_study(result, as_json)
+    done = f"Shard {design.shard} is complete in {out}. Join all the shards with `jaxbiv merge`."
+    _show(as_json, lambda: {"shard": str(design.shard), "computed": result.computed}, lambda: done)
+
+
+def merge(out: Path, parts: list[Path], as_json: bool) -> None:
+    _show_study(jb.merge(out, parts), as_json)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def sample_size(
+    truth: list[str],
+    test: str | None,
+    null: list[str] | None,
+    covariate: list[str] | None,
+    censoring: str,
+    fraction: float,
+    quiet: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    of_model = ("dependence", "margin", "ratio", "formula", "effect", "shared")
+    model = _model(**{name: options.pop(name) for name in of_model})
+    if test or null:
+        stated = null not in (None, [], ["independence"])
+        values = _assignments("null", null, _number_or_name) if stated else "independence"
+        options["test"] = {"test": test or "lr", "null": values}
+    found = jb.sample_size(
+        model,
+        _assignments("truth", truth),
+        _scheme(censoring, fraction),
+        covariates=_assignments("covariate", covariate, str) or None,
+        progress=False if quiet else None,
+        **options,
+    )
+    names = ("n", "mcse", "measure", "target", "achieved", "achieved_mcse")
+    rest = {"computed": found.study.computed, "table": found.table.to_dict("records")}
+    _show(
+        as_json,
+        lambda: {name: getattr(found, name) for name in names} | rest,
+        lambda: f"{export.table_text(found.table, index=False)}\n\n{found!r}",
     )
 
 

@@ -9,16 +9,16 @@ from typing import Any
 from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models.settings import MODEL_KEYS, from_settings
 from jaxbiv.simulation import schemes
+from jaxbiv.studies.design import Study
 from jaxbiv.studies.grid import MAX_CELLS
 from jaxbiv.studies.methods import Estimator
-from jaxbiv.studies.runner import Study
 
 VERSION = 1
 _MAX_BYTES = 10_000_000
 _FAMILY_KEYS = ("dependence", "margin")
 _STUDY_KEYS = (
     *("version", "truth", "n", "censoring", "replicates", "seed", "estimators", "quantities"),
-    *("intervals", "tests", "level", "covariates", "block_size"),
+    *("intervals", "tests", "level", "covariates", "block_size", "target_mcse"),
 )
 
 
@@ -51,7 +51,20 @@ def _schemes(given: Any) -> list[schemes.Scheme | None]:
     return [schemes.from_settings(each) for table in tables for each in _crossed(table, table)]
 
 
-def _estimator(given: object, model: dict[str, Any]) -> object:
+def _carried_over(
+    true: dict[str, Any], settings: dict[str, Any], other_law: bool
+) -> dict[str, str]:
+    """The formulas of the parameters that the estimator's families share with the true ones."""
+    family = {key: value for key, value in settings.items() if key in (*_FAMILY_KEYS, "ratio")}
+    roles = from_settings(_crossed(family, ("dependence", "ratio"))[0]).roles
+    return {
+        name: formula
+        for name, formula in true["parameter_formulas"].items()
+        if name in roles and (roles[name].kind == "margin" or not other_law)
+    }
+
+
+def _estimator(name: object, given: object, model: dict[str, Any]) -> object:
     """A table names its method and options, and what its model changes in the true one."""
     if not isinstance(given, Mapping):
         return given
@@ -60,18 +73,14 @@ def _estimator(given: object, model: dict[str, Any]) -> object:
     kept: dict[str, Any] = {
         key: model[key] for key in ("margin", "formula", "effect", "shared") if key in model
     }
-    if "dependence" in changes and "parameter_formulas" in model:
-        # Under another law, only the formulas of the margins' parameters carry over.
-        roles = from_settings(kept | {k: v for k, v in changes.items() if k in _FAMILY_KEYS}).roles
-        kept["parameter_formulas"] = {
-            name: formula
-            for name, formula in model["parameter_formulas"].items()
-            if name in roles and roles[name].kind == "margin"
-        }
     settings = (kept if "dependence" in changes else model) | changes
-    return Estimator(
-        given.get("method", "mle"), from_settings(settings) if changes else None, options
-    )
+    try:
+        if changes.keys() & _FAMILY_KEYS and "parameter_formulas" in model.keys() - changes.keys():
+            settings["parameter_formulas"] = _carried_over(model, settings, "dependence" in changes)
+        own = from_settings(settings) if changes else None
+        return Estimator(given.get("method", "mle"), own, options)
+    except InputError as error:
+        raise InputError(f"The estimator {name!r}: {error}") from None
 
 
 def read(path: Path) -> Study:
@@ -103,8 +112,10 @@ def _study(document: dict[str, Any]) -> Study:
         document["censoring"] = _schemes(document["censoring"])
     if isinstance(estimators := document.get("estimators"), Mapping):
         document["estimators"] = {
-            name: _estimator(each, model) for name, each in estimators.items()
+            name: _estimator(name, each, model) for name, each in estimators.items()
         }
     elif isinstance(estimators, list):
-        document["estimators"] = [_estimator(each, model) for each in estimators]
+        document["estimators"] = [
+            _estimator(i, each, model) for i, each in enumerate(estimators, 1)
+        ]
     return Study.of(models, **document)

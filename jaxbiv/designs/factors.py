@@ -31,6 +31,10 @@ class Learned:
     #: None for a numeric factor.
     levels: tuple[Level, ...] | None
 
+    @property
+    def is_empty(self) -> bool:
+        return self.levels is None and self.state == expressions.state_to_text({})
+
 
 class Table(NamedTuple):
     """The columns that a formula reads, flat and in their variables' types."""

@@ -43,6 +43,10 @@ class Bootstrap:
         return {name: float(np.std(v[self.status == 0], ddof=1)) for name, v in self.params.items()}
 
 
+def mostly_failed(status: np.ndarray) -> bool:
+    return 2 * len(status[status != 0]) >= len(status)
+
+
 def check_failures(status: np.ndarray, what: str = "fits") -> None:
     """Warn of failed refits, and refuse if half or more failed.
 
@@ -52,7 +56,7 @@ def check_failures(status: np.ndarray, what: str = "fits") -> None:
     if not len(failed):
         return
     count = f"{len(failed)} of {len(status)} bootstrap {what} failed"
-    if 2 * len(failed) >= len(status):
+    if mostly_failed(status):
         raise InputError(
             f"{count}, so the rest do not show how the estimates vary. Use a simpler model, or "
             f"a method that refits no samples. The commonest cause: "

@@ -1,25 +1,25 @@
 """One estimator on one block of samples: classical, Bayesian, or the user's own."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, look_up
+from jaxbiv.errors import InputError, check_names, look_up
 from jaxbiv.estimation.posing import posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference import bootstrap, intervals, prediction
 from jaxbiv.inference.wald import WALD_METHODS, normal_cutoff, wald_limits
-from jaxbiv.models.model import Model
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.fresh import Fresh
 from jaxbiv.studies.methods import Methods, label_of
 from jaxbiv.studies.quantities import Derived, derived
+from jaxbiv.studies.samples import Samples
 
-_BOOTSTRAP_REPLICATES = 399
+BOOTSTRAP_REPLICATES = 399
 # A derived quantity's posterior is taken from at most this many draws.
 _QUANTITY_DRAWS = 400
 
@@ -38,29 +38,35 @@ class Columns(NamedTuple):
 
 
 class Estimated(NamedTuple):
-    #: The bound model; None for an estimator of the user's own.
-    model: Model | None
     names: list[str]
     columns: Columns
     status: np.ndarray
     on_bound: np.ndarray | bool = False
     loglik: np.ndarray | float = np.nan
+    failed_refits: np.ndarray | int = 0
 
 
-def _bootstrap_limits(record: Record, tail: float, seed: int, first: int) -> np.ndarray:
-    limits = np.full((2, *record.values.shape), np.nan)
+def _bootstrap(record: Record, tail: float, seed: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The limits, and how many of each replicate's refits failed."""
+    limits, failed = np.full((2, *record.values.shape), np.nan), np.zeros(len(record.values), int)
     for i in np.flatnonzero(record.solution.converged).tolist():
-        data, matrices = record.data.replicate(i), record.matrices_of(i)
-        samples = bootstrap.by_pairs(data, matrices, _BOOTSTRAP_REPLICATES, [seed, first + i])
+        data, matrices = record.data.times_only.replicate(i), record.matrices_of(i)
+        samples = bootstrap.by_pairs(data, matrices, BOOTSTRAP_REPLICATES, [seed, first + i])
         refits = bootstrap.refitted(record.model, samples)
-        if (good := refits.last[refits.status == 0]).size:
-            limits[:, i] = np.quantile(good, [tail, 1 - tail], axis=0)
-    return limits
+        failed[i] = np.count_nonzero(refits.status)
+        if not bootstrap.mostly_failed(refits.status):
+            limits[:, i] = np.quantile(refits.last[refits.status == 0], [tail, 1 - tail], axis=0)
+    return limits, failed
+
+
+def _only_for(names: Collection[str], limits: Real, methods: Methods) -> np.ndarray:
+    """These limits under the methods that they are, and NaN under all others."""
+    return np.array([np.where(method in names, limits, np.nan) for method in methods.intervals])
 
 
 def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Columns:
     jacobian, value = quantity.linearised(record.values)
-    stderr = prediction.delta_stderr(jacobian, record.arrays.cov)
+    stderr = prediction.delta_stderr(jacobian, record.arrays.cov) + 0 * value
     scale, cutoff = prediction.SCALES[quantity.scale], normal_cutoff(methods.tail)
     limits = np.full((len(methods.intervals), 2, *value.shape), np.nan)
     for i, method in enumerate(methods.intervals):
@@ -69,34 +75,37 @@ def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Col
     return Columns(value, stderr, limits)
 
 
-def classical(record: Record, methods: Methods, seed: int, first: int) -> Estimated:
+def classical(
+    record: Record, samples: Samples, methods: Methods, seed: int, first: int
+) -> Estimated:
     model, arrays = record.model, record.arrays
     limits = np.full((len(methods.intervals), 2, *arrays.last.shape), np.nan)
+    failed: np.ndarray | int = 0
     for i, method in enumerate(methods.intervals):
         if method in intervals.methods_for(record):
             limits[i] = intervals.limits(record, method, methods.tail, model.free)
         elif method == "bootstrap" and record.is_maximum:
-            limits[i] = _bootstrap_limits(record, methods.tail, seed, first)
+            limits[i], failed = _bootstrap(record, methods.tail, seed, first)
     parts = [Columns(record.values, arrays.stderr, limits)]
     parts += [
-        _by_delta_method(record, derived(model, q), methods) for q in methods.quantities.values()
+        _by_delta_method(record, derived(methods, name, model, samples.own), methods)
+        for name in methods.quantities
     ]
     on_bound = np.pad(arrays.on_bound, ((0, 0), (0, len(methods.quantities))))
-    names = [*model.free, *methods.quantities]
-    return Estimated(
-        model, names, Columns.joined(parts), arrays.status, on_bound, record.solution.loglik
-    )
+    names, loglik = [*model.free, *methods.quantities], record.solution.loglik
+    return Estimated(names, Columns.joined(parts), arrays.status, on_bound, loglik, failed)
 
 
 def bayesian(
-    model: Model, data: Pairs, given: Mapping[str, Any], methods: Methods, key: Real, first: int
+    samples: Samples, given: Mapping[str, Any], methods: Methods, key: Real, first: int
 ) -> Estimated:
     from jaxbiv.bayes import diagnostics, posterior, priors
 
     options: dict[str, Any] = {"chains": 2, "draws": 500, "warmup": 300, **given}
     point = look_up("point estimate", options.pop("estimate", "mean"), diagnostics.POINT_ESTIMATES)
     stated = options.pop("priors", {})
-    model, matrices = posed(model, data, True, stated)
+    data = samples.data
+    model, matrices = posed(samples.model, data, True, stated)
     settings = posterior.Settings(**options)
     found = posterior.sample(
         model, priors.checked(model, stated), settings, data, matrices, key, first
@@ -105,29 +114,30 @@ def bayesian(
     def summarised(draws: np.ndarray) -> Columns:
         limits = np.quantile(draws, [methods.tail, 1 - methods.tail], axis=(-2, -1))
         stderr = draws.std(axis=(-2, -1), ddof=1)
-        return Columns(point(draws), stderr, np.stack([limits] * len(methods.intervals)))
+        return Columns(point(draws), stderr, _only_for(["auto"], limits, methods))
 
     parts = [summarised(found.values)]
     few = found.values[..., :: max(found.diverged[0].size // _QUANTITY_DRAWS, 1)]
-    for spec in methods.quantities.values():
-        values = derived(model, spec).values(np.moveaxis(few, 1, 3).reshape(-1, few.shape[1]))
+    rows = np.moveaxis(few, 1, 3).reshape(-1, few.shape[1])
+    for name in methods.quantities:
+        values = derived(methods, name, model, samples.own).values(rows)
         parts.append(summarised(values.reshape(len(few), 1, *few.shape[2:])))
-    return Estimated(model, [*model.free, *methods.quantities], Columns.joined(parts), found.status)
-
-
-@cache
-def _vectorised(function: Callable[[Pairs], Any]) -> Callable[[Pairs], Any]:
-    return jax.jit(jax.vmap(function))
+    return Estimated([*model.free, *methods.quantities], Columns.joined(parts), found.status)
 
 
 def users_own(function: Callable[[Pairs], Any], data: Pairs, methods: Methods) -> Estimated:
-    result = jax.device_get(_vectorised(function)(jax.device_put(data)))
+    traced = methods.kept(id(function), lambda: Fresh(jax.vmap(lambda own: function(own))))
+    try:
+        result = jax.device_get(traced(jax.device_put(data)))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(f"It must be written with jax.numpy. JAX said: {error}") from error
     values, errors = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
     if not isinstance(values, Mapping) or any(np.ndim(v) != 1 for v in values.values()):
         raise InputError(f"{label_of(function)} must return a dict with one number for each name.")
+    check_names("estimate for a standard error", errors, values)
     estimate = np.stack(list(values.values()), axis=1).astype(float)
     stderr = np.stack([errors.get(name, np.nan * v) for name, v in values.items()], axis=1)
     half = normal_cutoff(methods.tail) * stderr
-    limits = np.array([[estimate - half, estimate + half]] * len(methods.intervals))
+    limits = _only_for(["auto", "wald"], [estimate - half, estimate + half], methods)
     status = np.where(np.isfinite(estimate).all(axis=1), Status.CONVERGED, Status.INVALID_INPUT)
-    return Estimated(None, list(values), Columns(estimate, stderr, limits), status)
+    return Estimated(list(values), Columns(estimate, stderr, limits), status)

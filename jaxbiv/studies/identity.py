@@ -3,9 +3,12 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
+import re
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from functools import partial
+from types import CodeType
 from typing import Any
 
 import jax
@@ -22,47 +25,101 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _function(function: Any) -> dict[str, Any]:
-    """A function's name, its source, and the numbers that it closes over."""
-    function = inspect.unwrap(function)
+def _numbers_read(function: Any) -> list[Any]:
+    """The function's defaults and constants, and the numbers that it closes over."""
     code = getattr(function, "__code__", None)
-    try:
-        source = inspect.getsource(function)
-    except (OSError, TypeError):
-        source = code.co_code.hex() if code else ""
     inputs = [*(getattr(function, "__defaults__", None) or ()), *(code.co_consts if code else ())]
     if code:
         seen = inspect.getclosurevars(function)
         inputs += [value for _, value in sorted({**seen.globals, **seen.nonlocals}.items())]
-    known = [
-        plain(v)
-        for v in inputs
-        if isinstance(v, int | float | str | np.ndarray | jax.Array | Model)
-    ]
+    kinds = int | float | str | np.ndarray | jax.Array | Model
+    return [plain(value) for value in inputs if isinstance(value, kinds)]
+
+
+def _by_source(function: Any) -> dict[str, Any]:
+    """A function's name, its source, and the numbers that it reads."""
+    function = inspect.unwrap(function)
+    try:
+        source = inspect.getsource(function)
+    except (OSError, TypeError):
+        source = function.__code__.co_code.hex() if hasattr(function, "__code__") else ""
     name = getattr(function, "__qualname__", type(function).__qualname__)
-    return {"function": name, "digest": digest([source, known])}
+    return {"function": name, "digest": digest([source, _numbers_read(function)])}
 
 
-def plain(value: Any) -> Any:
-    """`value` as lists, dicts, numbers and text."""
+def _by_code(function: Any) -> dict[str, Any]:
+    """As `_by_source`, but comments, layout and the rest of a lambda's line do not count."""
+    function = inspect.unwrap(function)
+    name = getattr(function, "__qualname__", type(function).__qualname__)
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    # Text among the constants may be a docstring.
+    numbers = [value for value in _numbers_read(function) if not isinstance(value, str)]
+    words = [_instructions(code), numbers] if code else []
+    return {"function": name, "python": sys.implementation.cache_tag, "code": digest(words)}
+
+
+def _instructions(code: CodeType) -> list[Any]:
+    inner = [_instructions(value) for value in code.co_consts if isinstance(value, CodeType)]
+    numbers = [value for value in code.co_consts if isinstance(value, int | float)]
+    return [code.co_code.hex(), code.co_names, numbers, inner]
+
+
+def _distribution(prior: Any) -> dict[str, Any]:
+    """By name, since the order of its leaves changes from one process to the next."""
+    own = {name: getattr(prior, name, None) for name in sorted(prior.gather_pytree_data_fields())}
+    return {"distribution": type(prior).__name__, "parameters": own}
+
+
+def plain(value: Any, describe: Callable[[Any], Any] = _by_source) -> Any:
+    """`value` as lists, dicts, numbers and text. A cell's seed follows from this."""
+    again = partial(plain, describe=describe)
     if isinstance(value, Model):
-        return plain(to_settings(value))
+        return again(to_settings(value))
     if isinstance(value, Scheme):
-        return plain(value.settings)
+        return again(value.settings)
     if isinstance(value, Covariates):
         return {"fixed": stored_covariates(value)}
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): again(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [again(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
     if value is None or isinstance(value, int | float | str):
         return value
     if isinstance(value, partial):
-        return plain([value.func, value.args, value.keywords])
+        return again([value.func, value.args, value.keywords])
     if is_dataclass(value):
-        return plain(vars(value))
-    if hasattr(value, "log_prob"):
-        return {"distribution": type(value).__name__, "values": plain(jax.tree.leaves(value))}
-    return _function(value) if callable(value) else repr(value)
+        return again(vars(value))
+    if hasattr(value, "gather_pytree_data_fields"):
+        return again(_distribution(value))
+    return describe(value) if callable(value) else repr(value)
+
+
+def _unplaced(value: Any) -> Any:
+    """Without the addresses that Python puts in the text of an object."""
+    return json.loads(re.sub(r" at 0x[0-9a-fA-F]+", "", json.dumps(value)))
+
+
+def described(value: Any) -> Any:
+    """A study's methods or covariates, as its folder records them."""
+    return _unplaced(plain(value, _by_code))
+
+
+def _numbers_in(value: Any) -> list[float]:
+    return sorted(v for v in jax.tree.leaves(value) if isinstance(v, int | float))
+
+
+def agree(old: Any, new: Any) -> bool:
+    """Whether two descriptions may be of one thing. Recomputing replicates settles the rest."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        if "function" in old and "function" in new:
+            return old.get("python") != new.get("python") or old.get("code") == new.get("code")
+        if "distribution" in old and ("values" in old) != ("values" in new):
+            # Version 1 has a prior's numbers in any order.
+            same = old["distribution"] == new.get("distribution")
+            return same and _numbers_in(old) == _numbers_in(new)
+        return list(old) == list(new) and all(agree(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(agree, old, new))
+    return old == new or json.dumps(_unplaced(old)) == json.dumps(new)

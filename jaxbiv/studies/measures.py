@@ -3,6 +3,8 @@
 They are built from sums that add up over blocks, so no more than one block is in memory.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 Sums = dict[str, np.ndarray]
@@ -40,6 +42,8 @@ def block_sums(own: Sums, reference: Sums) -> Sums:
         "paired": _moments(np.stack([rival + 0 * squared, squared + 0 * rival, rival + squared])),
         "on_bound": np.sum(own["on_bound"] & (own["status"] == 0)[:, None], axis=0),
         "replicates": np.array(len(error)),
+        # Version 1 did not count them.
+        "failed_refits": np.sum(own.get("failed_refits", np.nan)),
     }
 
 
@@ -63,6 +67,7 @@ def columns_of(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bo
         "model_se": (np.sqrt(variance), variance_mcse / (2 * np.sqrt(variance))),
     }
     counts = {"used": used, "failed": sums["replicates"] - used, "on_bound": sums["on_bound"]}
+    counts["no_stderr"] = used - sums["variance"][0]
     for i, method in enumerate(intervals):
         suffix = f"_{method}" if i else ""
         count, covered, _ = sums["covered"][:, i]
@@ -71,10 +76,22 @@ def columns_of(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bo
         counts[f"no_interval{suffix}"] = used - sums["width"][0, i]
     if compared:
         found["relative_efficiency"] = _efficiency(sums["paired"])
+        counts["compared"] = sums["paired"][0, 0]
     columns = {"truth": truth}
     for name, (value, mcse) in found.items():
         columns |= {name: value, f"{name}_mcse": mcse}
-    return columns | {name: values.astype(int) for name, values in counts.items()}
+    columns |= {name: values.astype(int) for name, values in counts.items()}
+    if "bootstrap" in intervals:
+        columns["failed_refits"] = np.full(len(truth), sums["failed_refits"])
+    return columns
+
+
+def measure_names(intervals: Sequence[str], compared: bool) -> list[str]:
+    """The columns that have a Monte Carlo standard error."""
+    suffixes = ["", *(f"_{method}" for method in intervals[1:])]
+    names = ["mean", "bias", "mse", "empirical_se", "model_se"]
+    names += [name + suffix for suffix in suffixes for name in ("coverage", "width")]
+    return [*names, "relative_efficiency"] if compared else names
 
 
 def proportion(hits: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

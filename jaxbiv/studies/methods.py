@@ -1,8 +1,8 @@
 """What a study is asked to do with each sample: estimators, quantities, intervals and tests."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jaxbiv.inference.intervals import LIKELIHOOD_METHODS
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params, Real
 
+T = TypeVar("T")
 #: The estimators that give a `Record`, by name.
 CLASSICAL: dict[str, Callable[..., Record]] = {
     "mle": maximum_likelihood,
@@ -122,6 +123,8 @@ class Methods:
     intervals: tuple[str, ...]
     tests: dict[str, dict[str, Any]]
     level: float
+    #: What has been traced or worked out for this one call of `study`.
+    _kept: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def of(
@@ -141,3 +144,24 @@ class Methods:
     @property
     def tail(self) -> float:
         return (1 - self.level) / 2
+
+    @property
+    def has_bayes(self) -> bool:
+        return any(each.method == "bayes" for each in self.estimators.values())
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether one replicate takes hundreds of fits, or a chain."""
+        return "bootstrap" in self.intervals or self.has_bayes
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Methods, tuple(self.settings.values())

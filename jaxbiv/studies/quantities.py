@@ -1,23 +1,33 @@
-"""A study's derived quantities, compiled over rows of parameters."""
+"""A study's derived quantities, over rows of parameters."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache, partial
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
+from jax import numpy as jnp
 
+from jaxbiv.errors import InputError
 from jaxbiv.inference import prediction
+from jaxbiv.inference.prediction import Prediction
 from jaxbiv.models.model import Model
-from jaxbiv.parameters import Real
-from jaxbiv.runtime.chunks import padded
-from jaxbiv.runtime.plan import power_below
-from jaxbiv.studies.methods import QuantitySpec
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.parameters import Params, Real
+from jaxbiv.runtime.fresh import Fresh, Trace
+from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.tracing import open_jaxpr
+from jaxbiv.studies.methods import Methods
+
+# Rows are padded to one of these sizes, so that few programs serve all blocks.
+_SIZES = (1, 16, 256, 4096)
 
 
 class Derived(NamedTuple):
-    """Each function takes the free parameters as (replicates, parameters)."""
+    """Each function takes the free parameters as (rows, parameters)."""
 
     values: Callable[[np.ndarray], np.ndarray]
     #: Gives the Jacobians and the values.
@@ -26,33 +36,88 @@ class Derived(NamedTuple):
     scale: str
 
 
-def _over_rows(function: Callable[[Real], Real]) -> Callable[[np.ndarray], Any]:
-    compiled = jax.jit(lambda rows: lax.map(function, rows, batch_size=16))
-
-    def call(rows: np.ndarray) -> Any:
-        size = max(power_below(2 * len(rows) - 1), 256)
-        result = jax.device_get(compiled(jax.device_put(padded(rows, size, rows.shape[1]))))
-        return jax.tree.map(lambda a: a[: len(rows)], result)
-
-    return call
+def _each_row(function: Callable[..., Any], *rows: Any) -> Any:
+    return lax.map(lambda own: function(*own), rows, batch_size=16)
 
 
-def _frozen(spec: Any) -> Hashable:
-    return tuple((k, _frozen(v)) for k, v in spec.items()) if isinstance(spec, Mapping) else spec
+def _over_rows(function: Callable[..., Any], rows: np.ndarray, *more: Any) -> Any:
+    """`more` have as many rows, or one, or one for each of a number of equal runs of rows."""
+    count, parts = len(rows), []
+    size = next((size for size in _SIZES if size >= count), _SIZES[-1])
+    for first in range(0, count, size):
+        own = np.minimum(np.arange(first, first + size), count - 1)
+        part = jax.tree.map(lambda a: a[own * len(a) // count], (rows, *more))  # noqa: B023
+        parts.append(jax.device_get(function(*jax.device_put(part))))
+    return jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
 
 
-@lru_cache(maxsize=64)
-def _derived(model: Model, spec: Any) -> Derived:
-    if callable(spec):
-        function, scale = prediction.of_values(model, spec), "natural"
-    else:
-        at = dict(spec)
-        covariates = dict(at.pop("covariates")) if "covariates" in at else None
-        function, _, scale = prediction.grid(model, at.pop("quantity"), covariates, at)
-    return Derived(
-        _over_rows(function), _over_rows(partial(prediction.linearised, function)), scale
+@program("a study's quantities", 1, large="exact")
+def _predicted(slopes: bool, function: Prediction, rows: Real, matrices: Matrices) -> Any:
+    def one(values: Real, matrices: Matrices) -> Any:
+        own = replace(function, matrices=matrices)
+        return prediction.linearised(own, values) if slopes else own(values)
+
+    return _each_row(one, rows, matrices)
+
+
+def _built_in(model: Model, spec: Mapping[str, Any], own: Sequence[Model | None]) -> Derived:
+    at = dict(spec)
+    name, covariates = at.pop("quantity"), at.pop("covariates", None)
+    function, _, scale = prediction.grid(model, name, covariates, at)
+    if function.rows != 1:
+        raise InputError(f"Each quantity is one number: give {name} one value of each covariate.")
+
+    def matrices_of(each: Model | None) -> Matrices:
+        with suppress(InputError):
+            return prediction.grid(each or model, name, covariates, at).function.matrices
+        # These covariates lie beyond that sample's knots.
+        return {target: np.nan * a for target, a in function.matrices.items()}
+
+    listed = [*map(matrices_of, own)] if own and function.matrices else [function.matrices]
+    matrices = jax.tree.map(lambda *a: np.stack(a), *listed)
+    bare = jax.device_put(replace(function, matrices={}))
+
+    def over(slopes: bool) -> Callable[[np.ndarray], Any]:
+        return lambda rows: _over_rows(partial(_predicted, slopes, bare), rows, matrices)
+
+    return Derived(over(False), over(True), scale)
+
+
+def names_read(model: Model, function: Callable[[Params], Real]) -> set[str]:
+    """The names that a user's function reads, among the model's parameters or not."""
+    p = dict.fromkeys(model.parameters, np.float64(1))
+    while True:
+        try:
+            trace = Trace.of(lambda own: jnp.asarray(function(own)), p).jaxpr
+            break
+        except KeyError as error:
+            if not isinstance(name := error.args[0], str) or name in p:
+                raise
+            p[name] = np.float64(1)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(f"It must be written with jax.numpy. JAX said: {error}") from error
+    if (size := trace.out_avals[0].size) != 1:
+        raise InputError(f"Each quantity is one number, and this function gives {size}.")
+    jaxpr = open_jaxpr(trace)
+    used = {id(var) for own in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for var in own}
+    return {name for name, var in zip(sorted(p), jaxpr.invars, strict=True) if id(var) in used}
+
+
+def _users_own(model: Model, function: Callable[[Params], Real]) -> Derived:
+    complete = names_read(model, function) <= set(model.parameters)
+    flat = prediction.of_values(model, function if complete else lambda _: np.nan)
+    values, slopes = (
+        partial(_over_rows, Fresh(partial(_each_row, each)))
+        for each in (flat, partial(prediction.linearised, flat))
     )
+    return Derived(values, slopes, "natural")
 
 
-def derived(model: Model, spec: QuantitySpec) -> Derived:
-    return _derived(model, _frozen(spec))
+def derived(methods: Methods, name: str, model: Model, own: Sequence[Model | None] = ()) -> Derived:
+    """`own` holds each replicate's model, where each has learned its own centres or knots."""
+    spec = methods.quantities[name]
+    if callable(spec):
+        return methods.kept((name, model), lambda: _users_own(model, spec))
+    if own:
+        return _built_in(model, spec, own)
+    return methods.kept((name, model), lambda: _built_in(model, spec, ()))

@@ -17,16 +17,18 @@ from jaxbiv.designs.stored import restored_covariates
 from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
+from jaxbiv.files import write_atomically
+from jaxbiv.models.own import refresh
 from jaxbiv.models.settings import restored
 from jaxbiv.progress import waiting
 from jaxbiv.simulation import schemes
 from jaxbiv.simulation.samplers import RandomCovariates
 from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies import store
+from jaxbiv.studies import manifest, store
+from jaxbiv.studies.blocks import marks
 from jaxbiv.studies.grid import cell_key
 from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
 
-_PER_REPLICATE = ("estimate", "stderr", "limits", "on_bound", "status", "loglik")
 _Row = dict[str, Any]
 
 
@@ -88,29 +90,18 @@ class StudyResult:
 
     def _blocks(self, cell: int) -> Iterator[_Block]:
         """The cell's blocks, less any that are damaged."""
-        name, design = self._manifest["cells"][cell]["name"], self._manifest["design"]
-        for span in store.spans(self.folder, name):
-            wanted = slice(self._manifest["replicates"] - span[0])
-            if wanted.stop <= 0 or (block := store.read_block(self.folder, name, span)) is None:
-                continue
-            estimators = []
-            for i in range(len(design["estimators"])):
-                own = {
-                    key.split(".")[1]: v
-                    for key, v in block.items()
-                    if key.startswith(f"estimator{i}.")
-                }
-                cut = {
-                    k: own[k][:, :, wanted] if k == "limits" else own[k][wanted]
-                    for k in _PER_REPLICATE
-                }
-                estimators.append(own | cut)
-            yield _Block(
-                span[0],
-                estimators,
-                [block[f"test{j}"][wanted] for j in range(len(design["tests"]))],
-            )
+        own, design = self._manifest["cells"][cell], self._manifest["design"]
+        stop = manifest.wanted(self._manifest, own)[1]
+        for span in store.spans(self.folder, own["name"]):
+            if span[0] < stop and (whole := store.read_block(self.folder, own["name"], span)):
+                block = store.cut(whole, slice(stop - span[0]))
+                estimators = [
+                    store.of_estimator(block, i) for i in range(len(design["estimators"]))
+                ]
+                pvalues = [block[f"test{j}"] for j in range(len(design["tests"]))]
+                yield _Block(span[0], estimators, pvalues)
 
+    @np.errstate(all="ignore")
     def _cell_tables(self, cell: int) -> _CellRows:
         design, totals = self._manifest["design"], list[Sums]()
         statuses = np.zeros((len(design["estimators"]), len(Status)), int)
@@ -157,9 +148,9 @@ class StudyResult:
         tables: list[list[_Row]] = [[], [], []]
         absent, grid = 0, self.cells()
         for number, axes in enumerate(grid.to_dict("records")):
-            with np.errstate(all="ignore"):
-                own = self._cell_tables(number)
-            absent += self._manifest["replicates"] - own.stored
+            own = self._cell_tables(number)
+            first, stop = manifest.wanted(self._manifest, self._manifest["cells"][number])
+            absent += stop - first - own.stored
             for table, part in zip(tables, (own.summary, own.tests, own.failures), strict=True):
                 table += [axes | row for row in part]
         if absent:
@@ -177,6 +168,26 @@ class StudyResult:
         return _Tables(
             *(pd.DataFrame(t, columns=None if t else [*grid, *own]) for t, own in frames)
         )
+
+    def rows_of(self, cell: int) -> list[_Row]:
+        """One cell's rows of the summary and of the tests."""
+        own = self._cell_tables(cell)
+        return [*own.summary, *own.tests]
+
+    def write_tables(self) -> None:
+        """Write `summary.csv`, and any `tests.csv`, in the folder."""
+        tables = {"summary.csv": self.summary()}
+        if self._manifest["design"]["tests"]:
+            tables["tests.csv"] = self.tests()
+        for name, table in tables.items():
+            try:
+                write_atomically(self.folder / name, export.csv(table))
+            except PermissionError:
+                warn(
+                    f"{self.folder / name} could not be written, and is out of date. Close any "
+                    "program that has it open, such as Excel, and run the same command again. "
+                    "Every replicate is stored."
+                )
 
     def summary(self) -> pd.DataFrame:
         """One row for each cell, estimator and parameter, with an `_mcse` beside each measure.
@@ -224,9 +235,9 @@ class StudyResult:
     def _number(self, cell: int) -> int:
         return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
 
-    def _source(self, cell: int) -> Source:
+    def _source(self, cell: int, as_released: bool) -> Source:
         if self._sources is not None:
-            return self._sources[cell]
+            return self._sources[cell].as_released() if as_released else self._sources[cell]
         values, stored = (
             self._manifest["cells"][cell]["values"],
             self._manifest["design"]["covariates"],
@@ -245,15 +256,28 @@ class StudyResult:
             model = restored(values["model"], self._manifest["cells"][cell])
         except InputError as error:
             raise InputError(f"{error} Call study again, and use its result.") from None
-        return Source.of(model, values["truth"], values["n"], scheme, covariates)
+        return Source.of(model, values["truth"], values["n"], scheme, covariates, as_released)
 
     def sample(self, cell: int, replicate: int) -> Pairs:
         """One replicate's data, rebuilt from the seed."""
-        key = cell_key(
-            self._manifest["design"]["seed"], self._manifest["cells"][self._number(cell)]["name"]
-        )
-        index = check_count("replicate", replicate, 0, self._manifest["replicates"] - 1)
-        return self._source(cell).pairs(key, index, 1).replicate(0)
+        own = self._manifest["cells"][self._number(cell)]
+        count = own.get("replicates", self._manifest["replicates"])
+        index = check_count("replicate", replicate, 0, count - 1)
+        stored = {}
+        for first, stop in store.spans(self.folder, own["name"]):
+            if first <= index < stop:
+                block = store.read_block(self.folder, own["name"], (first, stop)) or {}
+                stored = store.cut(block, slice(index - first, index - first + 1))
+        # Only the blocks of version 1 have no marks.
+        source = self._source(cell, as_released=bool(stored) and "marks" not in stored)
+        refresh(source.model)
+        data = source.pairs(cell_key(self._manifest["design"]["seed"], own["name"]), index, 1)
+        if "marks" in stored and not np.allclose(marks(data), stored["marks"], 1e-7, 0):
+            raise InputError(
+                "That sample cannot be rebuilt: a family or function of your own has changed since "
+                "the study was run. Put it back as it was."
+            )
+        return data.replicate(0)
 
     def measures(self) -> list[str]:
         """The summary's columns that have a Monte Carlo standard error."""
@@ -285,10 +309,12 @@ class StudyResult:
         return names
 
     def __repr__(self) -> str:
-        head = (
-            f"Study of {len(self._manifest['cells']):,} cell(s), "
-            f"{self._manifest['replicates']:,} replicates each"
-        )
+        cells, most = self._manifest["cells"], self._manifest["replicates"]
+        least = min(cell.get("replicates", most) for cell in cells)
+        each = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+        head = f"Study of {len(cells):,} cell(s), {each} replicates each"
+        if shard := manifest.shard_of(self._manifest):
+            head = f"{head}: only the share {shard}"
         if self.summary().empty:
             return f"{head}; none is stored yet"
         table = self.brief()
@@ -301,4 +327,4 @@ class StudyResult:
 
 def load_study(out: str | PathLike[str]) -> StudyResult:
     """Open a study's folder, finished or not."""
-    return StudyResult(Path(out), store.read_manifest(Path(out)))
+    return StudyResult(Path(out), manifest.read(Path(out)))

@@ -1,239 +1,197 @@
-"""`study`: find what is missing from a folder, and compute it on threads, devices or Dask."""
+"""`study`: check what a folder holds, find what is missing from it, and compute that."""
 
 import tempfile
-from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
+import numpy as np
 
-from jaxbiv import export
-from jaxbiv.data.covariates import Covariates, CovariateSource
-from jaxbiv.errors import InputError, check_count, warn
-from jaxbiv.files import write_atomically
+from jaxbiv.errors import InputError, listing, warn
 from jaxbiv.models.model import Model
-from jaxbiv.models.settings import beyond_settings
 from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar, waiting
-from jaxbiv.runtime.choice import TURNS
-from jaxbiv.runtime.plan import Plan, in_parallel, pass_work, pinned
-from jaxbiv.simulation.samplers import Sampler, as_covariates
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies import grid, store
-from jaxbiv.studies.blocks import Fields, run_block
-from jaxbiv.studies.identity import plain
-from jaxbiv.studies.methods import Methods
+from jaxbiv.studies import manifest, precision, store
+from jaxbiv.studies.agreement import Both, disagreement
+from jaxbiv.studies.blocks import marks
+from jaxbiv.studies.design import Study
+from jaxbiv.studies.grid import cell_key
+from jaxbiv.studies.manifest import Manifest
 from jaxbiv.studies.results import StudyResult
+from jaxbiv.studies.store import Fields, Span
+from jaxbiv.studies.tasks import Cluster, Task, on_threads
 
-# A block holds at most this many pairs by default, and may be asked to hold this many.
-_BLOCK_PAIRS, _MAX_BLOCK_PAIRS = 600_000, 100_000_000
-# What a process needs before any data, and for each pair in a block, in bytes.
-_BASE_MEMORY, _PAIR_MEMORY = 900e6, 250
-
-
-class Task(NamedTuple):
-    source: Source
-    methods: Methods
-    seed: int
-    cell: str
-    span: store.Span
-    sizes: tuple[int, ...]
-    #: That of the whole study, so that every block is run the same way.
-    work: float
+Folder = str | PathLike[str] | None
+# How many replicates of a block are computed again, for quick methods and for slow ones.
+_RECHECKED, _RECHECKED_IF_SLOW = 16, 2
 
 
-class Done(NamedTuple):
-    cell: str
-    span: store.Span
-    block: Fields
+def _few(study: Study) -> int:
+    return _RECHECKED_IF_SLOW if study.methods.is_slow else _RECHECKED
 
 
-def _compute(task: Task, device: jax.Device | None = None) -> Done:
-    first, stop = task.span
-    devices = jax.local_devices()
-    device = device or devices[(int(task.cell, 16) + first // (stop - first)) % len(devices)]
-    with pinned(device, task.sizes, task.work):
-        key = grid.cell_key(task.seed, task.cell)
-        return Done(
-            task.cell, task.span, run_block(task.source, task.methods, key, first, stop - first)
-        )
+class Run:
+    """One call's work in one folder. It may grow the study in several steps."""
 
-
-def _on_dask(client: Any, tasks: Iterator[Task]) -> Iterator[Done]:
-    """Dask reruns the tasks of a worker that dies. Only this process writes to the folder."""
-    pending: deque[Any] = deque()
-    try:
-        for task in tasks:
-            pending.append(client.submit(_compute, task, pure=False))
-            while len(pending) > 4 * max(sum(client.nthreads().values()), 1):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        client.cancel(list(pending))
-
-
-@dataclass(frozen=True)
-class Study:
-    """A study's design, checked."""
-
-    cells: list[grid.Cell]
-    methods: Methods
-    replicates: int
-    seed: int
-    covariates: CovariateSource | Sampler | None
-    block_size: int | None
-
-    @classmethod
-    def of(
-        cls,
-        model: Model | Sequence[Model],
-        truth: Params | Sequence[Params],
-        n: int | Sequence[int],
-        censoring: Scheme | None | Sequence[Scheme | None] = None,
-        replicates: int = 1000,
-        seed: int = 0,
-        *,
-        estimators: object = "mle",
-        quantities: object = None,
-        intervals: object = "auto",
-        tests: object = None,
-        level: float = 0.95,
-        covariates: CovariateSource | Sampler | None = None,
-        block_size: int | None = None,
-    ) -> "Study":
-        cells = grid.expand(model, truth, n, censoring)
-        methods = Methods.of(estimators, quantities, intervals, tests, level)
-        fits = check_count("replicates", replicates) * len(cells) * len(methods.estimators)
-        check_count("The number of fits (cells x replicates x estimators)", fits, 1, grid.MAX_FITS)
-        if block_size is not None:
-            check_count(
-                "block_size", block_size, 1, _MAX_BLOCK_PAIRS // max(cell.n for cell in cells)
-            )
-        covariates = as_covariates(covariates)
-        if covariates is not None and not callable(covariates):
-            covariates = Covariates.of(covariates, (cells[0].n,))
-        return cls(
-            cells, methods, int(replicates), check_count("seed", seed, 0), covariates, block_size
-        )
-
-    def block(self, cell: grid.Cell) -> int:
-        slow = "bootstrap" in self.methods.intervals or any(
-            e.method == "bayes" for e in self.methods.estimators.values()
-        )
-        usual = 32 if slow else 1024 if self.replicates * len(self.cells) > 16_000 else 256
-        return min(self.block_size or max(min(usual, _BLOCK_PAIRS // cell.n), 1), self.replicates)
-
-    @waiting("Checking the study's cells")
-    def sources(self) -> list[Source]:
-        return [
-            Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
-            for cell in self.cells
-        ]
-
-    def describe(self) -> dict[str, Any]:
-        """The study's size, after checking every cell."""
-        columns = max(len(source.model.free) for source in self.sources()) + len(
-            self.methods.quantities
-        )
-        fits = self.replicates * len(self.cells) * len(self.methods.estimators)
-        pairs = max(self.block(cell) * cell.n for cell in self.cells)
-        return {
-            "cells": len(self.cells),
-            "replicates": self.replicates,
-            "estimators": len(self.methods.estimators),
-            "fits": fits,
-            "memory_mb": round(
-                (_BASE_MEMORY + Plan.choose().workers() * pairs * _PAIR_MEMORY) / 1e6
-            ),
-            "disk_mb": round(
-                fits * (9 + columns * (17 + 16 * len(self.methods.intervals))) / 1e6, 1
-            ),
-        }
-
-    def _manifest(self) -> dict[str, Any]:
-        design = plain(self.methods) | {"seed": self.seed, "covariates": plain(self.covariates)}
-        cells = [
-            {"name": cell.name, "axes": plain(cell.axes), "values": cell.values}
-            | beyond_settings(cell.model)
-            for cell in self.cells
-        ]
-        return {"design": design, "replicates": self.replicates, "cells": cells}
-
-    def _gaps(self, folder: Path, cell: str, damaged: list[Path]) -> list[store.Span]:
-        """The replicates that the folder lacks, once damaged blocks are removed."""
-        gaps, reached = [], 0
-        for span in store.spans(folder, cell):
-            if store.read_block(folder, cell, span) is None:
-                damaged.append(store.block_path(folder, cell, span))
-                damaged[-1].unlink()
-            else:
-                gaps.append((reached, min(span[0], self.replicates)))
-                reached = span[1]
-        return [gap for gap in (*gaps, (reached, self.replicates)) if gap[0] < gap[1]]
-
-    def _work(self, sizes: tuple[int, ...]) -> float:
-        if set(self.methods.intervals) & {"bootstrap", "profile"}:
-            return float("inf")
-        padded = (min(size for size in sizes if size >= cell.n) for cell in self.cells)
-        return TURNS * sum(pass_work(n, self.replicates, False) for n in padded)
-
-    def _tasks(self, sources: list[Source], gaps: list[list[store.Span]]) -> Iterator[Task]:
-        sizes = grid.compiled_sizes(self.cells, self.replicates)
-        work = self._work(sizes)
-        # Taking small and large cells in turn lets threads compile for different sizes at once.
-        order = sorted(range(len(self.cells)), key=lambda i: self.cells[i].n)
-        alternating = [i for ends in zip(order, reversed(order), strict=True) for i in ends]
-        for i in alternating[: len(order)]:
-            step = self.block(self.cells[i])
-            for start, stop in gaps[i]:
-                for first in range(start, stop, step):
-                    span = first, min(first + step, stop)
-                    name = self.cells[i].name
-                    yield Task(sources[i], self.methods, self.seed, name, span, sizes, work)
-
-    def run(
-        self,
-        out: str | PathLike[str] | None = None,
-        executor: Any = None,
-        progress: bool | None = None,
-    ) -> StudyResult:
-        if executor is not None and not hasattr(executor, "nthreads"):
-            raise InputError("executor must be a Dask client: dask.distributed.Client(address).")
-        sources, damaged = self.sources(), list[Path]()
-        scratch = None
+    def __init__(self, out: Folder, executor: Any, progress: bool | None) -> None:
+        self._execute = on_threads if executor is None else Cluster(executor)
+        self._scratch = None
         if out is None:
-            scratch = tempfile.TemporaryDirectory(prefix="jaxbiv-")
-            out = scratch.name
-        folder = Path(out)
-        with store.claimed(folder, self._manifest()) as manifest:
-            gaps = [self._gaps(folder, cell.name, damaged) for cell in self.cells]
-            if damaged:
-                warn(f"{len(damaged)} damaged blocks, such as {damaged[0]}, are being recomputed.")
-            missing = sum(stop - first for own in gaps for first, stop in own)
-            tasks = self._tasks(sources, gaps)
-            results: Any = (
-                _on_dask(executor, tasks)
-                if executor
-                else in_parallel(_compute, tasks, Plan.choose().workers())
-            )
-            with (
-                progress_bar("Replicates", missing, progress if missing else False) as tick,
-                closing(results),
-            ):
-                for cell, span, block in results:
-                    store.write_block(folder, cell, span, block)
-                    tick(span[1] - span[0])
-            result = StudyResult(folder, manifest, missing, len(damaged), sources, scratch)
-            write_atomically(folder / "summary.csv", export.csv(result.summary()))
-            if self.methods.tests:
-                write_atomically(folder / "tests.csv", export.csv(result.tests()))
-        return result
+            self._scratch = tempfile.TemporaryDirectory(prefix="jaxbiv-")
+            out = self._scratch.name
+        self.folder, self._progress = Path(out), progress
+        self._sources: dict[str, Source] = {}
+        self._stored: Manifest | None = None
+        #: The blocks that are known to be whole, by their folder and cell.
+        self._held: dict[tuple[Path, str], list[Span]] = {}
+        self._damaged: list[Path] = []
+        self.computed = 0
+
+    def _sources_of(self, study: Study) -> list[Source]:
+        if any(cell.name not in self._sources for cell in study.cells):
+            names = (cell.name for cell in study.cells)
+            self._sources |= zip(names, study.sources(self._sources), strict=True)
+        return [self._sources[cell.name] for cell in study.cells]
+
+    def _roots(self, study: Study) -> list[Path]:
+        return [self.folder / store.WITNESSES, self.folder] if study.shard else [self.folder]
+
+    def _survey(self, study: Study) -> None:
+        for root in self._roots(study):
+            for cell in study.cells:
+                whole, damaged = store.survey(root, cell.name)
+                self._held[root, cell.name] = whole
+                self._damaged += [store.block_path(root, cell.name, span) for span in damaged]
+
+    @waiting("Checking the stored results")
+    def _recheck(self, study: Study, new: Manifest) -> None:
+        """Compute the start of each cell's first and last block again."""
+        stored: dict[tuple[str, int], tuple[Path, Span]] = {}
+        spans: list[list[Span]] = []
+        for cell in study.cells:
+            held = [(r, span) for r in self._roots(study) for span in self._held[r, cell.name]]
+            ends = {span[0]: (root, span) for root, span in held[:1] + held[-1:]}
+            stored |= {(cell.name, first): place for first, place in ends.items()}
+            few = min(_few(study), study.block(cell))
+            spans.append([(a, min(a + few, b)) for _, (a, b) in ends.values()])
+        cells = {cell["name"]: cell for cell in new["cells"]}
+
+        def beside_the_stored(task: Task, block: Fields) -> Both:
+            root, span = stored[task.cell, task.span[0]]
+            old = store.whole_block(root, task.cell, span)
+            if "marks" not in old:
+                # Version 1 has none, but its samples can be drawn again.
+                key, count = cell_key(task.seed, task.cell), len(block["marks"])
+                old["marks"] = marks(task.source.as_released().pairs(key, span[0], count))
+            return Both(cells[task.cell], span[0], old, block)
+
+        tasks = study.tasks(self._sources_of(study), spans)
+        with closing(self._execute(tasks, beside_the_stored)) as pairs:
+            if differs := disagreement(new["design"], pairs):
+                raise InputError(
+                    f"{self.folder} holds results that this study no longer gives: {differs}. "
+                    "Something that your code reads or calls has changed, or jaxbiv has corrected "
+                    "a result. The folder is as it was, and load_study opens it. Use a new folder."
+                )
+
+    @contextmanager
+    def holding(self, study: Study) -> Iterator[None]:
+        """Claim the folder. Nothing in it is changed until its results are known to hold."""
+        self._sources_of(study)
+        with store.claimed(self.folder):
+            exists = (self.folder / store.MANIFEST).exists()
+            old = manifest.read(self.folder) if exists else None
+            # A run that stored no block, as after a mistake in its design, has nothing to protect.
+            if old and store.has_blocks(self.folder):
+                manifest.check_extends(self.folder, old, new := study.manifest())
+                self._survey(study)
+                self._recheck(study, new)
+                self._stored = old
+            with store.keeping_what_is_finished():
+                store.remove_leftovers(self.folder)
+                for path in self._damaged:
+                    path.unlink()
+                if count := len(self._damaged):
+                    warn(f"{count} damaged blocks, such as {path}, are being recomputed.")
+                yield
+
+    def _compute(self, study: Study, root: Path, wanted: list[Span], show: bool | None) -> int:
+        held = [self._held.setdefault((root, cell.name), []) for cell in study.cells]
+        gaps = [store.gaps(sorted(own), span) for own, span in zip(held, wanted, strict=True)]
+        missing = sum(stop - first for own in gaps for first, stop in own)
+
+        def keep(task: Task, block: Fields) -> int:
+            store.write_block(root, task.cell, task.span, block)
+            self._held[root, task.cell].append(task.span)
+            return task.span[1] - task.span[0]
+
+        with (
+            progress_bar("Replicates", missing, show if missing else False) as tick,
+            closing(self._execute(study.tasks(self._sources_of(study), gaps), keep)) as counts,
+        ):
+            for count in counts:
+                tick(count)
+        return missing
+
+    def fill(self, study: Study) -> StudyResult:
+        """Compute what the folder lacks of this study, which has all that it had before."""
+        new, sources = study.manifest(), self._sources_of(study)
+        self._stored = manifest.joined(self._stored or new, new)
+        manifest.write(self.folder, self._stored)
+        if study.shard:
+            first = (0, min(_few(study), study.replicates))
+            self._compute(study, self.folder / store.WITNESSES, [first] * len(sources), False)
+        spans = list(map(study.span, study.cells))
+        self.computed += self._compute(study, self.folder, spans, self._progress)
+        new["versions"] = self._stored["versions"]
+        repaired = len(self._damaged)
+        return StudyResult(self.folder, new, self.computed, repaired, sources, self._scratch)
+
+
+def _to_precision(run: Run, study: Study, target: precision.Precision) -> StudyResult:
+    counts = {cell.name: min(precision.FIRST, study.replicates) for cell in study.cells}
+    excess = dict.fromkeys(counts, np.nan)
+    active = list(enumerate(study.cells))
+    while True:
+        result = run.fill(replace(study, counts=dict(counts)))
+        rows = {cell.name: result.rows_of(i) for i, cell in active}
+        if len(active) == len(study.cells):
+            target.check_names([row for own in rows.values() for row in own])
+        excess |= {name: target.excess(own) for name, own in rows.items()}
+        grown = {n: precision.next_count(counts[n], excess[n], study.replicates) for n in rows}
+        active = [(i, cell) for i, cell in active if grown[cell.name] > counts[cell.name]]
+        counts |= grown
+        if not active:
+            break
+    if short := [i for i, cell in enumerate(study.cells) if excess[cell.name] >= 1]:
+        warn(
+            f"Cell {listing(short)} reached the limit of {study.replicates:,} replicates short of "
+            "target_mcse. Raise replicates, and run the study again to extend it."
+        )
+    if blank := [i for i, cell in enumerate(study.cells) if np.isnan(excess[cell.name])]:
+        warn(
+            f"Cell {listing(blank)} stopped early, with no value for the measure of target_mcse: "
+            "its fits fail, or it has no true value or no such interval."
+        )
+    return result
+
+
+def run_study(
+    study: Study, out: Folder = None, executor: Any = None, progress: bool | None = None
+) -> StudyResult:
+    if study.shard and out is None:
+        raise InputError("A shard needs a folder of its own to be merged from: give out.")
+    run = Run(out, executor, progress)
+    with run.holding(study):
+        result = _to_precision(run, study, study.precision) if study.precision else run.fill(study)
+        if not study.shard:
+            result.write_tables()
+    return result
 
 
 def study(
@@ -247,6 +205,7 @@ def study(
     executor: Any = None,
     *,
     progress: bool | None = None,
+    shard: str | tuple[int, int] | None = None,
     **options: Any,
 ) -> StudyResult:
     """Simulate, estimate and summarise, over a grid.
@@ -256,15 +215,17 @@ def study(
 
     Args:
         out: A folder for the results. The same call resumes there after an interruption, and with
-            more cells or replicates computes only what is new.
+            more cells or replicates computes only what is new. It first computes a few stored
+            replicates again, and refuses if they differ.
         executor: A Dask client, to use other machines.
         progress: Whether to show a progress bar; by default, on a terminal.
+        shard: "I/N" or (I, N), to compute only share I of N, counted from 1. `merge` joins them.
         **options: `estimators`, a list or a dict of names, models, functions or `Estimator`s, all
             applied to the same samples; `quantities`, derived values as `Fit.predict` names them,
             or functions of the parameters; `intervals`, methods as in `Fit.confint`; `tests`;
-            `level`; `covariates`, as in `simulate`; and `block_size`, the replicates in memory at
-            once for each thread.
+            `level`; `covariates`, as in `simulate`; `block_size`, the replicates in memory at once
+            for each thread; and `target_mcse`, such as {"coverage": 0.005}, which stops each cell
+            once that measure's Monte Carlo error is so small, and makes `replicates` the limit.
     """
-    return Study.of(model, truth, n, censoring, replicates, seed, **options).run(
-        out, executor, progress
-    )
+    design = Study.of(model, truth, n, censoring, replicates, seed, **options)
+    return run_study(design.sharded(shard), out, executor, progress)

@@ -4,14 +4,13 @@ Every file appears whole or not at all. An archive carries checksums and its own
 damage is found when it is read. Nothing is pickled.
 """
 
+import errno
 import io
-import json
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -19,95 +18,57 @@ import filelock
 import numpy as np
 
 from jaxbiv.errors import InputError
-from jaxbiv.files import PARTIAL, check_format, write_atomically
-from jaxbiv.version import __version__
+from jaxbiv.files import PARTIAL, make_folder, write_atomically
 
-FORMAT, VERSION = "jaxbiv-study", 1
-MANIFEST, _LOCK = "study.json", ".lock"
+MANIFEST = "study.json"
+#: A share's copy of the first replicates, by which shares are compared when they are merged.
+WITNESSES = "witnesses"
+_LOCK = ".lock"
+# What `flock` says on a file system that has no such thing.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 Span = tuple[int, int]
+#: A block's arrays, by the names under which they are stored.
+Fields = dict[str, np.ndarray]
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    if not path.is_file():
-        raise InputError(f"{folder} holds no study: it has no {MANIFEST}.")
+def _acquired(folder: Path) -> Any:
+    """The system frees a lock when its process dies. Where it has none, a file stands in."""
     try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or use a new folder.") from None
-    check_format(manifest, FORMAT, VERSION, path)
-    if missing := {"design", "cells", "replicates", "versions"} - set(manifest):
-        raise InputError(f"{path} is damaged: it lacks {sorted(missing)}. Restore it.")
-    for cell in manifest["cells"]:
-        if not re.fullmatch(r"[0-9a-f]{16}", str(cell.get("name"))):
-            raise InputError(
-                f"{path} is damaged: a cell is named {cell.get('name')!r}. Restore it."
-            )
-    return manifest
-
-
-def _check_extends(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
-    changed = [
-        key
-        for key, value in new["design"].items()
-        if json.dumps(old["design"].get(key)) != json.dumps(value)
-    ]
-    cells = {cell["name"]: cell for cell in new["cells"]}
-    if any(cell["name"] not in cells for cell in old["cells"]):
-        changed.append("cells (model, truth, n or censoring)")
-    elif any(
-        key in cell and cell[key] != cells[cell["name"]][key]
-        for cell in old["cells"]
-        for key in ("designs", "own_families")
-    ):
-        changed.append("model's levels, centres, knots or classes")
-    if changed:
-        raise InputError(
-            f"{folder} holds another study, which differs in its {', '.join(changed)}. Use a new "
-            "folder. To extend a study, keep all that it has, and add cells or replicates."
-        )
+        return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+    return filelock.SoftFileLock(folder / f"{_LOCK}-marker").acquire(timeout=0)
 
 
 @contextmanager
-def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Hold the folder for one run, and record the study in it. Gives the manifest."""
-    folder.mkdir(parents=True, exist_ok=True)
-    foreign = [
-        p.name
-        for p in folder.iterdir()
-        if p.name != _LOCK and not p.name.startswith(f"{MANIFEST}.")
-    ]
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold a folder for one run. It must be new, empty or a study's."""
+    make_folder(folder)
+    foreign = [p.name for p in folder.iterdir() if not p.name.startswith((_LOCK, f"{MANIFEST}."))]
     if foreign and not (folder / MANIFEST).exists():
         raise InputError(
             f"{folder} holds other files, such as {foreign[0]}. Use a new or empty folder."
         )
     try:
-        # The system frees this lock when its process dies, however that happens.
-        lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
-    except filelock.Timeout:
+        lock = _acquired(folder)
+    except filelock.Timeout as error:
         raise InputError(
-            f"{folder} is in use by another run. Wait for it, or use a new folder."
+            f"{folder} is in use by another run. Wait for it, or use a new folder. If no run is "
+            f"going, a killed one has left its lock: delete {error.lock_file}, and nothing is lost."
         ) from None
     with lock:
-        versions = {"jaxbiv": __version__} | {
-            p: metadata.version(p) for p in ("jax", "numpy", "numpyro")
-        }
-        manifest = {"format": FORMAT, "version": VERSION, "versions": [versions]} | manifest
-        most: Any = manifest["replicates"]
-        # A run that stored no block, as after a mistake in its design, has nothing to protect.
-        old = read_manifest(folder) if (folder / MANIFEST).exists() else None
-        if old and any(folder.glob("blocks/*/*.npz")):
-            _check_extends(folder, old, manifest)
-            manifest["versions"] = (
-                old["versions"] if versions in old["versions"] else [*old["versions"], versions]
-            )
-            most = max(most, old["replicates"])
-        for leftover in (*folder.glob(f"*{PARTIAL}"), *folder.glob(f"blocks/*/*{PARTIAL}")):
-            leftover.unlink()
-        write_atomically(
-            folder / MANIFEST, json.dumps(manifest | {"replicates": most}, indent=1).encode()
-        )
-        yield manifest
+        yield
+
+
+def has_blocks(folder: Path) -> bool:
+    return any(folder.glob("blocks/*/*.npz")) or any(folder.glob(f"{WITNESSES}/blocks/*/*.npz"))
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Those of writes that were cut off."""
+    for leftover in list(folder.rglob(f"*{PARTIAL}")):
+        leftover.unlink()
 
 
 def block_path(folder: Path, cell: str, span: Span) -> Path:
@@ -117,11 +78,11 @@ def block_path(folder: Path, cell: str, span: Span) -> Path:
 def write_block(folder: Path, cell: str, span: Span, block: dict[str, Any]) -> None:
     content, path = io.BytesIO(), block_path(folder, cell, span)
     np.savez(content, address=np.array(f"{cell} {span[0]} {span[1]} {len(block)}"), **block)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     write_atomically(path, content.getvalue())
 
 
-def read_block(folder: Path, cell: str, span: Span) -> dict[str, np.ndarray] | None:
+def read_block(folder: Path, cell: str, span: Span) -> Fields | None:
     """The block's arrays, or None if it is damaged."""
     content = io.BytesIO(block_path(folder, cell, span).read_bytes())
     try:
@@ -132,10 +93,26 @@ def read_block(folder: Path, cell: str, span: Span) -> dict[str, np.ndarray] | N
             name.removesuffix(".npy"): np.load(data, allow_pickle=False)
             for name, data in members.items()
         }
-    except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, OSError, EOFError, RuntimeError, KeyError, zipfile.BadZipFile, zlib.error):
         return None
     whole = str(block.get("address")) == f"{cell} {span[0]} {span[1]} {len(block) - 1}"
-    return block if whole else None
+    return {name: a for name, a in block.items() if name != "address"} if whole else None
+
+
+def cut(block: Fields, rows: slice) -> Fields:
+    """Some of a block's replicates."""
+
+    def own(field: str, values: np.ndarray) -> np.ndarray:
+        if field in ("names", "truth"):
+            return values
+        return values[:, :, rows] if field == "limits" else values[rows]
+
+    return {name: own(name.split(".")[-1], values) for name, values in block.items()}
+
+
+def of_estimator(block: Fields, i: int) -> Fields:
+    start = f"estimator{i}."
+    return {name.removeprefix(start): a for name, a in block.items() if name.startswith(start)}
 
 
 def spans(folder: Path, cell: str) -> Iterator[Span]:
@@ -149,3 +126,39 @@ def spans(folder: Path, cell: str) -> Iterator[Span]:
         if first >= reached:
             reached = stop
             yield first, stop
+
+
+def gaps(held: Iterable[Span], wanted: Span) -> list[Span]:
+    """The parts of `wanted` that these spans, which are in order, leave out."""
+    found, (reached, stop) = [], wanted
+    for span in held:
+        found.append((reached, min(span[0], stop)))
+        reached = max(reached, span[1])
+    return [gap for gap in (*found, (reached, stop)) if gap[0] < gap[1]]
+
+
+def survey(folder: Path, cell: str) -> tuple[list[Span], list[Span]]:
+    """The cell's whole blocks, and its damaged ones."""
+    whole: list[Span] = []
+    damaged: list[Span] = []
+    for span in spans(folder, cell):
+        (damaged if read_block(folder, cell, span) is None else whole).append(span)
+    return whole, damaged
+
+
+def whole_block(folder: Path, cell: str, span: Span) -> Fields:
+    if (block := read_block(folder, cell, span)) is None:
+        raise InputError(f"{block_path(folder, cell, span)} is damaged. Run its study again.")
+    return block
+
+
+@contextmanager
+def keeping_what_is_finished() -> Iterator[None]:
+    """Add the cure to the error of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        cure = "Finished replicates are kept: make room, and run the same command again"
+        raise OSError(error.errno, f"{error.strerror}. {cure}", error.filename) from None

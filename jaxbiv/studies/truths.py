@@ -1,22 +1,53 @@
 """The true value of what an estimator estimates; NaN where a wrong model's means something else."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
+from jaxbiv.designs.design import Design
+from jaxbiv.designs.factors import Learned
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies.methods import QuantitySpec
-from jaxbiv.studies.quantities import derived
+from jaxbiv.studies.methods import Methods
+from jaxbiv.studies.quantities import derived, names_read
+
+#: A column's name, with the centres, knots and levels that give the name its meaning.
+_Column = tuple[str, frozenset[Learned]]
 
 
-def _coefficients(source: Source, target: str) -> dict[str, float]:
-    """The true coefficients that act on a target, by column."""
-    own = (p for p in source.model.acting if p.target == target)
+def _meaning(design: Design | None, column: str) -> _Column:
+    own = (f for f in design.factors if not f.is_empty) if design else ()
+    return column, frozenset(
+        f for f in own if re.search(rf"(^|:){re.escape(f.label)}($|:|\[)", column)
+    )
+
+
+def _columns(model: Model, target: str) -> dict[_Column, str]:
+    """The columns that act on a target, with their coefficients' names."""
     return {
-        column: float(source.truth[name])
-        for predictor in own
+        _meaning(predictor.design, column): name
+        for predictor in model.acting
+        if predictor.target == target
         for name, column in zip(predictor.coefficients, predictor.columns, strict=True)
     }
+
+
+def _effects(source: Source, target: str) -> dict[_Column, float]:
+    """The true coefficients that act on a target and are not zero."""
+    own = _columns(source.model, target).items()
+    return {column: float(source.truth[name]) for column, name in own if source.truth[name]}
+
+
+def _left_out(source: Source, fitted: Model, target: str) -> bool:
+    return not _effects(source, target).keys() <= _columns(fitted, target).keys()
+
+
+def _nests(source: Source, fitted: Model, side: str) -> bool:
+    """Whether a side's formula has every true effect, or else only columns of the true one."""
+    own, true = _columns(fitted, side), _columns(source.model, side)
+    return not _left_out(source, fitted, side) or own.keys() <= true.keys()
 
 
 def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
@@ -26,9 +57,9 @@ def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
         return False
     if name not in true.declared or any(fitted.margins[k] != true.margins[k] for k in role.sides):
         return False
-    # A formula that leaves out a true effect, or states it otherwise, gives it another meaning.
-    acting = {column for column, value in _coefficients(source, name).items() if value}
-    return acting <= {column for p in fitted.acting if p.target == name for column in p.columns}
+    # Columns with another origin move the point at which the parameter has its value.
+    nested = all(_nests(source, fitted, SIDES[k]) for k in role.sides)
+    return nested and not _left_out(source, fitted, name)
 
 
 def _sides(model: Model, target: str) -> set[int]:
@@ -37,44 +68,56 @@ def _sides(model: Model, target: str) -> set[int]:
 
 def _may_stand_in(source: Source, fitted: Model, target: str) -> bool:
     """Whether a predictor could take up a true effect on its margin that the fit leaves out."""
-    for true in source.model.acting:
-        acting = {column for column, value in _coefficients(source, true.target).items() if value}
-        kept = {column for p in fitted.acting if p.target == true.target for column in p.columns}
-        other_route = true.target != target and not (true.on_a_side and target in SIDES)
-        if (
-            other_route
-            and acting - kept
-            and _sides(source.model, true.target) & _sides(fitted, target)
-        ):
-            return True
-    return False
+    return any(
+        true.target != target
+        and not (true.on_a_side and target in SIDES)
+        and _left_out(source, fitted, true.target)
+        and _sides(source.model, true.target) & _sides(fitted, target)
+        for true in source.model.acting
+    )
+
+
+def _of_coefficient(source: Source, fitted: Model, target: str, name: str) -> float:
+    effects = _effects(source, target)
+    if target in SIDES:
+        same = _nests(source, fitted, target) and (
+            fitted.effect == source.model.effect or not effects
+        )
+    else:
+        same = _means_the_same(source, fitted, target)
+    if not same or _may_stand_in(source, fitted, target):
+        return np.nan
+    column = next(column for column, own in _columns(fitted, target).items() if own == name)
+    return effects.get(column, 0.0)
+
+
+def _candidates(source: Source, fitted: Model, name: str) -> list[float]:
+    """A value for each place in the model that the parameter fills."""
+    if fitted.roles[name].kind != "coefficient":
+        return [float(source.truth[name]) if _means_the_same(source, fitted, name) else np.nan]
+    targets = [p.target for p in fitted.acting if name in p.coefficients]
+    return [_of_coefficient(source, fitted, target, name) for target in targets]
 
 
 def of_parameter(source: Source, fitted: Model | None, name: str) -> float:
     """`fitted` is the estimator's own model, bound, or None if it has none."""
-    true = source.model
-    if fitted is None or fitted == true:
+    if fitted is None or fitted == source.model:
         return float(source.truth.get(name, np.nan))
     if name not in fitted.roles:
         return np.nan
-    _, _, target, column = fitted.roles[name]
-    if target is None or column is None:
-        return float(source.truth[name]) if _means_the_same(source, fitted, name) else np.nan
-    if any(
-        _may_stand_in(source, fitted, p.target) for p in fitted.acting if name in p.coefficients
-    ):
-        return np.nan
-    if target in SIDES:
-        absent = 0.0 if fitted.shared == true.shared or not true.has_effects else np.nan
-        return float(source.truth.get(name, absent)) if fitted.effect == true.effect else np.nan
-    same = _means_the_same(source, fitted, target)
-    return _coefficients(source, target).get(column, 0.0) if same else np.nan
+    # What is shared or tied has a true value only if all that it stands for have the same.
+    values = [v for each in fitted.tied_to(name) for v in _candidates(source, fitted, each)]
+    return values[0] if np.ptp(values) == 0 else np.nan
 
 
-def of_quantity(source: Source, spec: QuantitySpec) -> float:
-    row = np.array([[source.truth[name] for name in source.model.free]])
-    try:
-        return float(derived(source.model, spec).values(row)[0, 0])
-    except KeyError:
-        # The user's function reads a parameter that only a misspecified model has.
-        return np.nan
+def of_quantity(source: Source, fitted: Model | None, methods: Methods, name: str) -> float:
+    """A built-in quantity is the true model's. A function has a true value if all it reads do."""
+    model, spec, truth = source.model, methods.quantities[name], dict(source.truth)
+    if fitted is not None and callable(spec):
+        read = names_read(fitted, spec)
+        model, truth = fitted, {n: of_parameter(source, fitted, n) for n in fitted.parameters}
+        if np.isnan([truth.get(n, np.nan) for n in read]).any():
+            return np.nan
+        model = replace(model, fixed=(), equal=())
+    row = np.array([[truth[n] for n in model.free]], float)
+    return float(derived(methods, name, model).values(row)[0, 0])

@@ -3,50 +3,26 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import filelock
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jax import numpy as jnp
-from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxbiv as jb
 from jaxbiv.cli import study_file
-from jaxbiv.studies import Estimator, grid, store
+from jaxbiv.studies import Estimator, grid, tasks
+from tests.studies.shared import FILE, MODEL, TRUTH, events_over_time, run, same, wait_for_blocks
 from tests.support import ROOT, assert_rate, compilations, python
 
 pytestmark = pytest.mark.xdist_group("studies")
-FILE = ROOT / "tests" / "formats" / "study-1.toml"
-MODEL, TRUTH = jb.model("fgm", "exponential"), {"rate1": 1.0, "rate2": 2.0, "phi": [0.0, 0.8]}
-SCHEME = jb.censoring.Exponential(fraction=0.3)
-
-
-def run(**changes):
-    """The study of FILE."""
-    return jb.study(
-        **{
-            "model": MODEL,
-            "truth": TRUTH,
-            "n": [4, 60],
-            "censoring": SCHEME,
-            "replicates": 40,
-            "seed": 1,
-        }
-        | changes
-    )
 
 
 @pytest.fixture(scope="module")
 def result():
     return run()
-
-
-def same(first, second):
-    assert_frame_equal(first.summary(), second.summary(), rtol=1e-7, atol=1e-12)
 
 
 def test_the_summary_follows_from_the_replicates(result):
@@ -136,7 +112,9 @@ def test_a_full_disk_or_ctrl_c_loses_nothing(result, tmp_path, monkeypatch, faul
             raise fault
         sync(descriptor)
 
-    with monkeypatch.context() as patch, pytest.raises(type(fault)):
+    cure = "kept: make room" if isinstance(fault, OSError) else None
+    with monkeypatch.context() as patch, pytest.raises(type(fault), match=cure):
+        patch.setenv("JAXBIV_THREADS", "1")
         patch.setattr(os, "fsync", failing)
         run(out=tmp_path)
     same(resumed := run(out=tmp_path), result)
@@ -167,13 +145,6 @@ def test_a_folder_in_use_or_with_other_files_is_refused(result, tmp_path):
         run(out=tmp_path)
 
 
-def wait_for_blocks(folder, count, alive=lambda: True):
-    deadline = time.time() + 120
-    while len(list(folder.glob("blocks/*/*.npz"))) < count:
-        assert alive() and time.time() < deadline
-        time.sleep(0.005)
-
-
 def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
     (file := tmp_path / "study.toml").write_text(FILE.read_text() + "block_size = 1\n")
     command = ["-m", "jaxbiv", "study", file, "--out", out := tmp_path / "out"]
@@ -196,33 +167,11 @@ def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
     assert len(pd.read_csv(out / "summary.csv")) == 12
 
 
-@pytest.mark.slow
-def test_dask_survives_a_worker_killed_mid_run(result, tmp_path):
-    from concurrent.futures import ThreadPoolExecutor
-
-    from distributed import Client, LocalCluster
-
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster) as client,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        victim = next(iter(client.run(os.getpid).values()))
-        running = pool.submit(run, out=tmp_path, executor=client, block_size=2)
-        wait_for_blocks(tmp_path, 3, lambda: not running.done())
-        os.kill(victim, signal.SIGKILL)
-        assert not running.done()
-        same(running.result(), result)
-        assert victim not in client.run(os.getpid, on_error="ignore").values()
-
-
 def test_the_inner_loop_makes_no_implicit_transfer_and_compiles_nothing_new(result):
     design = study_file.read(FILE)
-    tasks = list(design._tasks(design.sources(), [[(0, 40)]] * 4))
+    listed = list(design.tasks(design.sources(), [[(0, 40)]] * 4))
     with jax.transfer_guard("disallow"), compilations() as names:
-        blocks = [jb.studies.runner._compute(task)[2] for task in tasks]
+        blocks = [tasks.compute(task) for task in listed]
     assert sum(len(block["estimator0.status"]) for block in blocks) == 160
     assert not names
 
@@ -232,11 +181,6 @@ def test_the_peres_grid_needs_few_compilations():
     assert len(design.cells) * design.replicates == 960_000
     sizes = grid.compiled_sizes(design.cells, design.replicates)
     assert len(sizes) <= 10 and max(sizes) >= 500
-
-
-def events_over_time(data):
-    events = jnp.sum(data.lower1 == data.upper1)
-    return {"rate1": events / data.lower1.sum()}, {"rate1": jnp.sqrt(events) / data.lower1.sum()}
 
 
 def test_estimators_quantities_intervals_and_tests_on_the_same_samples():
@@ -309,19 +253,6 @@ def test_hans_table_4_1():
     assert np.all(
         np.abs(rows["mse"] - [0.0445, 0.049, 0.0367, 0.049, 0.0445, 0.049]) < 4 * rows["mse_mcse"]
     )
-
-
-def test_version_1_opens_and_resumes(result, tmp_path):
-    shutil.copytree(FILE.with_suffix(""), tmp_path, dirs_exist_ok=True)
-    stored = jb.load_study(tmp_path)
-    assert stored.summary()["mse"].tolist() == pytest.approx(result.summary()["mse"].tolist())
-    assert stored.sample(2, 5).lower1 == pytest.approx(result.sample(2, 5).lower1)
-    assert study_file.read(FILE).run(tmp_path).computed == 0
-    (tmp_path / store.MANIFEST).write_text(
-        (tmp_path / store.MANIFEST).read_text().replace('"version": 1', '"version": 2')
-    )
-    with pytest.raises(jb.InputError, match="Upgrade jaxbiv"):
-        jb.load_study(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,169 @@
+"""`Study`: a design that has been checked, and the blocks that it comes to."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.errors import InputError, check_count
+from jaxbiv.models.model import Model
+from jaxbiv.models.settings import beyond_settings
+from jaxbiv.parameters import Params
+from jaxbiv.progress import waiting
+from jaxbiv.runtime.choice import TURNS
+from jaxbiv.runtime.plan import Plan, pass_work
+from jaxbiv.simulation.samplers import Sampler, as_covariates
+from jaxbiv.simulation.schemes import Scheme
+from jaxbiv.simulation.simulate import Source
+from jaxbiv.studies import grid, manifest
+from jaxbiv.studies.blocks import check_methods
+from jaxbiv.studies.identity import described, plain
+from jaxbiv.studies.manifest import Manifest, Shard
+from jaxbiv.studies.methods import Methods
+from jaxbiv.studies.precision import Precision
+from jaxbiv.studies.store import Span
+from jaxbiv.studies.tasks import Task
+
+# A block holds at most this many pairs by default, and may be asked to hold this many.
+_BLOCK_PAIRS, _MAX_BLOCK_PAIRS = 600_000, 100_000_000
+# What a process needs before any data, and for each pair in a block, in bytes.
+_BASE_MEMORY, _PAIR_MEMORY = 900e6, 250
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study's design, checked."""
+
+    cells: list[grid.Cell]
+    methods: Methods
+    replicates: int
+    seed: int
+    covariates: CovariateSource | Sampler | None
+    block_size: int | None
+    precision: Precision | None = None
+    shard: Shard | None = None
+    #: By a cell's name, where the cells do not all have `replicates`.
+    counts: Mapping[str, int] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model | Sequence[Model],
+        truth: Params | Sequence[Params],
+        n: int | Sequence[int],
+        censoring: Scheme | None | Sequence[Scheme | None] = None,
+        replicates: int = 1000,
+        seed: int = 0,
+        *,
+        estimators: object = "mle",
+        quantities: object = None,
+        intervals: object = "auto",
+        tests: object = None,
+        level: float = 0.95,
+        covariates: CovariateSource | Sampler | None = None,
+        block_size: int | None = None,
+        target_mcse: Mapping[str, Any] | None = None,
+    ) -> "Study":
+        cells = grid.expand(model, truth, n, censoring)
+        methods = Methods.of(estimators, quantities, intervals, tests, level)
+        fits = check_count("replicates", replicates) * len(cells) * len(methods.estimators)
+        check_count("The number of fits (cells x replicates x estimators)", fits, 1, grid.MAX_FITS)
+        if block_size is not None:
+            check_count(
+                "block_size", block_size, 1, _MAX_BLOCK_PAIRS // max(cell.n for cell in cells)
+            )
+        covariates = as_covariates(covariates)
+        if covariates is not None and not callable(covariates):
+            covariates = Covariates.of(covariates, (cells[0].n,))
+        seed = check_count("seed", seed, 0)
+        precision = None if target_mcse is None else Precision.of(target_mcse, methods)
+        return cls(cells, methods, int(replicates), seed, covariates, block_size, precision)
+
+    def block(self, cell: grid.Cell) -> int:
+        many = self.replicates * len(self.cells) > 16_000
+        usual = 32 if self.methods.is_slow else 1024 if many else 256
+        return min(self.block_size or max(min(usual, _BLOCK_PAIRS // cell.n), 1), self.replicates)
+
+    @waiting("Checking the study's cells")
+    def sources(self, known: Mapping[str, Source] | None = None) -> list[Source]:
+        """`known` are those that have been made already, by their cells' names."""
+        sources = [
+            (known or {}).get(cell.name)
+            or Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
+            for cell in self.cells
+        ]
+        check_methods(list({source.model: source for source in sources}.values()), self.methods)
+        return sources
+
+    def describe(self) -> dict[str, Any]:
+        """The study's size, or its shard's, after checking every cell."""
+        columns = max(len(source.model.free) for source in self.sources())
+        columns += len(self.methods.quantities)
+        samples = sum(stop - first for first, stop in map(self.span, self.cells))
+        fits = samples * len(self.methods.estimators)
+        pairs = max(self.block(cell) * cell.n for cell in self.cells)
+        return {
+            "cells": len(self.cells),
+            "replicates": self.replicates,
+            "estimators": len(self.methods.estimators),
+            "fits": fits,
+            "memory_mb": round(
+                (_BASE_MEMORY + Plan.choose().workers() * pairs * _PAIR_MEMORY) / 1e6
+            ),
+            "disk_mb": round(
+                fits * (19 + columns * (17 + 16 * len(self.methods.intervals))) / 1e6, 1
+            ),
+        }
+
+    def sharded(self, shard: object) -> "Study":
+        if shard is None:
+            return self
+        if self.precision:
+            raise InputError(
+                "A shard sees only its own replicates, so it cannot run to target_mcse. Give the "
+                "shards a number of replicates, merge them, and extend that folder to the target."
+            )
+        return replace(self, shard=Shard.given(shard))
+
+    def count(self, cell: grid.Cell) -> int:
+        return self.replicates if self.counts is None else self.counts.get(cell.name, 0)
+
+    def span(self, cell: grid.Cell) -> Span:
+        count = self.count(cell)
+        return self.shard.span(cell.name, count) if self.shard else (0, count)
+
+    def manifest(self) -> Manifest:
+        design = self.methods.settings | {"seed": self.seed, "covariates": self.covariates}
+        cells = [
+            {"name": cell.name, "axes": plain(cell.axes), "values": cell.values}
+            | beyond_settings(cell.model)
+            | ({} if self.counts is None else {"replicates": self.count(cell)})
+            for cell in self.cells
+        ]
+        share = {"shard": list(self.shard)} if self.shard else {}
+        most = max(map(self.count, self.cells))
+        return manifest.new(design=described(design), replicates=most, cells=cells, **share)
+
+    @cached_property
+    def _layout(self) -> tuple[tuple[int, ...], float]:
+        """The sizes that samples are padded to, and the work. A shard's are the whole study's."""
+        cells = [cell for cell in self.cells if self.count(cell)]
+        each = self.replicates if self.precision else max(map(self.count, cells))
+        sizes = grid.compiled_sizes(cells, each)
+        if set(self.methods.intervals) & {"bootstrap", "profile"}:
+            return sizes, float("inf")
+        padded = (min(size for size in sizes if size >= cell.n) for cell in cells)
+        return sizes, TURNS * sum(pass_work(n, each, False) for n in padded)
+
+    def tasks(self, sources: Sequence[Source], spans: Sequence[list[Span]]) -> Iterator[Task]:
+        """The blocks of these spans, which are given for each cell."""
+        # Taking small and large cells in turn lets threads compile for different sizes at once.
+        order = sorted(range(len(self.cells)), key=lambda i: self.cells[i].n)
+        alternating = [i for ends in zip(order, reversed(order), strict=True) for i in ends]
+        for i in alternating[: len(order)]:
+            step, name = self.block(self.cells[i]), self.cells[i].name
+            for start, stop in spans[i]:
+                for first in range(start, stop, step):
+                    span = first, min(first + step, stop)
+                    yield Task(sources[i], self.methods, self.seed, name, span, *self._layout)
