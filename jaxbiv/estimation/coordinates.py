@@ -101,7 +101,7 @@ class Coordinates:
         return any(member in self.targets for member in self.model.tied_to(name))
 
     def _are_plain(self, names: list[str]) -> bool:
-        if not names or self.model.by_coefficients:
+        if not names or names[0] in self.model.by_coefficients:
             return False
         return all(
             n in self.base and n not in self.direct and not self._has_formula(n) for n in names
@@ -164,7 +164,9 @@ class Coordinates:
                 return 1e4
             if p.name in self.thresholds:
                 return 25.0
-            return 300.0 if p.name in scaled else 13.0
+            # An odds ratio such as Plackett's is e^13 at a tau of 0.996.
+            of_law = model.roles[p.name].kind == "law" and not p.closed_ends and p.upper == np.inf
+            return 300.0 if p.name in scaled else 25.0 if of_law else 13.0
 
         return np.array([limit(p) for p in self.working])
 

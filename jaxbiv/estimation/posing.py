@@ -1,11 +1,13 @@
 """The host's checks of a model against its data, before and after an estimator runs."""
 
+from itertools import compress
+
 import numpy as np
 
 from jaxbiv.checks import refuse
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.designs.rank import check_rank
-from jaxbiv.errors import InputError
+from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.solver import check_fittable
 from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
@@ -17,6 +19,27 @@ from jaxbiv.runtime.plan import require_float64
 from jaxbiv.runtime.tracing import is_traced
 
 
+def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
+    if model.margins[0] != model.margins[1] and any(map(model.spans_two_splines, model.equal)):
+        warn(
+            "The two splines have different knots, so equal gammas do not make their curves alike. "
+            "Give both sides the same df or knots."
+        )
+    far: list[str] = []
+    for predictor in model.acting if model.effect == "aft" else ():
+        if predictor.on_a_side and not given.margins[SIDES.index(predictor.target)].is_adapted:
+            x = np.reshape(matrices[predictor.target], (-1, len(predictor.columns)))
+            outside = (x.min(axis=0) * x.max(axis=0) > 0) & (
+                abs(x.mean(axis=0)) > 2 * x.std(axis=0)
+            )
+            far += compress(predictor.columns, outside)
+    if far:
+        warn(
+            f"A spline's knots are times for a pair whose covariates are zero, and {far[0]} is far "
+            f"from zero, so the fit may be poor. Write center({far[0]}), or use effect='ph'."
+        )
+
+
 def posed(
     model: Model, data: Pairs, batch: bool | None = None, named: object = ()
 ) -> tuple[Model, Matrices]:
@@ -26,7 +49,9 @@ def posed(
     require_float64()
     if is_traced(data):
         raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
+    given = model
     model, matrices = bind_data(model, data, named)
+    _warn_of_knots(given, model, matrices)
     refresh(model)
     check_fittable(model, matrices)
     warn_of_near_ties(model.law, data)

@@ -1,6 +1,6 @@
 """Null hypotheses: as values, as contrasts, or as a smaller fit, each checked against the model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -26,6 +26,14 @@ def column_of(model: Model, name: str) -> int:
     return model.free.index(model.leaders[name])
 
 
+def _check_comparable(model: Model, names: Collection[object]) -> None:
+    if model.margins[0] != model.margins[1] and model.spans_two_splines(names):
+        raise InputError(
+            "Each side's spline has its own knots, so their gammas do not compare. Fit the model "
+            "with the same knots on both sides, jb.margins.Spline(knots=[...]), and test that."
+        )
+
+
 def _value(model: Model, name: str, given: Any) -> float | str:
     """A number, or the name of a free parameter."""
     if isinstance(given, str):
@@ -49,6 +57,7 @@ def as_null(model: Model, null: Stated) -> dict[str, float | str]:
     own: dict[str, float | str] = {}
     for name, given in null.items():
         sides = model.free[column_of(model, name)], _value(model, name, given)
+        _check_comparable(model, sides)
         first, second = (own.get(side, side) if isinstance(side, str) else side for side in sides)
         first, second = (first, second) if isinstance(first, str) else (second, first)
         if first == second or not isinstance(first, str):
@@ -77,6 +86,7 @@ def contrasts(model: Model, hypothesis: Any, value: Real) -> tuple[np.ndarray, n
         target = [0.0 if isinstance(v, str) else v for v in null.values()]
     matrix = np.zeros((len(rows), len(model.free)))
     for i, row in enumerate(rows):
+        _check_comparable(model, row)
         for name, weight in row.items():
             matrix[i, column_of(model, name)] += weight
     if np.linalg.matrix_rank(matrix) < len(rows):
@@ -97,9 +107,10 @@ def independence(model: Model) -> Null:
 
 def _not_nested(reason: str) -> NoReturn:
     raise InputError(
-        f"The fits are not nested: {reason}. The null must be this model with fewer covariates, "
-        "with fixed or equal parameters, or with the independent law. Otherwise state it as "
-        "values, such as lr_test({'shape1': 1}), or rank the fits with jb.compare."
+        f"The fits are not nested as they are written: {reason}. The null must be this model "
+        "with fewer columns, with fixed or equal parameters, or with the independent law. State "
+        "any other special case as values, such as lr_test({'shape1': 1}), or rank the fits with "
+        "jb.compare."
     )
 
 

@@ -14,7 +14,8 @@ from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import side_index
 from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.estimation.record import Record
-from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
+from jaxbiv.inference import intervals
+from jaxbiv.inference.wald import can_reach_a_bound, normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models import integrals, measures
 from jaxbiv.models.binding import AtCovariates, bind
 from jaxbiv.models.form import Form
@@ -228,6 +229,28 @@ def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
 
+def through_its_parameter(
+    record: Record, name: str, tail: float, at: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray | None:
+    """A rank correlation's limits from its law's one parameter, if that has a closed bound.
+
+    They then keep to the law's range. `at` gives the correlation at (replicates, parameters).
+    """
+    model = record.model
+    own = [p.name for p in model.law.parameters if p.name in model.free]
+    if not QUANTITIES[name].of_law or len(own) != 1 or model.dependence_varies or model.law.rates:
+        return None
+    if not can_reach_a_bound(model, own[0]):
+        return None
+    here = np.array(model.free) == own[0]
+    limits = intervals.limits(record, "auto", tail, own)
+    # A limit at an open end of the range is no model, so one just inside stands for it.
+    parameter = model.parameters[own[0]]
+    inside = np.clip(limits, parameter.lower + 1e-9, min(parameter.upper - 1e-9, 1e9))
+    limits = np.where(parameter.contains(limits), limits, inside)
+    return np.sort([at(np.where(here, end, record.values)) for end in limits], axis=0)
+
+
 @assumes("The delta method", LIKELIHOOD)
 @waiting("Working out intervals by the delta method")
 def delta(
@@ -263,4 +286,16 @@ def delta(
     # A probability of exactly 0 or 1, as at time 0, is certain.
     stderr = np.where((values <= link.lower) | (values >= link.upper), 0.0, stderr)
     lower, upper = wald_limits(link, values, stderr, cutoff, "transformed")
+    if isinstance(function, Prediction):
+
+        def at(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(_predicted(function, rows[0]))
+
+        ends = through_its_parameter(record, function.name, (1 - level) / 2, at)
+        lower, upper = (lower, upper) if ends is None else ends
+        if np.isnan(values).any():
+            warn(
+                f"{function.name} is NaN in row {np.argmax(np.isnan(values))}. A partner's time "
+                "must be one that the model allows, and no time so late that its chance underflows."
+            )
     return pd.DataFrame({"estimate": values, "stderr": stderr, "lower": lower, "upper": upper})

@@ -90,6 +90,11 @@ def parameter_limits(
             found[:, :, place] = _cut_at_the_bound(model, name, *own, cutoff)
         else:
             found[:, :, place] = wald_limits(model.parameters[name], *own, cutoff, method)
+        if method == "auto" and name in (*model.curve_names(0), *model.curve_names(1)):
+            # A spline's first slope can lie at 0, where its log has no error worth the name.
+            plain = wald_limits(model.parameters[name], *own, cutoff, "wald")
+            cut = np.maximum(plain, model.parameters[name].lower)
+            found[:, :, place] = np.where(record.arrays.on_bound[:, i], cut, found[:, :, place])
     return found
 
 

@@ -80,6 +80,10 @@ class Law(Kind):
         accuracy.
         """
         x, y = jnp.broadcast_arrays(jnp.exp(log_x), jnp.exp(log_y))
+        # A law written with maximum or minimum has no second derivative on the diagonal. A slope
+        # is taken just beside it, where a censored time is the later one.
+        apart = jnp.where((x == y) & (d1 + d2 > 0), 1 + 2.0**-50, 1.0)
+        x, y = x * jnp.where(d1 > 0, 1.0, apart), y * jnp.where(d1 > 0, apart, 1.0)
         swapped, one = p.get("swapped", False), jnp.ones_like(x)
 
         def level(x: Real, y: Real) -> Real:

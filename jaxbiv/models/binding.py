@@ -97,14 +97,16 @@ def bind(
     return model, matrices
 
 
+def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.sort(np.r_[first, second])
+
+
 def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
     """As `bind`, and with margins that take their settings from the events."""
     if not all(margin.is_adapted for margin in model.margins) and not is_traced(data.bounds):
-        times = model.law.pooled(
-            _event_times(data, 1),
-            _event_times(data, 2),
-            lambda a, b: np.sort(np.r_[a, b]),
-        )
+        times = model.law.pooled(_event_times(data, 1), _event_times(data, 2), _both)
+        if any(map(model.spans_two_splines, model.equal)):
+            times = (_both(*times),) * 2
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
     return bind(model, data.covariates, named, data.weights)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Self, TypeVar
 
 import numpy as np
@@ -27,8 +28,8 @@ class Structure(Form):
     shared: bool = False
     fixed: tuple[tuple[str, float], ...] = ()
     equal: tuple[tuple[str, ...], ...] = ()
-    #: Whether a spline's coefficients are the solver's own coordinates. See `singling_out`.
-    by_coefficients: bool = False
+    #: The splines' coefficients that are the solver's own coordinates. See `singling_out`.
+    by_coefficients: tuple[str, ...] = ()
 
     @cached_property
     def bare(self) -> "Structure":
@@ -52,8 +53,15 @@ class Structure(Form):
 
     def singling_out(self, names: Collection[str]) -> Self:
         """This model, for a solver that holds these parameters or a sampler with priors on them."""
-        on_a_curve = any(name in names for k in (0, 1) for name in self.curve_names(k))
-        return replace(self, by_coefficients=True) if on_a_curve else self
+        curves = [own for k in (0, 1) if set(own := self.curve_names(k)) & set(names)]
+        return replace(self, by_coefficients=tuple(chain(*curves))) if curves else self
+
+    def spans_two_splines(self, names: Collection[object]) -> bool:
+        """Whether these are coefficients of both sides' splines. Those compare only if the sides
+        have the same knots.
+        """
+        sides = [set(self.side_names(k).values()) for k in (0, 1) if self.margins[k].curve_names]
+        return len(sides) == 2 and all(own & set(names) for own in sides)
 
     @cached_property
     def bare_names(self) -> dict[str, str]:
@@ -201,7 +209,8 @@ class Structure(Form):
         ):
             raise InputError(
                 "With these coefficients the spline falls somewhere, so survival would rise. "
-                "Change them, or fit the model again: a fit's spline never falls."
+                "Change them, or fit the model again. With a formula on a gamma, keep the "
+                "covariates within the data's range."
             )
         floors, above = _floors(self.form, own)
         if not is_traced(above) and not np.all(np.asarray(above)):

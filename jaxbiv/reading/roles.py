@@ -88,6 +88,11 @@ def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
     def share_found(layout: _Layout) -> float:
         return sum(1 for role in layout.required if matches(role)) / len(layout.required)
 
+    if "entry" in named and "id" not in named and not matches("id"):
+        # In a wide table, it is the pair's.
+        both = dict.fromkeys(("entry1", "entry2"), named["entry"])
+        if not both.keys() & named.keys() and max(map(share_found, _LAYOUTS[:2])) == 1:
+            named = {role: name for role, name in named.items() if role != "entry"} | both
     possible = [layout for layout in _LAYOUTS if set(named) <= set(layout.roles)]
     if not possible:
         raise InputError(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxbiv.checks import RowError, check_aligned, check_times
 from jaxbiv.errors import InputError, check_names, listing, warn
-from jaxbiv.reading.cells import Table
+from jaxbiv.reading.cells import Table, normal_name
 from jaxbiv.reading.columns import (
     Frame,
     Values,
@@ -117,6 +117,14 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     covariates = _chosen(covariates, options)
     kept = [name for name in table.columns if name in covariates or _stem(name) in covariates]
     kept = [name for name in kept if name in others or name == roles.get("member")]
+    doubts = [doubt for name in kept for doubt in doubts_about(table, name)]
+    if not any(role.startswith("entry") for role in roles):
+        doubts += [
+            f"The column {name!r} is read as a covariate. If it is when each pair entered, pass "
+            f"entry={name!r} (or --entry)."
+            for name in kept
+            if normal_name(name) == "entry"
+        ]
     return PairColumns(
         first=_side(table, headers1, bounds1, rows.first),
         second=_side(table, headers2, bounds2, rows.second),
@@ -125,7 +133,7 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         flagged=None if headers1.event is None else options.censored,
         signed=options.signed,
         origins=_origins(table, roles, rows),
-        doubts=tuple(doubt for name in kept for doubt in doubts_about(table, name)),
+        doubts=tuple(doubts),
     )
 
 

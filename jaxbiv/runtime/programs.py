@@ -110,6 +110,11 @@ def _naming_missing_derivatives() -> Iterator[None]:
                     f"A family uses {operation}, which JAX cannot differentiate twice in forward "
                     f"mode. {cure} JAX said: {error}"
                 ) from error
+        if isinstance(error, jax.errors.JAXTypeError) or "Pred must be a scalar" in str(error):
+            raise InputError(
+                "A family must be written with elementwise jax.numpy: jnp.log for np.log, and "
+                f"jnp.where for if or lax.cond. JAX said: {error}"
+            ) from error
         raise
 
 

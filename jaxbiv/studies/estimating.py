@@ -72,6 +72,11 @@ def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Col
     for i, method in enumerate(methods.intervals):
         if method in WALD_METHODS:
             limits[i] = wald_limits(scale, value, stderr, cutoff, method)
+        if method == "auto" and quantity.name:
+            ends = prediction.through_its_parameter(
+                record, quantity.name, methods.tail, quantity.values
+            )
+            limits[i] = limits[i] if ends is None else ends
     return Columns(value, stderr, limits)
 
 

@@ -146,6 +146,31 @@ def test_the_delta_method(clayton):
     assert_allclose(clayton.predict("kendall_tau")[["estimate", "stderr"]], found.iloc[:1, :2])
 
 
+@pytest.mark.parametrize(
+    ("law", "tau"),
+    [
+        ("fgm", lambda v: 2 * v / 9),
+        ("gumbel", lambda v: 1 - 1 / v),
+        ("clayton90", lambda v: -v / (v + 2)),
+    ],
+)
+def test_tau_s_interval_keeps_to_its_law_s_range(eyes, law, tau):
+    model, apart = jb.model(law, "exponential"), np.random.default_rng(3).exponential(size=(2, 200))
+    for data in (eyes, jb.Pairs.complete(*apart)):
+        fit = jb.fit(model, data)
+        wanted = np.sort(tau(fit.confint().iloc[-1]))
+        assert_allclose(fit.predict("kendall_tau").loc[0, ["lower", "upper"]], wanted, atol=1e-9)
+    truth = RATES | {"tau": 0.02 * model.sign}
+    rows = jb.study(model, truth, 50, None, 8, quantities="kendall_tau").replicates()
+    ends = [own[["lower", "upper"]] for _, own in rows.groupby("parameter", sort=False)]
+    assert_allclose(ends[-1], np.sort(tau(ends[-2])), atol=1e-9)
+
+
+def test_a_prediction_that_has_no_value_warns(clayton):
+    with pytest.warns(jb.FitWarning, match="survival is NaN in row 1"):
+        clayton.predict("survival", side=1, t=1.0, failed_at=[1.0, -1.0])
+
+
 def test_predictions_for_new_covariates(regression):
     def second_eye(p, adult, t):
         u, v = (

@@ -151,3 +151,10 @@ def test_a_tie_tolerance_is_saved_and_checked(eyes, tmp_path):
     assert jb.load_fit(tmp_path / "fit.json").model == fit.model
     with pytest.raises(jb.InputError, match="a share of the time"):
         jb.model("freund", tie_tolerance=-1)
+
+
+def test_plackett_s_odds_ratio_may_be_very_large():
+    model = jb.model("plackett", "exponential")
+    data = jb.simulate(1, model, {"rate1": 1.0, "rate2": 1.0, "theta": 1e6}, 1000)
+    fit = jb.fit(model, data)
+    assert abs(fit.params["theta"] - 1e6) < 4 * fit.stderr["theta"] < 1e6

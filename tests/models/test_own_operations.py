@@ -74,3 +74,37 @@ def outside_log(x):
 def test_an_operation_with_no_derivative_is_named(function, named):
     with pytest.raises(jb.InputError, match=f"A family .*{named}"):
         jb.fit(margin(function), DATA)
+
+
+class Sorted(jb.Law):
+    """FGM's copula, written with the larger and the smaller time."""
+
+    name, parameters = "ordered", (jb.Parameter("phi", -1.0, 1.0, "both"),)
+
+    def log_sf(self, p, x, y):
+        a, b = jnp.maximum(x, y), jnp.minimum(x, y)
+        return -a - b + jnp.log1p(p["phi"] * jnp.expm1(-a) * jnp.expm1(-b))
+
+
+def test_a_smooth_law_written_with_maximum_has_its_density_at_a_tie():
+    truth = {"rate1": 1.0, "rate2": 1.0, "phi": 0.5}
+    drawn = jb.simulate(0, jb.model("fgm", "exponential"), truth, 300)
+    t1, t2 = np.ceil(5 * np.array([drawn.lower1, drawn.lower2])) / 5
+    data = jb.Pairs.right_censored(t1, np.arange(300) % 4 > 0, t2, np.ones(300))
+    ours, theirs = (
+        jb.fit(jb.model(law, "exponential", equal=[("rate1", "rate2")]), data)
+        for law in (Sorted(), "fgm")
+    )
+    assert ours.params == pytest.approx(theirs.params, rel=1e-6)
+    assert ours.stderr == pytest.approx(theirs.stderr, rel=1e-3)
+
+
+def test_numpy_in_a_family_is_named(eyes):
+    class Plain(jb.Margin):
+        name, parameters = "plain", (jb.Parameter("rate"),)
+
+        def log_cumulative(self, p, t):
+            return np.log(p["rate"]) + t.log
+
+    with pytest.raises(jb.InputError, match="jnp.log for np.log"):
+        jb.fit(jb.model("independent", Plain()), eyes)

@@ -145,3 +145,34 @@ def test_tied_times_get_distinct_knots():
     assert_allclose(knots(np.repeat(np.arange(1.0, 8), [60, 20, 9, 5, 3, 2, 1])), [1, 3, 5, 7])
     with pytest.raises(jb.InputError, match="needs 4 distinct event times, and this side has 3"):
         knots([0.1, 0.2, 0.3, 0.1 + 0.2])
+
+
+def test_gammas_compare_across_the_sides_only_on_the_same_knots(eyes):
+    pairs = [(f"gamma{j}1", f"gamma{j}2") for j in range(4)]
+    tied = jb.fit(jb.model("clayton", "spline", equal=pairs), eyes)
+    assert tied.predict("survival", side=1, t=5.0).equals(tied.predict("survival", side=2, t=5.0))
+    common = jb.fit(jb.model("clayton", tied.model.margins), eyes)
+    assert common.lr_test(dict(pairs)).statistic == pytest.approx(2 * (common.loglik - tied.loglik))
+    apart = jb.fit(jb.model("clayton", "spline"), eyes)
+    for test, null in (
+        (apart.lr_test, dict(pairs)),
+        (apart.wald_test, [{"gamma01": 1, "gamma02": -1}]),
+    ):
+        with pytest.raises(jb.InputError, match="its own knots"):
+            test(null)
+    with pytest.warns(jb.FitWarning, match="different knots"):
+        jb.fit(jb.model("clayton", apart.model.margins, equal=pairs[1:2]), eyes)
+
+
+def test_a_test_of_one_side_s_gammas_leaves_the_other_on_its_bound():
+    data = jb.Pairs.complete(GAPPED.lower1, GAPPED.lower1[::-1])
+    fit, null = jb.fit(jb.model("independent", "spline"), data), {"gamma21": 0, "gamma31": 0}
+    held = jb.fit(jb.model("independent", "spline", fixed=null), data)
+    assert fit.lr_test(null).statistic == pytest.approx(2 * (fit.loglik - held.loglik))
+
+
+def test_a_covariate_far_from_zero_warns_under_aft(eyes):
+    data = jb.Pairs.intervals(*eyes.bounds, {"year": 1970.0 + np.arange(eyes.n) % 5})
+    with pytest.warns(jb.FitWarning) as caught:
+        jb.fit(jb.model("independent", "spline", formula="year"), data, max_iterations=2)
+    assert "Write center(year)" in str(caught[0].message)

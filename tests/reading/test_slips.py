@@ -168,3 +168,11 @@ def test_a_frame_keeps_both_columns_of_one_name():
 def test_a_masked_covariate_is_missing():
     data = jb.Pairs.complete([1, 2], [1, 2], {"x": np.ma.array([5, -99], mask=[0, 1])})
     assert np.array_equal(data.covariates["x"], [5, np.nan], equal_nan=True)
+
+
+def test_one_entry_column_in_a_wide_table_is_not_passed_over(read):
+    content = "t1,event1,t2,event2,Entry\n1,1,2,1,0.5\n2,1,3,1,1.5\n4,1,3,0,2.5\n"
+    with pytest.warns(jb.FitWarning, match="'Entry' is read as a covariate.*entry='Entry'"):
+        assert read(content).entry1 is None
+    data = read(content, entry="entry")
+    assert list(data.entry1) == list(data.entry2) == [0.5, 1.5, 2.5]
