@@ -39,7 +39,7 @@ def _single_times(model: Structure, k: int, data: Pairs, reading: Reading) -> tu
     margin, (lower, upper) = model.margins[k], data.bounds[2 * k : 2 * k + 2]
     has_lower, has_upper = lower > margin.origin, upper < jnp.inf
     seen = has_lower if margin.falling else has_upper
-    if reading.far is None and not model.flips[k]:
+    if reading.far is None and reading.below is None and not model.flips[k]:
         return reading.near, seen
     early = upper if margin.falling else 0.5 * upper
     return Time.of(

@@ -1,10 +1,11 @@
 """One likelihood for every law, margin and kind of censoring.
 
 On the law's clock, a time is exact, or lies between a near and a far bound, either of which may be
-absent. Data with no far bound take one evaluation of the law per pair. Other data take the four
+absent. Where no time has both, a pair takes one evaluation of the law. Other data take the four
 corners of a rectangle, as differences of conditional probabilities.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from jaxbiv.runtime.tracing import arrays_for
 from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import legendre
 
+Conditional = Callable[..., Real]
 # log x at the start of the clock. Any law is at its limit there to float64 precision.
 _LOG_ORIGIN = -200.0
 # A rectangle that keeps less than this share of its first term is integrated instead.
@@ -37,11 +39,13 @@ _CANCELLED = 1e-5
 
 
 class Reading(NamedTuple):
-    """One side's bounds, ready for the likelihood. `far` is None where no pair has one."""
+    """One side's bounds, ready for the likelihood. `far` is None where no pair has two."""
 
     near: Time
     far: Time | None
     exact: Real
+    #: 1.0 where the one bound, which `near` holds, is a far one. None if none can be.
+    below: Real = None
 
 
 class Rows(NamedTuple):
@@ -50,7 +54,7 @@ class Rows(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """One side's bounds on the law's clock."""
+    """One side's bounds on the law's clock. Where no pair has two, `near` holds either kind."""
 
     near: Real
     far: Real
@@ -59,30 +63,51 @@ class _Span(NamedTuple):
     exact: Real
 
 
+class _Strip(NamedTuple):
+    """The joint term at one x, with y in its span, as mass * exp(level)."""
+
+    level: Real
+    mass: Real
+
+
 def _reading(model: Form, k: int, lower: Real, upper: Real, general: bool) -> Reading:
     near, far = (upper, lower) if model.falls(k) else (lower, upper)
     exact = jnp.where(lower == upper, 1.0, 0.0)
     return Reading(Time.of(near), Time.of(far) if general else None, exact)
 
 
-def _readings(model: Form, bounds: tuple[Real, ...], kinds: frozenset[str]) -> tuple[Reading, ...]:
-    def cheap(k: int) -> set[str]:
-        if not model.falls(k):
-            return {"right"}
-        return {"left"} if model.margins[k].whole_line else {"left", "zero"}
+def _one_bound(model: Form, k: int, lower: Real, upper: Real) -> Reading:
+    """For times that are exact, or censored on one side."""
+    is_left = (lower < upper) & (upper < jnp.inf)
+    below = (upper == jnp.inf) if model.falls(k) else is_left
+    exact = jnp.where(lower == upper, 1.0, 0.0)
+    return Reading(
+        Time.of(jnp.where(is_left, upper, lower)), None, exact, jnp.where(below, 1.0, 0.0)
+    )
 
-    general = not kinds <= cheap(0) & cheap(1)
-    return tuple(_reading(model, k, bounds[2 * k], bounds[2 * k + 1], general) for k in (0, 1))
+
+def _readings(
+    model: Form, bounds: tuple[Real, ...], kinds: frozenset[str], precise: bool
+) -> tuple[Reading, ...]:
+    left = {"left"} if model.margins[0].whole_line else {"left", "zero"}
+    with_the_grain = [kinds <= (left if model.falls(k) else {"right"}) for k in (0, 1)]
+    general = not all(with_the_grain) and (precise or not kinds <= {"right", *left})
+    return tuple(
+        _reading(model, k, *own, general)
+        if general or with_the_grain[k]
+        else _one_bound(model, k, *own)
+        for k, own in enumerate((bounds[:2], bounds[2:]))
+    )
 
 
-def prepare(model: Form, data: Pairs) -> Rows:
-    """The work on the data that does not depend on the parameters."""
+def prepare(model: Form, data: Pairs, precise: bool = False) -> Rows:
+    """The work on the data that does not depend on the parameters, for `log_rows`."""
     data, entries = with_ties(model.law, data), None
     if data.entry1 is not None:
         never = jnp.full_like(data.entry1, jnp.inf)
         first, second = (jnp.where(e == 0, -jnp.inf, e) for e in (data.entry1, data.entry2))
-        entries = _readings(model, (first, never, second, never), frozenset({"right"}))
-    return Rows(_readings(model, data.bounds, data.kinds), entries)
+        entries = _readings(model, (first, never, second, never), frozenset({"right"}), precise)
+    return Rows(_readings(model, data.bounds, data.kinds, precise), entries)
 
 
 def _present(margin: Margin, time: Time) -> tuple[Real, Time]:
@@ -100,6 +125,8 @@ def _side(model: Form, k: int, local: Local, reading: Reading) -> tuple[_Span, R
     if reading.far is not None:
         has_far, far_time = _present(margin, reading.far)
         far = to_clock(model, k, local, far_time)
+    elif reading.below is not None:
+        has_near, has_far = has_near & (reading.below == 0), has_near & (reading.below > 0)
     possible: Real = True
     if margin.threshold:
         # Before the threshold, a lower bound says nothing and an upper bound is impossible.
@@ -108,7 +135,10 @@ def _side(model: Form, k: int, local: Local, reading: Reading) -> tuple[_Span, R
             reading.exact > 0, near.started, upper.started | ~jnp.asarray(has_upper)
         )
         has_near, has_far = has_near & near.started, has_far & far.started
-    log_near = jnp.where(has_near, near.log_x, _LOG_ORIGIN if reading.far is None else 0.0)
+    if reading.far is None:
+        log_near = jnp.where(has_near | has_far, near.log_x, _LOG_ORIGIN)
+        return _Span(log_near, None, has_near, has_far, reading.exact), near.log_rate, possible
+    log_near = jnp.where(has_near, near.log_x, 0.0)
     span = _Span(log_near, jnp.where(has_far, far.log_x, 0.0), has_near, has_far, reading.exact)
     return span, near.log_rate, possible
 
@@ -125,21 +155,22 @@ def _precise_term(law: Law, p: Params, log_x: Real, log_y: Real, d1: Real, d2: R
     return value if factor is None else value + jnp.log(factor)
 
 
-def _strips(law: Law, p: Params, log_x: Real, d1: Real, y: _Span) -> tuple[Real, Real]:
-    """For each x on a leading axis, the joint term with y in its span, as mass * exp(level)."""
-    p, d1, d2 = jax.tree.map(lambda a: a[None, None] if jnp.ndim(a) else a, (p, d1, y.exact))
-    xs, ys = log_x[:, None], jnp.stack([y.near, y.far])[None]
-    logs = inner(law.log_conditional)(p, xs, ys, d1, d2)
-    logs = jnp.broadcast_to(logs, (len(log_x), *ys.shape[1:]))
-    has_near, has_far = y.has_near[None], (y.has_far & (y.exact == 0))[None]
-    near = jnp.where(has_near, logs[:, 0], 0.0)
-    drop = jnp.expm1(jnp.where(has_far, logs[:, 1] - near, 0.0))
-    level = near + law.log_first(p, xs, d1)[:, 0]
-    if (factors := law.factor(p, xs, ys, d1, d2)) is None:
-        return level, jnp.where(has_far, -drop, 1.0)
-    factors = jnp.broadcast_to(factors, logs.shape)
-    first, second = jnp.where(has_near, factors[:, 0], 1.0), factors[:, 1]
-    return level, jnp.where(has_far, (first - second) - second * drop, first)
+def _strip(
+    law: Law, conditional: Conditional, p: Params, log_x: Real, d1: Real, y: _Span
+) -> _Strip:
+    near, far = (conditional(p, log_x, end, d1, y.exact) for end in (y.near, y.far))
+    near, has_far = jnp.where(y.has_near, near, 0.0), y.has_far & (y.exact == 0)
+    drop = jnp.expm1(jnp.where(has_far, far - near, 0.0))
+    level = near + law.log_first(p, log_x, d1)
+    first, second = (law.factor(p, log_x, end, d1, y.exact) for end in (y.near, y.far))
+    if first is None:
+        return _Strip(level, jnp.where(has_far, -drop, 1.0))
+    first = jnp.where(y.has_near, first, 1.0)
+    return _Strip(level, jnp.where(has_far, (first - second) - second * drop, first))
+
+
+def _ordered(swapped: Real, a: _Span, b: _Span) -> tuple[_Span, _Span]:
+    return jax.tree.map(partial(jnp.where, swapped), (b, a), (a, b))
 
 
 def _safe_log(mass: Real) -> Real:
@@ -147,39 +178,53 @@ def _safe_log(mass: Real) -> Real:
     return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, mass)))
 
 
+def _corner(law: Law, below: tuple[bool, ...], p: Params, a: _Span, b: _Span) -> Real:
+    """Each side has one bound. `below` says which sides' may be far ones.
+
+    The law is conditioned on a side whose bound is not, or else on the one further out.
+    """
+    swapped: Real = below[0]
+    x, y = (b, a) if swapped else (a, b)
+    if all(below):
+        swapped = a.has_far & (~b.has_far | (b.near > a.near))
+        x, y = _ordered(swapped, a, b)
+    own, at = law.oriented(p, swapped), (x.near, y.near, x.exact, y.exact)
+    level, given = law.log_first(own, x.near, x.exact), inner(law.log_conditional)(own, *at)
+    mass, beyond = -jnp.expm1(jnp.where(y.has_far, given, -1.0)), 1.0
+    if (factor := law.factor(own, *at)) is not None:
+        mass, beyond = (1 - factor) + factor * mass, factor
+    if all(below):
+        alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.near, 0.0))
+        mass = jnp.where(x.has_far, alone - jnp.exp(jnp.where(x.has_far, level, 0.0)) * mass, mass)
+        level = jnp.where(x.has_far, 0.0, level)
+    return level + jnp.where(y.has_far, 0.0, given) + _safe_log(jnp.where(y.has_far, mass, beyond))
+
+
 def _integrated(law: Law, p: Params, x: _Span, y: _Span, wanted: Real) -> Real:
     """A rectangle's log probability by quadrature over x, which subtracts nothing in x."""
     nodes, weights = (a.reshape(-1, *[1] * wanted.ndim) for a in legendre(32))
     start = jnp.where(wanted & x.has_near, jnp.exp(x.near), 0.0)
     width = jnp.where(wanted, jnp.exp(x.far) - start, 1.0)
-    level, mass = _strips(law, p, jnp.log(start[None] + width[None] * nodes**2), 1.0, y)
+    p, y = jax.tree.map(lambda a: a[None] if jnp.ndim(a) else a, (p, y))
+    log_x = jnp.log(start[None] + width[None] * nodes**2)
+    level, mass = _strip(law, inner(law.log_conditional), p, log_x, 1.0, y)
     top = lax.stop_gradient(jnp.max(level, axis=0))
     total = jnp.sum(2 * nodes * weights * mass * jnp.exp(level - top[None]), axis=0)
     return top + _safe_log(total * width)
 
 
-def _rectangle(law: Law, p: Params, a: _Span, b: _Span, precise: bool) -> Real:
-    """Condition on an exact side, or else on the one further out: its difference cancels least."""
-    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((p, a, b))))
-    a, b = jax.tree.map(lambda v: jnp.broadcast_to(v, shape), (a, b))
-    p = jax.tree.map(lambda v: jnp.reshape(v, (1,) * (len(shape) - jnp.ndim(v)) + jnp.shape(v)), p)
-    nears = [jnp.where(s.has_near, s.near, -jnp.inf) for s in (a, b)]
-    fars = [jnp.where(s.has_far, s.far, jnp.inf) for s in (a, b)]
-    further = jnp.where(a.has_near | b.has_near, nears[1] > nears[0], fars[1] > fars[0])
-    swapped = jnp.where(a.exact + b.exact > 0, b.exact > a.exact, further)
-    x = jax.tree.map(lambda s, t: jnp.where(swapped, t, s), a, b)
-    y = jax.tree.map(lambda s, t: jnp.where(swapped, s, t), a, b)
-    own = law.oriented(p, swapped)
-    level, mass = _strips(law, own, jnp.stack([x.near, x.far]), x.exact, y)
-
+def _difference(law: Law, precise: bool, p: Params, swapped: Real, x: _Span, y: _Span) -> Real:
+    """A rectangle's log probability, from the strips at its two ends in x."""
+    own, conditional = law.oriented(p, swapped), inner(law.log_conditional)
+    near, far = (_strip(law, conditional, own, end, x.exact, y) for end in (x.near, x.far))
     # With no near bound in x, y has none either, and the first strip is y's own probability.
     alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.far, 0.0))
-    top = jnp.where(x.has_near, level[0], 0.0)
-    first = jnp.where(x.has_near, mass[0], jnp.where(y.has_far, alone, 1.0))
+    top = jnp.where(x.has_near, near.level, 0.0)
+    first = jnp.where(x.has_near, near.mass, jnp.where(y.has_far, alone, 1.0))
     closed = x.has_far & (x.exact == 0)
-    fall = jnp.where(closed, level[1] - top, -1.0)
-    close = (first - mass[1]) - mass[1] * jnp.expm1(fall)
-    kept = jnp.where(closed, jnp.where(fall > -0.5, close, first - mass[1] * jnp.exp(fall)), first)
+    fall = jnp.where(closed, far.level - top, -1.0)
+    close = (first - far.mass) - far.mass * jnp.expm1(fall)
+    kept = jnp.where(closed, jnp.where(fall > -0.5, close, first - far.mass * jnp.exp(fall)), first)
     value = top + _safe_log(kept)
     if not precise:
         return value
@@ -192,15 +237,30 @@ def _rectangle(law: Law, p: Params, a: _Span, b: _Span, precise: bool) -> Real:
     return law.refined(value, by_quadrature)
 
 
+def _rectangle(law: Law, precise: bool, p: Params, a: _Span, b: _Span) -> Real:
+    """Condition on an exact side, or else on the one further out: its difference cancels least."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((p, a, b))))
+    a, b = jax.tree.map(lambda v: jnp.broadcast_to(v, shape), (a, b))
+    p = jax.tree.map(lambda v: jnp.reshape(v, (1,) * (len(shape) - jnp.ndim(v)) + jnp.shape(v)), p)
+    nears = [jnp.where(s.has_near, s.near, -jnp.inf) for s in (a, b)]
+    fars = [jnp.where(s.has_far, s.far, jnp.inf) for s in (a, b)]
+    further = jnp.where(a.has_near | b.has_near, nears[1] > nears[0], fars[1] > fars[0])
+    swapped = jnp.where(a.exact + b.exact > 0, b.exact > a.exact, further)
+    return inner(partial(_difference, law, precise))(p, swapped, *_ordered(swapped, a, b))
+
+
 def _observed(model: Form, local: Local, readings: tuple[Reading, ...], precise: bool) -> Real:
     law, own = model.law, model.law_params(local.p)
     a, rate1, possible1 = _side(model, 0, local, readings[0])
     b, rate2, possible2 = _side(model, 1, local, readings[1])
-    if readings[0].far is None:
+    below = tuple(reading.below is not None for reading in readings)
+    if any(below):
+        value = inner(partial(_corner, law, below))(own, a, b)
+    elif readings[0].far is None:
         term = inner(partial(_precise_term if precise else log_term, law))
         value = term(own, a.near, b.near, a.exact, b.exact)
     else:
-        value = _rectangle(law, own, a, b, precise)
+        value = inner(partial(_rectangle, law, precise))(own, a, b)
     # The density along a line takes one Jacobian, not two.
     second = jnp.where(law.on_line(a.near, b.near), b.exact > a.exact, b.exact > 0)
     value = value + jnp.where(a.exact > 0, rate1, 0.0) + jnp.where(second, rate2, 0.0)
@@ -262,7 +322,7 @@ def loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real
 def _loglik(model: Structure, p: Params, data: Pairs, matrices: Matrices) -> Real:
     times, matrices = counted_only(data, matrices)
     local = model.at_rows(p, matrices)
-    value = log_rows(model.form, local, prepare(model, times), precise=True)
+    value = log_rows(model.form, local, prepare(model, times, True), precise=True)
     if data.weights is not None:
         value = jnp.where(data.weights == 0, 0.0, value) * data.weights
     return jnp.where(
@@ -276,7 +336,7 @@ def log_probability(
 ) -> Real:
     """The log density or probability of any bounds, also of ones outside the margins' range."""
     bounds = tuple(jnp.broadcast_arrays(*(jnp.asarray(b, float) for b in bounds)))
-    value = _observed(model, local, _readings(model, bounds, kinds), True)
+    value = _observed(model, local, _readings(model, bounds, kinds, True), True)
     for k in (0, 1):
         value = _in_range(model, k, value, *bounds[2 * k : 2 * k + 2])
     return jnp.where(model.admits(local.p), value, jnp.nan)

@@ -149,10 +149,6 @@ def _identity(value: Real) -> Hashable:
     return id(value)
 
 
-def _stored_derivative(term: Real) -> Real:
-    return term if isinstance(term, float) else stored(term)
-
-
 class _Known(NamedTuple):
     results: list[Real]
     #: Kept so that their ids are not reused.
@@ -253,9 +249,6 @@ class _Interpreter(NamedTuple):
             return self.run(body, jets)
         seeds = [variable(jet.value, a) if jet.first else jet for a, jet in enumerate(jets)]
         outputs = self._replace(rank=None).run(body, seeds)
-        if not self.native and any(np.ndim(jet.value) > (self.rank or 0) for jet in outputs):
-            # Results on extra axes are about to be sliced, and each slice would repeat the work.
-            outputs = [mapped(stored(jet.value), [jet], _stored_derivative) for jet in outputs]
         return [chain(local, jets, self.order) for local in outputs]
 
     def simple(self, name: str, value: Real, jets: list[Jet]) -> Jet:
