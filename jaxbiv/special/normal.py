@@ -15,8 +15,10 @@ from jaxbiv.special.quadrature import legendre
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Shepherd and Laframboise (1981): (1 + 2t) erfcx(t) is nearly polynomial in (t - K)/(t + K).
 _K = 3.75
-# A factor of exp(-40) is lost beside 1.
-_DROP = 40.0
+# A factor of exp(-36) is lost beside 1.
+_DROP = 36.0
+# Within about this distance of the middle, the nodes of `log_ndtr2` are dense.
+_WIDTH = 12.0
 
 
 @cache
@@ -86,6 +88,11 @@ def _quantile_slope(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Real, 
     return z, tangents[0] * jnp.exp(log_h - jnp.exp(log_h) - log_density(z))
 
 
+def _squeezed(distance: Real) -> Real:
+    """The u in (-1, 1) at which _WIDTH u/(1 - u^2) is this distance."""
+    return 2 * distance / (_WIDTH + jnp.sqrt(_WIDTH**2 + 4 * distance * distance))
+
+
 @jax.custom_jvp
 @jax.jit
 def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
@@ -93,7 +100,8 @@ def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
 
     Plackett's identity integrates the density over the correlation, here from -1, so that nothing
     is subtracted. With correlation tanh(s), the integrand exp(-a e^(-2s) - b e^(2s))/cosh(s) is
-    log-concave, and Gauss-Legendre panels cover the window in which it is not negligible.
+    log-concave. A Gauss-Legendre rule covers the window in which it is not negligible, with few
+    nodes in its long, smooth tail.
     """
     h, k, rho = jnp.broadcast_arrays(h, k, rho)
     a, b = (h + k) ** 2 / 8 + 1e-60, (h - k) ** 2 / 8 + 1e-60
@@ -103,12 +111,18 @@ def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
     level = least + _DROP
     root = level + jnp.sqrt(level * level - 4 * a * b)
     end = jnp.minimum(0.5 * jnp.log(root / (2 * b)), top)
-    begin = jnp.maximum(0.5 * jnp.log(2 * a / root), jnp.minimum(end, 0.0) - 0.7 * _DROP)
-    nodes, weights = legendre(32, panels=6)
-    e = jnp.exp(begin[..., None] + (end - begin)[..., None] * nodes[(None,) * h.ndim])
-    power = least[..., None] - a[..., None] / (e * e) - b[..., None] * e * e
-    total = jnp.sum(weights[(None,) * h.ndim] * jnp.exp(power) * e / (1 + e * e), axis=-1)
-    gained = jnp.log(total * (end - begin) / math.pi) - least - (h * h + k * k) / 4
+    begin = jnp.maximum(0.5 * jnp.log(2 * a / root), jnp.minimum(end, 0.0) - 0.8 * _DROP)
+    middle = jnp.minimum(end, 0.0)
+    low, high = (_squeezed(s - middle) for s in (begin, end))
+    nodes, weights = (own[(None,) * h.ndim] for own in legendre(64))
+    u = low[..., None] + (high - low)[..., None] * nodes
+    stretch = 1 / (1 - u * u)
+    e = jnp.exp(middle[..., None] + _WIDTH * u * stretch)
+    inverse = 1 / (e * e * (1 + e * e))
+    power = least[..., None] - a[..., None] * (1 + e * e) * inverse - b[..., None] * e * e
+    slope = _WIDTH * (1 + u * u) * stretch * stretch
+    total = jnp.sum(weights * slope * jnp.exp(power) * e**3 * inverse, axis=-1)
+    gained = jnp.log(total * (high - low) / math.pi) - least - (h * h + k * k) / 4
     # At a correlation of -1 the probability is Phi(h) - Phi(-k), where that is positive.
     low, high = log_ndtr(jnp.minimum(h, k)), log_ndtr(-jnp.maximum(h, k))
     base = low + log1mexp(jnp.where(high < low, high - low, -1.0))
