@@ -18,6 +18,7 @@ from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.runtime.tracing import arrays_for
 from jaxbiv.special.cubic import NaturalCubic
+from jaxbiv.special.quadrature import solve
 
 # Each parameter of a margin adds to the traced program, which a coefficient does not.
 _MOST = 100
@@ -104,6 +105,15 @@ class Spline(Margin):
         first, width, curve = self._layout()
         slope = curve.slope([p[name] for name in self.curve_names], (t.log - first) / width)
         return jnp.log(slope / width) - t.log
+
+    def inverse(self, p: Params, log_h: Real) -> Real:
+        (first, width, curve), g = self._layout(), [p[name] for name in self.curve_names]
+        # Beyond the outer knots the curve is a straight line.
+        level, top = log_h - p["gamma0"], curve.value(g, 1.0)
+        inside = solve(lambda w: curve.value(g, w) - level, 0.0, 1.0, steps=50)
+        late = 1 + (level - top) / curve.slope(g, 1.0)
+        w = jnp.where(level <= 0, level / g[0], jnp.where(level >= top, late, inside))
+        return jnp.exp(jnp.clip(first + width * w, -300.0, 300.0))
 
     def start(self, shape: Real, latest: Real) -> Params:
         return {p.name: 0.0 for p in self.parameters} | {"gamma1": shape * self._layout()[1]}

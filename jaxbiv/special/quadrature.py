@@ -1,4 +1,4 @@
-"""Fixed quadrature rules, and root finding by bisection."""
+"""Fixed quadrature rules, and root finding."""
 
 from collections.abc import Callable
 from functools import cache
@@ -64,6 +64,17 @@ def bisect(rising: Callable[[Real], Real], low: Real, high: Real, steps: int = 6
     ends = _Bracket(jnp.broadcast_to(low + 0.0, shape), jnp.broadcast_to(high + 0.0, shape))
     low, high = lax.fori_loop(0, steps, halve, lax.stop_gradient(ends))
     return lax.stop_gradient(0.5 * (low + high))
+
+
+def convex_root(
+    miss_and_slope: Callable[[Real], tuple[Real, Real]], above: Real, steps: int = 7
+) -> Real:
+    """The zero of a rising, convex function, by Newton's method from a point not far above it."""
+    for _ in range(steps):
+        above = lax.stop_gradient(above)
+        miss, slope = miss_and_slope(above)
+        above = above - miss / lax.stop_gradient(slope)
+    return above
 
 
 def solve(rising: Callable[[Real], Real], low: Real, high: Real, steps: int = 64) -> Real:
