@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxbiv.data.deferred import deferred
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, plan_for, solve
 from jaxbiv.models.likelihood import counted_only
@@ -30,7 +31,13 @@ def as_batch(data: Pairs, matrices: Matrices) -> Batch:
     weights = 1.0 if data.weights is None else data.weights
     times = replace(data, covariates=None, weights=weights)
     times = jax.tree.map(lambda a: np.broadcast_to(np.asarray(a), shape), times)
-    return Batch(times, {k: np.broadcast_to(a, (*shape, a.shape[-1])) for k, a in matrices.items()})
+    return _in_place(times, matrices)
+
+
+def _in_place(data: Pairs, matrices: Matrices) -> Batch:
+    """As `as_batch`, for times that are left as they are."""
+    full = {k: np.broadcast_to(a, (*data.shape, a.shape[-1])) for k, a in matrices.items()}
+    return Batch(data.times_only, full)
 
 
 def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
@@ -63,7 +70,8 @@ def solve_all(
     if extras is not None and extras.held is not None:
         held = ~np.isnan(extras.held).all(axis=0)
         model = model.singling_out(list(compress(model.free, held)))
-    data, matrices = as_batch(data, matrices)
+    drawn = deferred(data)
+    data, matrices = _in_place(data, matrices) if drawn else as_batch(data, matrices)
     replicates, n = copies or data.shape[0], padded_size(data.n, batch=not single)
     plan = plan_for(model, data, n, replicates, single, once)
     if single and (n <= TILE or extras is not None):
@@ -73,7 +81,11 @@ def solve_all(
         extras = Extras(start, absent if values is None else values)
 
     def work(rows: slice, chunk: int, device: jax.Device) -> Arrays:
-        part = pad(Batch(data, matrices), slice(1) if single else rows, chunk, n)
+        if drawn:
+            columns = jax.tree.map(lambda a: padded(a[rows], chunk, n), matrices)
+            part = Batch(drawn.part(rows, chunk, device), columns)
+        else:
+            part = pad(Batch(data, matrices), slice(1) if single else rows, chunk, n)
         own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
         return solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))

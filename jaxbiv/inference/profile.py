@@ -24,6 +24,8 @@ def refit(record: Record, which: np.ndarray, held: np.ndarray, start: np.ndarray
     extras = Extras(start, held)
     if record.single:
         return solve_all(record.model, record.data, record.matrices, extras, copies=len(which))
+    if np.array_equal(which, np.arange(len(record.values))):
+        return solve_all(record.model, record.data, record.matrices, extras)
     return solve_all(
         record.model, record.data.times_only.replicate(which), record.matrices_of(which), extras
     )

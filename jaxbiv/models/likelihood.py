@@ -93,10 +93,10 @@ def _readings(
     with_the_grain = [kinds <= (left if model.falls(k) else {"right"}) for k in (0, 1)]
     general = not all(with_the_grain) and (precise or not kinds <= {"right", *left})
     return tuple(
-        _reading(model, k, *own, general)
+        _reading(model, k, lower, upper, general)
         if general or with_the_grain[k]
-        else _one_bound(model, k, *own)
-        for k, own in enumerate((bounds[:2], bounds[2:]))
+        else _one_bound(model, k, lower, upper)
+        for k, (lower, upper) in enumerate((bounds[:2], bounds[2:]))
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxbiv.data.deferred import deferred
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import listing, warn
 from jaxbiv.laws import Law
@@ -38,7 +39,7 @@ def with_ties(law: Law, data: Pairs) -> Pairs:
 
 def warn_of_near_ties(law: Law, data: Pairs) -> None:
     """Warn if more pairs lie within rounding of a tie than chance would put there."""
-    if not law.minds_ties or law.tie_tolerance is not None:
+    if not law.minds_ties or law.tie_tolerance is not None or deferred(data):
         return
     from scipy.special import pdtrc
 

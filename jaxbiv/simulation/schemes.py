@@ -250,7 +250,7 @@ class TypeII(Scheme):
     def ended(self, bounds: list[Real], scales: Real, counted: Real) -> list[Real]:
         def end(t: Real, events: Real) -> Real:
             ordered = jnp.sort(jnp.where(counted, t, jnp.inf))
-            place = jnp.arange(len(counted)) == events - 1
+            place = jnp.arange(t.shape[-1])[None] == events - 1
             return jnp.sum(jnp.where(place, ordered, 0.0), axis=-1, keepdims=True)
 
         times = bounds[::2]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.data.deferred import Deferred
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.models.binding import AtCovariates, Coded, bind
@@ -63,9 +64,13 @@ def draw(
         return bounds
 
     bounds = with_fast_math(observed, own, extra, numbers, matrices, native=plan.native)
+    counted = (jnp.arange(n) < numbers[-3])[None]
     if scheme:
-        bounds = scheme.ended(bounds, numbers[-2:], jnp.arange(n) < numbers[-3])
-    return replace(Pairs(*bounds), kinds=scheme.kinds if scheme else frozenset())
+        bounds = scheme.ended(bounds, numbers[-2:], counted)
+    # As the solver takes them: the pairs beyond the sample repeat its first, and have no weight.
+    bounds = [jnp.where(counted, b, b[:, :1]) for b in bounds]
+    weights = jnp.broadcast_to(jnp.where(counted, 1.0, 0.0), bounds[0].shape)
+    return replace(Pairs(*bounds), weights=weights, kinds=scheme.kinds if scheme else frozenset())
 
 
 @dataclass(frozen=True)
@@ -144,28 +149,38 @@ class Source:
         arguments = plan.placed((self.model.bare, key, indices, self.numbers, matrices), device)
         return draw(self.scheme and self.scheme.without_numbers, size, plan, *arguments)
 
-    def pairs(self, key: Real, first: int, count: int) -> Pairs:
-        """The replicates from `first` on, as a batch."""
+    def pairs(self, key: Real, first: int, count: int, *, defer: bool = False) -> Pairs:
+        """The replicates from `first` on, as a batch. With `defer`, they stay on the device."""
         indices = np.arange(first, first + count)
         given = self.covariates_of(key, indices)
         matrices = bind(self.model, given)[1]
         covariates = None if isinstance(given, Coded) else given
         if is_traced(key, self.numbers, matrices):
             drawn = self.padded(Plan.choose(), key, indices, self.n, matrices, None)
-            return replace(drawn, covariates=covariates)
+            return replace(drawn, covariates=covariates, weights=None)
         size = padded_size(self.n, batch=True)
         # No program is named, so the same call always runs the same way and gives the same bits.
         plan = Plan.choose().for_work(2 * pass_work(size, count, False))
 
-        def work(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
-            own = np.minimum(np.arange(rows.start, rows.start + chunk), count - 1)
-            part = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, matrices)
-            drawn = jax.device_get(self.padded(plan, key, indices[own], size, part, device))
+        def part(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
+            own = np.minimum(np.arange(rows.start, rows.start + chunk), rows.stop - 1)
+            columns = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, matrices)
+            return self.padded(plan, key, indices[own], size, columns, device)
+
+        def cut(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
+            drawn = jax.device_get(part(rows, chunk, device).with_weights(None))
             return jax.tree.map(lambda a: a[:, : self.n], drawn)
 
-        chunk = 1 if count == 1 and plan.interpreted else plan.chunk(size, count)
-        batch = in_chunks(work, count, chunk, plan.workers())
-        return replace(batch, covariates=covariates)
+        def whole() -> Pairs:
+            chunk = 1 if count == 1 and plan.interpreted else plan.chunk(size, count)
+            return in_chunks(cut, count, chunk, plan.workers())
+
+        if defer and not plan.interpreted:
+            kinds = self.scheme.kinds if self.scheme else frozenset()
+            return replace(
+                Deferred((count, self.n), part, whole).pairs(kinds), covariates=covariates
+            )
+        return replace(whole(), covariates=covariates)
 
 
 @waiting("Simulating")

@@ -7,7 +7,9 @@ from itertools import product
 
 import jax
 import numpy as np
+from jax import numpy as jnp
 
+from jaxbiv.data.deferred import deferred, on_host
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation.record import Record
@@ -16,6 +18,7 @@ from jaxbiv.inference import hypotheses
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import refresh
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.programs import program
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import estimating, truths
 from jaxbiv.studies.estimating import Estimated
@@ -29,9 +32,15 @@ _SAMPLER_STREAM = 2**32 - 1
 _MARKED_PAIRS = 8
 
 
+@program("a study's samples", large="exact")
+def _first_pairs(data: Pairs) -> Real:
+    return jnp.stack([bound[:, :_MARKED_PAIRS] for bound in data.bounds])
+
+
 def marks(data: Pairs) -> np.ndarray:
     """A number for each sample, by which it is known again."""
-    bounds = np.abs([np.asarray(bound)[..., :_MARKED_PAIRS] for bound in data.bounds])
+    first = drawn.joined(_first_pairs) if (drawn := deferred(data)) else None
+    bounds = np.abs([b[:, :_MARKED_PAIRS] for b in data.bounds] if first is None else first)
     return np.sum(bounds, axis=(0, -1), where=np.isfinite(bounds))
 
 
@@ -96,13 +105,14 @@ def _estimated(
     estimator: Estimator, samples: Samples, methods: Methods, key: Real, first: int
 ) -> tuple[Estimated, Record | None]:
     if callable(estimator.method):
-        return estimating.users_own(estimator.method, samples.data, methods), None
+        return estimating.users_own(estimator.method, on_host(samples.data), methods), None
     if estimator.method == "bayes":
         own_key = jax.random.fold_in(key, _SAMPLER_STREAM)
         found = estimating.bayesian(samples, estimator.options, methods, own_key, first)
         status = np.where(samples.unusable, Status.INVALID_INPUT, found.status)
         return found._replace(status=status), None
-    record = CLASSICAL[estimator.method](samples.model, samples.data, **estimator.options)
+    data = samples.data if estimator.method == "mle" else on_host(samples.data)
+    record = CLASSICAL[estimator.method](samples.model, data, **estimator.options)
     if np.any(samples.unusable):
         status = np.where(samples.unusable, Status.INVALID_INPUT, record.arrays.status)
         record = replace(record, arrays=record.arrays._replace(status=status))
@@ -113,8 +123,7 @@ def _estimated(
 def run_block(source: Source, methods: Methods, key: Real, first: int, count: int) -> Fields:
     """Simulate the replicates from `first` on, and apply every method to them."""
     refresh(source.model)
-    data = source.pairs(key, first, count)
-    block = {"marks": marks(data)}
+    data, block = source.pairs(key, first, count, defer=True), Fields()
     for i, (label, estimator) in enumerate(methods.estimators.items()):
         with _naming("estimator", label):
             fitted = _own_model(source, methods, label)
@@ -129,4 +138,4 @@ def run_block(source: Source, methods: Methods, key: Real, first: int, count: in
                 with _naming("test", name):
                     result = hypotheses.by_name(record, test["test"], test["null"])
                 block[f"test{j}"] = result.pvalue
-    return block
+    return block | {"marks": marks(data)}

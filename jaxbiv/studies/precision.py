@@ -8,19 +8,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.studies.measures import measure_names
 from jaxbiv.studies.methods import Methods
+from jaxbiv.studies.tally import Row
 
 #: A cell starts with this many replicates, and grows by multiples of half as many.
 FIRST = 100
 # An error from few replicates is rough, so one step grows a cell at most this many times.
 _MOST_GROWTH = 4
-Row = dict[str, Any]
 
 
 def _error(row: Row, measure: str) -> float:

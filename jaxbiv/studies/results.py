@@ -15,7 +15,6 @@ from jaxbiv import export
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.stored import restored_covariates
 from jaxbiv.errors import InputError, check_count, check_names, warn
-from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
 from jaxbiv.files import write_atomically
 from jaxbiv.models.own import refresh
@@ -27,32 +26,13 @@ from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import manifest, store
 from jaxbiv.studies.blocks import marks
 from jaxbiv.studies.grid import cell_key
-from jaxbiv.studies.measures import Sums, block_sums, columns_of, proportion
-
-_Row = dict[str, Any]
+from jaxbiv.studies.tally import CellRows, Row, Tally
 
 
 class _Tables(NamedTuple):
     summary: pd.DataFrame
     tests: pd.DataFrame
     failures: pd.DataFrame
-
-
-class _CellRows(NamedTuple):
-    """One cell's rows of each of `_Tables`."""
-
-    summary: list[_Row]
-    tests: list[_Row]
-    failures: list[_Row]
-    #: How many replicates are stored.
-    stored: int
-
-
-class _Block(NamedTuple):
-    first: int
-    #: Each estimator's fields, and each test's p-values.
-    estimators: list[Sums]
-    pvalues: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +47,8 @@ class StudyResult:
     _sources: list[Source] | None = None
     #: The temporary folder of a study that was given none. It lasts as long as this object.
     _scratch: TemporaryDirectory[str] | None = None
+    #: Of the blocks that this run computed, by their cells' names.
+    _tallies: dict[str, Tally] | None = None
 
     @property
     def level(self) -> float:
@@ -88,64 +70,27 @@ class StudyResult:
         """The grid, indexed by the cell numbers that `sample` and `replicates` take."""
         return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
 
-    def _blocks(self, cell: int) -> Iterator[_Block]:
-        """The cell's blocks, less any that are damaged."""
-        own, design = self._manifest["cells"][cell], self._manifest["design"]
+    def _blocks(self, cell: int) -> Iterator[tuple[int, store.Fields]]:
+        """The cell's blocks with their first replicates, less any that are damaged."""
+        own = self._manifest["cells"][cell]
         stop = manifest.wanted(self._manifest, own)[1]
         for span in store.spans(self.folder, own["name"]):
-            if span[0] < stop and (whole := store.read_block(self.folder, own["name"], span)):
-                block = store.cut(whole, slice(stop - span[0]))
-                estimators = [
-                    store.of_estimator(block, i) for i in range(len(design["estimators"]))
-                ]
-                pvalues = [block[f"test{j}"] for j in range(len(design["tests"]))]
-                yield _Block(span[0], estimators, pvalues)
+            if span[0] < stop and (block := store.read_block(self.folder, own["name"], span)):
+                yield span[0], store.cut(block, slice(stop - span[0]))
 
-    @np.errstate(all="ignore")
-    def _cell_tables(self, cell: int) -> _CellRows:
-        design, totals = self._manifest["design"], list[Sums]()
-        statuses = np.zeros((len(design["estimators"]), len(Status)), int)
-        rejections = np.zeros((len(design["tests"]), 2), int)
-        for _, estimators, pvalues in self._blocks(cell):
-            sums = [block_sums(own, estimators[0]) for own in estimators]
-            if totals:
-                sums = [{k: t[k] + s[k] for k in s} for t, s in zip(totals, sums, strict=True)]
-            totals = sums
-            statuses += [np.bincount(own["status"], minlength=len(Status)) for own in estimators]
-            for counts, p in zip(rejections, pvalues, strict=True):
-                counts += np.sum(p <= 1 - self.level), np.sum(~np.isnan(p))
-        count, rows, tests = int(statuses[0].sum()), [], []
-        for i, (label, total) in enumerate(zip(design["estimators"], totals, strict=False)):
-            columns = columns_of(
-                total, estimators[i]["truth"], design["intervals"], len(totals) > 1
-            )
-            for j, name in enumerate(estimators[i]["names"].tolist()):
-                rows.append(
-                    {"estimator": label, "parameter": name} | {k: v[j] for k, v in columns.items()}
-                )
-        for label, (hits, used) in zip(design["tests"], rejections, strict=True):
-            rate, mcse = proportion(hits, used)
-            tests.append(
-                {
-                    "test": label,
-                    "rejection": rate,
-                    "rejection_mcse": mcse,
-                    "used": used,
-                    "failed": count - used,
-                }
-            )
-        failures = [
-            {"estimator": label, "status": status.name.lower(), "count": counts[status]}
-            for label, counts in zip(design["estimators"], statuses, strict=True)
-            for status in Status
-            if status and counts[status]
-        ]
-        return _CellRows(rows, tests, failures, count)
+    def _cell_tables(self, cell: int) -> CellRows:
+        own = self._manifest["cells"][cell]
+        tally = (self._tallies or {}).get(own["name"])
+        if tally is None or not tally.is_of(manifest.wanted(self._manifest, own)):
+            tally = Tally(self._manifest["design"])
+            for first, block in self._blocks(cell):
+                tally.add(first, block)
+        return tally.rows()
 
     @cached_property
     @waiting("Summarising the study")
     def _tables(self) -> _Tables:
-        tables: list[list[_Row]] = [[], [], []]
+        tables: list[list[Row]] = [[], [], []]
         absent, grid = 0, self.cells()
         for number, axes in enumerate(grid.to_dict("records")):
             own = self._cell_tables(number)
@@ -169,7 +114,7 @@ class StudyResult:
             *(pd.DataFrame(t, columns=None if t else [*grid, *own]) for t, own in frames)
         )
 
-    def rows_of(self, cell: int) -> list[_Row]:
+    def rows_of(self, cell: int) -> list[Row]:
         """One cell's rows of the summary and of the tests."""
         own = self._cell_tables(cell)
         return [*own.summary, *own.tests]
@@ -208,8 +153,9 @@ class StudyResult:
         """One row for each replicate, estimator and parameter, of one cell or of all."""
         design, grid, frames = self._manifest["design"], self.cells(), []
         for number in grid.index if cell is None else [self._number(cell)]:
-            for first, estimators, _ in self._blocks(number):
-                for label, own in zip(design["estimators"], estimators, strict=True):
+            for first, block in self._blocks(number):
+                for place, label in enumerate(design["estimators"]):
+                    own = store.of_estimator(block, place)
                     shape = own["estimate"].shape
                     columns = {"cell": number, "replicate": first + np.arange(shape[0])[:, None]}
                     columns |= {"estimator": label, "parameter": own["names"]}

@@ -24,6 +24,7 @@ from jaxbiv.studies.grid import cell_key
 from jaxbiv.studies.manifest import Manifest
 from jaxbiv.studies.results import StudyResult
 from jaxbiv.studies.store import Fields, Span
+from jaxbiv.studies.tally import Tally
 from jaxbiv.studies.tasks import Cluster, Task, on_threads
 
 Folder = str | PathLike[str] | None
@@ -50,6 +51,7 @@ class Run:
         #: The blocks that are known to be whole, by their folder and cell.
         self._held: dict[tuple[Path, str], list[Span]] = {}
         self._damaged: list[Path] = []
+        self._tallies: dict[str, Tally] = {}
         self.computed = 0
 
     def _sources_of(self, study: Study) -> list[Source]:
@@ -123,19 +125,23 @@ class Run:
     def _compute(self, study: Study, root: Path, wanted: list[Span], show: bool | None) -> int:
         held = [self._held.setdefault((root, cell.name), []) for cell in study.cells]
         gaps = [store.gaps(sorted(own), span) for own, span in zip(held, wanted, strict=True)]
+        design = study.methods.settings
         missing = sum(stop - first for own in gaps for first, stop in own)
 
-        def keep(task: Task, block: Fields) -> int:
+        def keep(task: Task, block: Fields) -> tuple[Task, Fields]:
             store.write_block(root, task.cell, task.span, block)
             self._held[root, task.cell].append(task.span)
-            return task.span[1] - task.span[0]
+            return task, block
 
         with (
             progress_bar("Replicates", missing, show if missing else False) as tick,
-            closing(self._execute(study.tasks(self._sources_of(study), gaps), keep)) as counts,
+            closing(self._execute(study.tasks(self._sources_of(study), gaps), keep)) as blocks,
         ):
-            for count in counts:
-                tick(count)
+            for task, block in blocks:
+                if root == self.folder:
+                    tally = self._tallies.setdefault(task.cell, Tally(design))
+                    tally.add(task.span[0], block)
+                tick(task.span[1] - task.span[0])
         return missing
 
     def fill(self, study: Study) -> StudyResult:
@@ -149,8 +155,8 @@ class Run:
         spans = list(map(study.span, study.cells))
         self.computed += self._compute(study, self.folder, spans, self._progress)
         new["versions"] = self._stored["versions"]
-        repaired = len(self._damaged)
-        return StudyResult(self.folder, new, self.computed, repaired, sources, self._scratch)
+        counts = self.computed, len(self._damaged)
+        return StudyResult(self.folder, new, *counts, sources, self._scratch, self._tallies)
 
 
 def _to_precision(run: Run, study: Study, target: precision.Precision) -> StudyResult:

@@ -13,7 +13,8 @@ from scipy import stats
 
 import jaxbiv as jb
 from jaxbiv.cli import study_file
-from jaxbiv.studies import Estimator, grid, tasks
+from jaxbiv.data.deferred import Deferred
+from jaxbiv.studies import Estimator, grid, store, tasks
 from tests.studies.shared import FILE, MODEL, TRUTH, events_over_time, run, same, wait_for_blocks
 from tests.support import ROOT, assert_rate, compilations, python
 
@@ -273,3 +274,19 @@ def test_a_bad_study_file_is_refused(tmp_path, old, new, message):
     (file := tmp_path / "study.toml").write_text(FILE.read_text().replace(old, new))
     with pytest.raises(jb.InputError, match=message):
         study_file.read(file).describe()
+
+
+def test_samples_stay_on_the_device_and_no_block_is_read_back(monkeypatch):
+    monkeypatch.setenv("JAXBIV_RUN", "compile")
+    options = {"n": 60, "intervals": "wald", "tests": "independence"}
+    with monkeypatch.context() as patch:
+        patch.setattr(Deferred, "bounds", property(lambda _: pytest.fail("copied to the host")))
+        patch.setattr(store, "read_block", lambda *_: pytest.fail("read back"))
+        result = run(**options)
+        assert len(result.summary()) == 6
+    same(jb.load_study(result.folder), result)
+    on_host = run(**options, estimators={"own": events_over_time, "mle": "mle"}).replicates()
+    wanted = on_host.query("estimator == 'mle'")["estimate"]
+    assert list(result.replicates()["estimate"]) == pytest.approx(list(wanted))
+    again = jb.fit(MODEL, result.sample(1, 39)).params
+    assert list(again.values()) == pytest.approx(list(wanted[-3:]))
