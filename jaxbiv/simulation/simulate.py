@@ -26,7 +26,7 @@ from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.streams import as_key, uniforms
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.simulation import fractions
-from jaxbiv.simulation.samplers import Sampled, Sampler
+from jaxbiv.simulation.samplers import Sampled, Sampler, as_covariates
 from jaxbiv.simulation.schemes import Scheme, check_scheme
 
 # The law's streams come first.
@@ -199,12 +199,14 @@ def simulate(
         key: A JAX key, or a whole-number seed.
         truth: The parameters. "tau" may stand in for the dependence parameter.
         censoring: A scheme from `jaxbiv.censoring`, or None for complete data.
-        covariates: A fixed design of n rows, or a JAX function `(key, n)` that gives a dict of
-            numeric columns for each replicate.
+        covariates: A fixed design of n rows; distributions as text, such as {"x": "normal(0, 1)"};
+            or a JAX function `(key, n)` that gives a dict of numeric columns for each replicate.
     """
     count = 1 if replicates is None else check_count("replicates", replicates)
     check_count(
         "n times replicates (study has no such limit)", check_count("n", n) * count, 1, MAX_PAIRS
     )
-    batch = Source.of(model, truth, n, censoring, covariates).pairs(as_key(key), 0, count)
+    batch = Source.of(model, truth, n, censoring, as_covariates(covariates)).pairs(
+        as_key(key), 0, count
+    )
     return batch if replicates is not None else batch.replicate(0)

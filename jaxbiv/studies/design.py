@@ -133,6 +133,10 @@ class Study:
         count = self.count(cell)
         return self.shard.span(cell.name, count) if self.shard else (0, count)
 
+    @cached_property
+    def stamp(self) -> str:
+        return manifest.stamp(self.methods.settings | {"seed": self.seed})
+
     def manifest(self) -> Manifest:
         design = self.methods.settings | {"seed": self.seed, "covariates": self.covariates}
         cells = [

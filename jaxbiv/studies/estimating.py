@@ -137,11 +137,15 @@ def users_own(function: Callable[[Pairs], Any], data: Pairs, methods: Methods) -
     except jax.errors.JAXTypeError as error:
         raise InputError(f"It must be written with jax.numpy. JAX said: {error}") from error
     values, errors = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
-    if not isinstance(values, Mapping) or any(np.ndim(v) != 1 for v in values.values()):
+    if not (isinstance(values, Mapping) and values) or any(
+        np.ndim(v) != 1 for v in values.values()
+    ):
         raise InputError(f"{label_of(function)} must return a dict with one number for each name.")
     check_names("estimate for a standard error", errors, values)
     estimate = np.stack(list(values.values()), axis=1).astype(float)
     stderr = np.stack([errors.get(name, np.nan * v) for name, v in values.items()], axis=1)
+    if (stderr < 0).any():
+        raise InputError(f"It gave a negative standard error, {stderr[stderr < 0][0]:.4g}.")
     half = normal_cutoff(methods.tail) * stderr
     limits = _only_for(["auto", "wald"], [estimate - half, estimate + half], methods)
     status = np.where(np.isfinite(estimate).all(axis=1), Status.CONVERGED, Status.INVALID_INPUT)

@@ -1,5 +1,6 @@
 """Settings as plain data, so that two runs can tell whether they mean the same study."""
 
+import dis
 import hashlib
 import inspect
 import json
@@ -20,6 +21,8 @@ from jaxbiv.models.model import Model
 from jaxbiv.models.settings import to_settings
 from jaxbiv.simulation.schemes import Scheme
 
+_NUMBERS = int | float | str | np.ndarray | jax.Array | Model
+
 
 def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
@@ -32,8 +35,7 @@ def _numbers_read(function: Any) -> list[Any]:
     if code:
         seen = inspect.getclosurevars(function)
         inputs += [value for _, value in sorted({**seen.globals, **seen.nonlocals}.items())]
-    kinds = int | float | str | np.ndarray | jax.Array | Model
-    return [plain(value) for value in inputs if isinstance(value, kinds)]
+    return [plain(value) for value in inputs if isinstance(value, _NUMBERS)]
 
 
 def _by_source(function: Any) -> dict[str, Any]:
@@ -52,10 +54,20 @@ def _by_code(function: Any) -> dict[str, Any]:
     function = inspect.unwrap(function)
     name = getattr(function, "__qualname__", type(function).__qualname__)
     code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
-    # Text among the constants may be a docstring.
-    numbers = [value for value in _numbers_read(function) if not isinstance(value, str)]
-    words = [_instructions(code), numbers] if code else []
+    words = [_instructions(code), _numbers_loaded(function, code)] if code else []
     return {"function": name, "python": sys.implementation.cache_tag, "code": digest(words)}
+
+
+def _numbers_loaded(function: Any, code: CodeType) -> list[Any]:
+    """As `_numbers_read`, but without a global that only has the name of some attribute."""
+    names = sorted({i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL"})
+    inputs = [getattr(function, "__globals__", {}).get(name) for name in names]
+    if inspect.isfunction(function):
+        inputs += [
+            *(function.__defaults__ or ()),
+            *inspect.getclosurevars(function).nonlocals.values(),
+        ]
+    return [plain(value) for value in inputs if isinstance(value, _NUMBERS)]
 
 
 def _instructions(code: CodeType) -> list[Any]:
@@ -119,7 +131,9 @@ def agree(old: Any, new: Any) -> bool:
             # Version 1 has a prior's numbers in any order.
             same = old["distribution"] == new.get("distribution")
             return same and _numbers_in(old) == _numbers_in(new)
-        return list(old) == list(new) and all(agree(old[key], new[key]) for key in old)
+        return old.keys() == new.keys() and all(agree(old[key], new[key]) for key in old)
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(agree, old, new))
-    return old == new or json.dumps(_unplaced(old)) == json.dumps(new)
+    if isinstance(old, str) and isinstance(new, str):
+        return _unplaced(old).replace(" ", "") == new.replace(" ", "")
+    return old == new or json.dumps(old) == json.dumps(new)

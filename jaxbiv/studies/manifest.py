@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.files import check_format, write_atomically
-from jaxbiv.studies.identity import agree
+from jaxbiv.studies.identity import agree, digest
 from jaxbiv.studies.store import MANIFEST, Span
 from jaxbiv.version import __version__
 
@@ -54,6 +54,12 @@ def wanted(manifest: Manifest, cell: Mapping[str, Any]) -> Span:
     """The cell's replicates that the folder holds once it is complete."""
     count, shard = cell.get("replicates", manifest["replicates"]), shard_of(manifest)
     return shard.span(cell["name"], count) if shard else (0, count)
+
+
+def stamp(design: Mapping[str, Any]) -> str:
+    """What each block carries, to show that it is of this study."""
+    names = [list(design[key]) for key in ("estimators", "quantities", "intervals", "tests")]
+    return digest([design["seed"], design["level"], names])
 
 
 def place_of(cell: Mapping[str, Any]) -> str:
@@ -106,6 +112,10 @@ def differences(old: Manifest, new: Manifest) -> list[str]:
         _part(key, old["design"].get(key), value)
         for key, value in new["design"].items()
         if not agree(old["design"].get(key), value)
+        # Blocks hold these by position.
+        or (
+            key in ("estimators", "quantities", "tests") and list(old["design"][key]) != list(value)
+        )
     ]
     cells = {cell["name"]: cell for cell in new["cells"]}
     if lost := [cell for cell in old["cells"] if cell["name"] not in cells]:

@@ -57,13 +57,16 @@ def _foreign(share: _Share, usual: _Share) -> list[str]:
 
 
 def _unfinished(share: _Share) -> str | None:
+    stamp = manifest.stamp(share.manifest["design"])
     lacking, root = 0, share.folder / store.WITNESSES
     for cell in share.manifest["cells"]:
         name = cell["name"]
-        (whole, damaged), (witnesses, lost) = (store.survey(r, name) for r in (share.folder, root))
+        (whole, damaged), (witnesses, lost) = (
+            store.survey(r, name, stamp) for r in (share.folder, root)
+        )
         for place, spans in ((share.folder, damaged), (root, lost)):
             if spans:
-                return f"has a damaged block, {store.block_path(place, name, spans[0])}"
+                return f"has a damaged or foreign block, {store.block_path(place, name, spans[0])}"
         wanted = manifest.wanted(share.manifest, cell)
         if any(first < wanted[0] or stop > wanted[1] for first, stop in whole):
             return f"holds another share's blocks in blocks/{name}. Remove them"

@@ -110,6 +110,8 @@ def _test(name: str, given: str | Mapping[str, Any], likelihoods: list[str]) -> 
     spec |= {"null": given} if isinstance(given, str) else dict(given)
     check_names("key of a test", spec, ["test", "null", "estimator"])
     check_names("test", [spec["test"]], ["wald", "lr", "score"])
+    if not likelihoods:
+        raise InputError("A test needs a fit by maximum likelihood: add 'mle' to the estimators.")
     check_names("maximum likelihood estimator", [spec["estimator"]], likelihoods)
     if "null" not in spec:
         raise InputError(f"The test {name!r} needs a null: 'independence', names, or values.")

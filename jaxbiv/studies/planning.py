@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbiv.errors import InputError, check_count, check_names, warn
+from jaxbiv.errors import InputError, check_count, check_level, check_names, warn
 from jaxbiv.inference.prediction import QUANTITIES
 from jaxbiv.inference.wald import WALD_METHODS
 from jaxbiv.models.model import Model, check_model
@@ -108,6 +108,10 @@ class _Width:
         by_name = {row["parameter"]: row for row in rows}
         check_names("parameter", [self.name], by_name)
         row = by_name[self.name]
+        if row["no_interval"] == row["used"] >= 20:
+            raise InputError(
+                f"This estimator has no such interval for {self.name}: choose another."
+            )
         failed = int(row["failed"] + row["no_interval"])
         return _Point(n, int(row["used"] + row["failed"]), row["width"], row["width_mcse"], failed)
 
@@ -245,14 +249,21 @@ def _aim(
         test = "independence" if test is None else test
         spec = test if isinstance(test, Mapping) and "null" in test else {"null": test}
         return _Power(power), {"tests": {"test": spec}, "intervals": "wald"}
-    if isinstance(width, bool) or not isinstance(width, int | float) or not 0 < width < np.inf:
+    if (
+        isinstance(width, bool)
+        or not isinstance(width, int | float | np.number)
+        or not 0 < width < np.inf
+    ):
         raise InputError(f"width must be a positive number, not {width!r}.")
     if parameter is None or test is not None:
         raise InputError("A width needs a parameter or a quantity, and no test: parameter='theta'.")
     if isinstance(parameter, str) and parameter not in QUANTITIES:
-        return _Width(width, parameter), {"intervals": [interval]}
+        return _Width(float(width), parameter), {"intervals": [interval]}
     check_names("interval of a quantity", [interval], WALD_METHODS)
-    return _Width(width, _QUANTITY), {"intervals": [interval], "quantities": {_QUANTITY: parameter}}
+    return _Width(float(width), _QUANTITY), {
+        "intervals": [interval],
+        "quantities": {_QUANTITY: parameter},
+    }
 
 
 def _stored_sizes(folder: Path) -> list[int]:
@@ -292,11 +303,16 @@ def sample_size(
         estimator: As one of `study`'s estimators, such as another model.
         covariates: Their distributions as text, or a function `(key, n)`, as in `study`.
         replicates: For each size near the answer. Four times as many halve its error.
-        out: A study folder. A later call reuses it, for the same target or another.
+        out: A study folder. A later call reuses it, for any power, or for any width.
     """
     check_model(model)
     replicates = check_count("replicates", replicates, 20)
     aim, options = _aim(power, test, width, parameter, interval, replicates)
+    check_level(level)
+    if power is not None and power <= 1 - level:
+        raise InputError(
+            f"A test at the level {1 - level:g} has that power with any n: ask for more."
+        )
     if covariates is not None and not callable(as_covariates(covariates)):
         raise InputError(
             "Fixed covariates have one n. State how they are drawn, as {'x': 'bernoulli(0.5)'}, "

@@ -22,6 +22,10 @@ FIRST = 100
 _MOST_GROWTH = 4
 
 
+def _subject(row: Row) -> str:
+    return row["parameter"] if "parameter" in row else row["test"]
+
+
 def _error(row: Row, measure: str) -> float:
     """The plain error of a proportion of 0 or 1 is 0, so two of each outcome are added."""
     if not measure.startswith(("coverage", "rejection")):
@@ -53,19 +57,18 @@ class Precision:
                 raise InputError(f"A target error must be positive, {cure}, not {target!r}.")
         return cls(targets)
 
-    def excess(self, rows: list[Row]) -> float:
-        """The largest ratio of an error to its target in a cell's rows; NaN if none has one."""
-        ratios = [
-            _error(row, measure) / target
-            for (measure, name), target in self.targets.items()
-            for row in rows
-            if measure in row and name in (None, row.get("parameter", row.get("test")))
-        ]
-        return np.fmax.reduce([np.nan, *ratios])
+    def excess(self, rows: list[Row]) -> np.ndarray:
+        """For each target, the largest ratio of an error to it in a cell's rows; NaN if none."""
+
+        def largest(measure: str, name: str | None) -> float:
+            own = [r for r in rows if measure in r and name in (None, _subject(r))]
+            return np.fmax.reduce([np.nan, *(_error(row, measure) for row in own)])
+
+        return np.array([largest(*which) / target for which, target in self.targets.items()])
 
     def check_names(self, rows: list[Row]) -> None:
         for measure, name in self.targets:
-            own = [row.get("parameter", row.get("test")) for row in rows if measure in row]
+            own = [_subject(row) for row in rows if measure in row]
             check_names(f"name for {measure}", [name] if name else [], dict.fromkeys(own))
 
 

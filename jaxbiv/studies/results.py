@@ -127,7 +127,7 @@ class StudyResult:
         for name, table in tables.items():
             try:
                 write_atomically(self.folder / name, export.csv(table))
-            except PermissionError:
+            except (PermissionError, IsADirectoryError):
                 warn(
                     f"{self.folder / name} could not be written, and is out of date. Close any "
                     "program that has it open, such as Excel, and run the same command again. "
@@ -151,7 +151,7 @@ class StudyResult:
 
     def replicates(self, cell: int | None = None) -> pd.DataFrame:
         """One row for each replicate, estimator and parameter, of one cell or of all."""
-        design, grid, frames = self._manifest["design"], self.cells(), []
+        design, grid, frames = self._manifest["design"], self.cells(), {}
         for number in grid.index if cell is None else [self._number(cell)]:
             for first, block in self._blocks(number):
                 for place, label in enumerate(design["estimators"]):
@@ -168,14 +168,14 @@ class StudyResult:
                         "status": own["status"][:, None],
                         "loglik": own["loglik"][:, None],
                     }
-                    frames.append(
-                        pd.DataFrame(
-                            {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
-                        )
+                    # The order does not depend on the blocks, except as it did in version 1.
+                    order = (1, place, first) if "marks" in block else (0, first, place)
+                    frames[number, *order] = pd.DataFrame(
+                        {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
                     )
         if not frames:
             raise InputError("No replicates are stored yet. Run the study again to complete it.")
-        table = pd.concat(frames, ignore_index=True)
+        table = pd.concat([frames[key] for key in sorted(frames)], ignore_index=True)
         return grid.loc[table["cell"]].reset_index(drop=True).join(table)
 
     def _number(self, cell: int) -> int:

@@ -66,7 +66,7 @@ class Run:
     def _survey(self, study: Study) -> None:
         for root in self._roots(study):
             for cell in study.cells:
-                whole, damaged = store.survey(root, cell.name)
+                whole, damaged = store.survey(root, cell.name, study.stamp)
                 self._held[root, cell.name] = whole
                 self._damaged += [store.block_path(root, cell.name, span) for span in damaged]
 
@@ -129,7 +129,7 @@ class Run:
         missing = sum(stop - first for own in gaps for first, stop in own)
 
         def keep(task: Task, block: Fields) -> tuple[Task, Fields]:
-            store.write_block(root, task.cell, task.span, block)
+            store.write_block(root, task.cell, task.span, block | {"stamp": study.stamp})
             self._held[root, task.cell].append(task.span)
             return task, block
 
@@ -161,7 +161,7 @@ class Run:
 
 def _to_precision(run: Run, study: Study, target: precision.Precision) -> StudyResult:
     counts = {cell.name: min(precision.FIRST, study.replicates) for cell in study.cells}
-    excess = dict.fromkeys(counts, np.nan)
+    excess: dict[str, np.ndarray] = {}
     active = list(enumerate(study.cells))
     while True:
         result = run.fill(replace(study, counts=dict(counts)))
@@ -169,19 +169,22 @@ def _to_precision(run: Run, study: Study, target: precision.Precision) -> StudyR
         if len(active) == len(study.cells):
             target.check_names([row for own in rows.values() for row in own])
         excess |= {name: target.excess(own) for name, own in rows.items()}
-        grown = {n: precision.next_count(counts[n], excess[n], study.replicates) for n in rows}
+        grown = {
+            n: precision.next_count(counts[n], np.fmax.reduce(excess[n]), study.replicates)
+            for n in rows
+        }
         active = [(i, cell) for i, cell in active if grown[cell.name] > counts[cell.name]]
         counts |= grown
         if not active:
             break
-    if short := [i for i, cell in enumerate(study.cells) if excess[cell.name] >= 1]:
+    if short := [i for i, cell in enumerate(study.cells) if (excess[cell.name] >= 1).any()]:
         warn(
             f"Cell {listing(short)} reached the limit of {study.replicates:,} replicates short of "
             "target_mcse. Raise replicates, and run the study again to extend it."
         )
-    if blank := [i for i, cell in enumerate(study.cells) if np.isnan(excess[cell.name])]:
+    if blank := [i for i, cell in enumerate(study.cells) if np.isnan(excess[cell.name]).any()]:
         warn(
-            f"Cell {listing(blank)} stopped early, with no value for the measure of target_mcse: "
+            f"Cell {listing(blank)} has no value for a measure of target_mcse: "
             "its fits fail, or it has no true value or no such interval."
         )
     return result

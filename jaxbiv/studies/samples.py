@@ -14,6 +14,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.models.binding import Coded, bind
 from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
 from jaxbiv.simulation.samplers import Sampled
 from jaxbiv.simulation.simulate import Source
 
@@ -37,10 +38,14 @@ def bound(model: Model, source: Source, named: object = ()) -> Model:
 
 def samples_for(model: Model, pooled: Model, source: Source, data: Pairs) -> Samples:
     """`pooled` is what `bound` gives."""
-    pairs = zip(model.predictors, pooled.predictors, strict=True)
-    learns = any(not given.design and p.design and p.design.has_centres for given, p in pairs)
-    if not (learns and isinstance(source.covariates, Sampled)):
+    if not (pooled.acting and isinstance(source.covariates, Sampled)):
         return Samples(pooled, data)
+    pairs = zip(model.predictors, pooled.predictors, strict=True)
+    if not any(not given.design and p.design and p.design.has_centres for given, p in pairs):
+        with suppress(InputError):
+            return Samples(pooled, _coded(data, bind(pooled, data.covariates)[1]))
+        # Some sample has a level that is too rare to be a column.
+        model = pooled
     count, n = data.shape
     matrices = {p.target: np.zeros((count, n, len(p.columns))) for p in pooled.acting}
     own: list[Model | None] = [None] * count
@@ -51,5 +56,11 @@ def samples_for(model: Model, pooled: Model, source: Source, data: Pairs) -> Sam
                 own[i] = learned
                 for target, matrix in found.items():
                     matrices[target][i] = matrix
+                    # A law with one clock needs to see that both sides have the same one.
+                    matrices[target] = next(matrices[t] for t in found if found[t] is matrix)
+    return Samples(pooled, _coded(data, matrices), tuple(own))
+
+
+def _coded(data: Pairs, matrices: Matrices) -> Pairs:
     coded: Any = Coded(matrices)
-    return Samples(pooled, replace(data, covariates=coded), tuple(own))
+    return replace(data, covariates=coded)

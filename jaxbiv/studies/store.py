@@ -103,7 +103,7 @@ def cut(block: Fields, rows: slice) -> Fields:
     """Some of a block's replicates."""
 
     def own(field: str, values: np.ndarray) -> np.ndarray:
-        if field in ("names", "truth"):
+        if field in ("names", "truth", "stamp"):
             return values
         return values[:, :, rows] if field == "limits" else values[rows]
 
@@ -137,12 +137,14 @@ def gaps(held: Iterable[Span], wanted: Span) -> list[Span]:
     return [gap for gap in (*found, (reached, stop)) if gap[0] < gap[1]]
 
 
-def survey(folder: Path, cell: str) -> tuple[list[Span], list[Span]]:
-    """The cell's whole blocks, and its damaged ones."""
+def survey(folder: Path, cell: str, stamp: str) -> tuple[list[Span], list[Span]]:
+    """The cell's whole blocks, and those that are damaged or were copied from another study."""
     whole: list[Span] = []
     damaged: list[Span] = []
     for span in spans(folder, cell):
-        (damaged if read_block(folder, cell, span) is None else whole).append(span)
+        block = read_block(folder, cell, span)
+        # Version 1 has no stamps.
+        (whole if block and str(block.get("stamp", stamp)) == stamp else damaged).append(span)
     return whole, damaged
 
 

@@ -135,7 +135,13 @@ class Cluster:
         pickled: dict[int, bytes] = {}
 
         def submit(task: Task) -> None:
-            sent = [pickled.get(id(a)) or pickled.setdefault(id(a), dumps(a)) for a in task[:2]]
+            try:
+                sent = [pickled.get(id(a)) or pickled.setdefault(id(a), dumps(a)) for a in task[:2]]
+            except (TypeError, pickle.PicklingError) as error:
+                raise InputError(
+                    f"A function or family of your own cannot be sent to the workers: {error}. "
+                    "Let it read only plain values, and no open file, lock or connection."
+                ) from error
             arguments = self._versions, self._run, *sent, *task[2:]
             pending[self.client.submit(self._call, *arguments, pure=False)] = task
 

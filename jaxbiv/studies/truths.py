@@ -9,6 +9,7 @@ from jaxbiv.designs.design import Design
 from jaxbiv.designs.factors import Learned
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES
+from jaxbiv.parameters import Params
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies.methods import Methods
 from jaxbiv.studies.quantities import derived, names_read
@@ -112,12 +113,18 @@ def of_parameter(source: Source, fitted: Model | None, name: str) -> float:
 
 def of_quantity(source: Source, fitted: Model | None, methods: Methods, name: str) -> float:
     """A built-in quantity is the true model's. A function has a true value if all it reads do."""
-    model, spec, truth = source.model, methods.quantities[name], dict(source.truth)
-    if fitted is not None and callable(spec):
-        read = names_read(fitted, spec)
-        model, truth = fitted, {n: of_parameter(source, fitted, n) for n in fitted.parameters}
-        if np.isnan([truth.get(n, np.nan) for n in read]).any():
-            return np.nan
-        model = replace(model, fixed=(), equal=())
-    row = np.array([[truth[n] for n in model.free]], float)
-    return float(derived(methods, name, model).values(row)[0, 0])
+    spec = methods.quantities[name]
+
+    def value(model: Model, truth: Params) -> float:
+        row = np.array([[truth[n] for n in model.free]], float)
+        return float(derived(methods, name, model).values(row)[0, 0])
+
+    true = value(source.model, source.truth)
+    if fitted is None or not callable(spec):
+        return true
+    known = {n: of_parameter(source, fitted, n) for n in fitted.parameters}
+    if np.isnan([known.get(n, np.nan) for n in names_read(fitted, spec)]).any():
+        return np.nan
+    own = value(replace(fitted, fixed=(), equal=()), known)
+    # A function may read other names under each model, and then means another thing.
+    return own if np.isnan(true) or np.isclose(own, true, 1e-9, 0) else np.nan

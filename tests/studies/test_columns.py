@@ -70,6 +70,9 @@ def test_a_function_has_a_truth_only_if_what_it_reads_does():
     assert_allclose(own["truth"][:3], [1, NAN, NAN])
     assert list(own["used"]) == [6, 6, 0, 0]
     assert_allclose(mean["truth"], 0.5)
+    options = {"estimators": ["mle", model()], "quantities": {"q": lambda p: p.get("phi", 0.0)}}
+    table = jb.study(model(law="fgm"), RATES | {"phi": 0.5}, 50, None, 2, **options).summary()
+    assert_allclose(table.query("parameter == 'q'")["truth"], [0.5, NAN])
 
 
 @pytest.mark.parametrize(
@@ -84,8 +87,10 @@ def test_a_function_has_a_truth_only_if_what_it_reads_does():
             {"estimators": {"e": lambda data: {"m": np.exp(data.lower1)}}},
             "estimator 'e'.*jax.numpy",
         ),
+        ({"estimators": lambda data: ({"m": 1.0}, {"m": -1.0})}, "negative standard error"),
+        ({"estimators": lambda data: {}}, "one number for each name"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_method_that_cannot_work_is_named(options, message):
     with pytest.raises(jb.InputError, match=message):
@@ -123,6 +128,25 @@ def test_a_sample_that_lacks_a_column_fails_alone_in_any_block():
         same(study(model(formula), replicates=12, covariates=rare, block_size=1), result)
         lacking = [not result.sample(0, k).covariates["z"].any() for k in range(12)]
         assert 0 < sum(lacking) == result.summary()["failed"][0] == result.failures()["count"].sum()
+
+
+def test_a_level_too_rare_to_be_a_column_fails_its_sample_alone():
+    def rare(key, n):
+        u = jax.random.uniform(key, (n,))
+        return {"x": 1 * (u < 0.5) + 5 * (u < 4e-5)}
+
+    result = study(model("C(x)"), "x", 1000, covariates=rare, block_size=100)
+    (failed,) = {*result.replicates().query("status != 0")["replicate"][:1]}
+    assert result.sample(0, failed).covariates["x"].max() == 6
+    assert result.summary()["failed"].max() < 8
+
+
+def test_a_law_with_one_clock_takes_each_sample_s_scaling():
+    true, fitted = (model(own, "marshall_olkin") for own in ("x", "scale(x)"))
+    truth = {"lambda1": 1.0, "lambda2": 1.0, "lambda3": 1.0, "b[x]": 0.5}
+    result = jb.study(true, truth, 50, None, 3, estimators=fitted, covariates=DRAWN)
+    wanted = list(jb.fit(fitted, result.sample(0, 2)).params.values())
+    assert_allclose(result.replicates()["estimate"][-4:], wanted, 1e-4)
 
 
 def test_a_user_s_estimator_has_only_wald_s_interval():

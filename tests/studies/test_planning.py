@@ -111,8 +111,8 @@ def test_a_proportion_of_one_does_not_stop_a_cell_at_once():
 def test_a_target_that_is_missed_or_has_no_value_is_said():
     with pytest.warns(jb.FitWarning, match="Cell 0, 1 reached the limit of 120"):
         assert set(until({"coverage": 0.001}, 120).summary()["used"]) == {120}
-    with pytest.warns(jb.FitWarning, match="no value for the measure"):
-        until({"bias": 0.1}, estimators=lambda data: {"mean": data.lower1.mean()})
+    with pytest.warns(jb.FitWarning, match="no value for a measure"):
+        until({"bias": 0.1, "mean": 0.1}, estimators=lambda data: {"mean": data.lower1.mean()})
     for target in ({"covrage": 0.1}, {"bias": {"rat1": 0.1}}, {"bias": 0}, 0.1, {"rejection": 0.1}):
         with pytest.raises(jb.InputError):
             until(target)

@@ -16,7 +16,11 @@ from tests.support import ROOT, python
 
 pytestmark = pytest.mark.xdist_group("shards")
 TABLE = {"by": 1.0}
-OPTIONS = {"tests": "independence", "quantities": {"q": lambda p: TABLE["by"] * p["rate1"]}}
+OPTIONS = {
+    "estimators": ["mle", "two_stage"],
+    "tests": "independence",
+    "quantities": {"q": lambda p: TABLE["by"] * p["rate1"]},
+}
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +79,10 @@ def test_missing_and_repeated_shares_are_named(parts, tmp_path):
 def test_damaged_and_unfinished_shares_are_named_and_can_be_mended(parts, tmp_path):
     next(parts[0].glob("blocks/*/*.npz")).write_bytes(b"")
     next(parts[2].glob("blocks/*/*.npz")).unlink()
-    refused(parts, r"(?s)1/3\) has a damaged block.*3/3\) is unfinished: it lacks 1\d replicates")
+    refused(
+        parts,
+        r"(?s)1/3\) has a damaged or foreign block.*3/3\) is unfinished: it lacks 1\d replicates",
+    )
     with pytest.warns(jb.FitWarning, match="1 damaged block"):
         run(out=parts[0], shard="1/3", **OPTIONS)
     run(out=parts[2], shard="3/3", **OPTIONS)
@@ -95,6 +102,13 @@ def test_a_share_of_another_study_is_named(parts, change, message):
     shutil.rmtree(parts[0])
     run(**{"out": parts[0], "shard": "1/3"} | OPTIONS | change)
     refused(parts, rf"1 \(shard 1/.\) is of another study.*{message}")
+
+
+def test_a_block_copied_from_another_study_is_named(parts, tmp_path):
+    other = run(out=tmp_path / "other", shard="1/3", seed=2, **OPTIONS).folder
+    block = next(other.glob("blocks/*/*.npz"))
+    shutil.copy(block, parts[0] / block.relative_to(other))
+    refused(parts, f"foreign block, .*{block.name}")
 
 
 def test_a_share_of_other_code_is_named(parts, monkeypatch):

@@ -152,6 +152,35 @@ def test_an_edit_that_few_replicates_would_show_is_refused_and_a_new_comment_is_
         small(out=tmp_path, quantities={"q": lambda p: jnp.minimum(p["rate1"], 60.0)})
 
 
+def test_a_change_in_part_of_one_cell_among_many_is_refused(tmp_path, monkeypatch):
+    def capped(data):
+        return {"rate1": jnp.minimum(1 / data.lower1.mean(), 1e3 / TABLE["t"])}
+
+    options = {"truth": RATES | {"rate1": [*np.linspace(0.5, 2, 39), 10]}, "estimators": capped}
+    small(out=tmp_path, **options)
+    monkeypatch.setitem(TABLE, "t", 85.0)
+    with pytest.raises(jb.InputError, match="at rate1 = 10.0, n = 30"):
+        small(out=tmp_path, **options)
+
+
+def test_another_spelling_or_an_unrelated_global_is_the_same_study(tmp_path, monkeypatch):
+    def total(data):
+        return {"a": data.lower1.sum() / data.n}
+
+    def study(text, **times):
+        quantities = {"q": {"quantity": "warranty", "covariates": {"x": 0}} | times}
+        options = {
+            "covariates": {"x": text},
+            "quantities": quantities,
+            "estimators": [total, "mle"],
+        }
+        return small(SLOPED, RATES | {"b[x]": 1}, out=tmp_path, **options)
+
+    study("normal(0, 1)", t1=1, t2=1)
+    monkeypatch.setitem(globals(), "n", 20)
+    assert study("normal(0,1)", t2=1.0, t1=1.0).computed == 0
+
+
 def test_results_of_the_other_way_of_running_still_hold(tmp_path, monkeypatch):
     options = {"out": tmp_path, "intervals": ["auto", "profile"], "tests": "independence"}
     for way, replicates in (("interpret", 40), ("compile", 50)):
