@@ -9,14 +9,15 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import bayes, scale, solver, waits
+from benchmarks import bayes, paths, scale, solver, studies, waits
 
 SECTIONS = {
     section.__name__: section
     for section in (
         waits.first_answers,
         *(solver.headline, solver.laws, solver.scaling, solver.convergence),
-        *(scale.study, scale.resampling, scale.regression, scale.reading),
+        *(paths.paths, studies.warm, studies.study),
+        *(scale.resampling, scale.regression, scale.reading),
         *(bayes.sampling, bayes.calibration),
     )
 }

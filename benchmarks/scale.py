@@ -1,4 +1,4 @@
-"""Large jobs: the Peres study, resampling, big regressions and big files."""
+"""Large jobs: resampling, big regressions and big files."""
 
 import tempfile
 from functools import partial
@@ -8,63 +8,8 @@ import numpy as np
 
 import jaxbiv as jb
 from benchmarks import baselines
-from benchmarks.solver import FGM, PERES, TRUTH, WEIBULLS
-from benchmarks.timing import Row, at_least, at_most, in_new_process, race, timed
-
-_COUNTED = """
-import jax.monitoring, sys
-from jaxbiv.cli import main
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: "backend_compile" in event and compiled.append(fun_name)
-)
-sys.argv = ["jaxbiv", "study", "examples/studies/peres.toml", "--quiet", "--out", {out!r}]
-try:
-    main()
-except SystemExit as end:
-    assert not end.code
-print(compiled.count("jit(solve)"))
-"""
-
-
-def _scipy_seconds_per_fit(seed):
-    """On two samples from each of 40 cells spread over the study's grid."""
-    random, total = np.random.default_rng(seed), 0.0
-    for n in range(40, 501, 50):
-        for fraction in (0.0, 0.3, 0.5, 0.7):
-            truth = PERES | {"phi": random.choice([-0.8, -0.3, 0.0, 0.3, 0.8])}
-            data = jb.simulate(
-                seed + n, FGM, truth, 500, 2, jb.censoring.Exponential(fraction=fraction)
-            )
-            total += timed(partial(baselines.scipy_loop, "fgm", data.take(np.arange(n)))).wall
-    return total / 80
-
-
-def study(rounds):
-    """The full Peres study of 960,000 fits, by one command with an empty cache"""
-    before = _scipy_seconds_per_fit(1)
-    with tempfile.TemporaryDirectory() as folder:
-        run = in_new_process(_COUNTED.format(out=f"{folder}/out"), JAXBIV_CACHE=f"{folder}/cache")
-    loop = 960_000 * (before + _scipy_seconds_per_fit(2)) / 2
-    yield at_least(
-        "Times faster than a SciPy loop",
-        loop / run.wall,
-        150,
-        f" ({run.wall:.0f} s against {loop / 3600:.1f} hours)",
-    )
-    yield at_most("Peak memory in GB", run.result[1], 2)
-    yield Row("Compilations of the solver", run.result[0], "at most 10", int(run.result[0]) <= 10)
-    code = (
-        "import time, jaxbiv as jb; model = jb.model('fgm', 'modified_weibull')\n"
-        f"run = lambda r: jb.study(model, {TRUTH}, 200, "
-        "jb.censoring.Exponential(fraction=0.3), r).summary()\n"
-        "run(20_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
-    )
-    small, large = (in_new_process(code.replace("{}", str(r))).result for r in (50_000, 500_000))
-    yield at_most(
-        "Warm time of 500,000 replicates over 50,000", float(large[0]) / float(small[0]), 11
-    )
-    yield at_most("Peak memory of the same", large[1] / small[1], 1.25)
+from benchmarks.solver import FGM, TRUTH, WEIBULLS
+from benchmarks.timing import at_most, in_new_process, race
 
 
 def resampling(rounds):

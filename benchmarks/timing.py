@@ -3,14 +3,17 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
+RELEASE = "dc92af1"
 
 
 class Timed(NamedTuple):
@@ -64,25 +67,47 @@ def at_most(measure, value, target, note=""):
     return Row(measure, f"{value:,.2f}{note}", f"at most {target:,}", bool(value <= target))
 
 
+def compiling():
+    """Within this, no call is interpreted, so that a second one is warm."""
+    return mock.patch.dict(os.environ, JAXBIV_RUN="compile")
+
+
 @contextmanager
+def first_release():
+    """A folder with the code of release 0.1, or None outside a clone that has it."""
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(f"git archive {RELEASE} | tar x -C '{folder}'", shell=True, cwd=ROOT)
+        yield None if done.returncode else Path(folder)
+
+
 def on_one_core(setup, statement):
-    """A contender that runs `statement` in a process confined to one core. It needs Linux."""
+    """As `in_another_process`, confined to one core. It needs Linux."""
+    confined = "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})"
+    return in_another_process(f"{confined}\n{setup}", statement)
+
+
+@contextmanager
+def in_another_process(setup, statement, checkout=ROOT):
+    """A contender that runs `statement` in a process that stays warm between its turns."""
     code = (
-        "import os, sys; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
-        f"{setup}\nfor _ in sys.stdin: {statement}; print(flush=True)"
+        f"import sys, time\n{setup}\nfor _ in sys.stdin:\n"
+        f"    start = time.process_time(); {statement}\n"
+        "    print(time.process_time() - start, flush=True)"
     )
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": checkout}
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
 
         def run():
+            start = time.perf_counter()
             print(file=child.stdin, flush=True)
-            if not child.stdout.readline():
-                raise SystemExit("The one-core process stopped.")
+            if not (cpu := child.stdout.readline()):
+                raise SystemExit("A contender's process stopped.")
+            return Timed(time.perf_counter() - start, float(cpu), None)
 
         yield run
 
 
-def in_new_process(code, **environment):
+def in_new_process(code, checkout=ROOT, **environment):
     """Run Python code. The result is its last line of output, and its peak memory in GB."""
     # ru_maxrss would include the peak of this process, which the child inherits on Linux.
     peak = "[l for l in open('/proc/self/status') if l.startswith('VmHWM')][0].split()[1]"
@@ -91,7 +116,7 @@ def in_new_process(code, **environment):
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | environment,
-        cwd=ROOT,
+        cwd=checkout,
         stdout=subprocess.PIPE,
         text=True,
         check=True,

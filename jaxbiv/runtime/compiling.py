@@ -20,7 +20,7 @@ _ALWAYS: dict[str, Any] = {
 _OPTIONS: dict[str, dict[str, Any]] = {
     # Every operation rounds as written.
     "exact": {},
-    # Sums may be reordered, without which a sum over rows is not vectorised. Nothing else changes.
+    # Any sum or product may be reassociated, without which a sum over rows is not vectorised.
     "throughput": {
         "xla_cpu_enable_fast_math": True,
         **{f"xla_cpu_fast_math_honor_{x}": True for x in ("nans", "infs", "division", "functions")},

@@ -1,0 +1,128 @@
+"""Whole studies: cold and warm, against a batch, against release 0.1, and on Dask."""
+
+import importlib.util
+import tempfile
+from functools import partial
+
+import numpy as np
+
+import jaxbiv as jb
+from benchmarks import baselines
+from benchmarks.solver import FGM, PERES, TRUTH, WEIBULLS
+from benchmarks.timing import (
+    Row,
+    at_least,
+    at_most,
+    first_release,
+    in_another_process,
+    in_new_process,
+    race,
+    timed,
+)
+
+_BATCH = f"""
+import jaxbiv as jb
+model = jb.model("fgm", "modified_weibull")
+data = jb.simulate(1, model, {TRUTH}, 200, 8192, jb.censoring.Exponential(fraction=0.3))
+"""
+_ON_DASK = """
+import jaxbiv as jb
+from distributed import Client, LocalCluster
+from benchmarks.timing import race
+
+def tau(p):
+    return p["theta"] / (p["theta"] + 2)
+
+def study(quantity):
+    model, truth = jb.model("clayton", "exponential"), {"rate1": 1, "rate2": 2, "theta": 2}
+    return lambda: jb.study(model, truth, 200, None, 16_384, executor=client, quantities=[quantity])
+
+where = {"host": "127.0.0.1", "dashboard_address": None}
+with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster) as client:
+    contenders = {"own": study(tau), "built-in": study("kendall_tau")}
+    race(contenders, 3)
+    print(*(own.wall for own in race(contenders, 5).values()))
+"""
+_COUNTED = """
+import jax.monitoring, sys
+from jaxbiv.cli import main
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: "backend_compile" in event and compiled.append(fun_name)
+)
+sys.argv = ["jaxbiv", "study", "examples/studies/peres.toml", "--quiet", "--out", {out!r}]
+try:
+    main()
+except SystemExit as end:
+    assert not end.code
+print(compiled.count("jit(solve)"))
+"""
+
+
+def _scipy_seconds_per_fit(seed):
+    """On two samples from each of 40 cells spread over the study's grid."""
+    random, total = np.random.default_rng(seed), 0.0
+    for n in range(40, 501, 50):
+        for fraction in (0.0, 0.3, 0.5, 0.7):
+            truth = PERES | {"phi": random.choice([-0.8, -0.3, 0.0, 0.3, 0.8])}
+            data = jb.simulate(
+                seed + n, FGM, truth, 500, 2, jb.censoring.Exponential(fraction=fraction)
+            )
+            total += timed(partial(baselines.scipy_loop, "fgm", data.take(np.arange(n)))).wall
+    return total / 80
+
+
+def study(rounds):
+    """The full Peres study of 960,000 fits, by one command with an empty cache"""
+    before = _scipy_seconds_per_fit(1)
+    with tempfile.TemporaryDirectory() as folder:
+        run = in_new_process(_COUNTED.format(out=f"{folder}/out"), JAXBIV_CACHE=f"{folder}/cache")
+    loop = 960_000 * (before + _scipy_seconds_per_fit(2)) / 2
+    scipy = f"a SciPy loop on one core: {loop / 60:.0f} minutes"
+    yield Row("Seconds, compiling included", f"{run.wall:.0f} ({scipy})")
+    with first_release() as release, tempfile.TemporaryDirectory() as folder:
+        if release:
+            code = _COUNTED.format(out=f"{folder}/out")
+            theirs = in_new_process(code, release, JAXBIV_CACHE=f"{folder}/cache").wall
+            yield at_least("Times faster than release 0.1", theirs / run.wall, 1.6)
+    yield at_most("Peak memory in GB", run.result[1], 2)
+    yield Row("Compilations of the solver", run.result[0], "at most 10", int(run.result[0]) <= 10)
+    code = (
+        "import time, jaxbiv as jb; model = jb.model('fgm', 'modified_weibull')\n"
+        f"run = lambda r: jb.study(model, {TRUTH}, 200, "
+        "jb.censoring.Exponential(fraction=0.3), r).summary()\n"
+        "run(20_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
+    )
+    small, large = (in_new_process(code.replace("{}", str(r))).result for r in (50_000, 500_000))
+    yield at_most(
+        "Warm time of 500,000 replicates over 50,000", float(large[0]) / float(small[0]), 11
+    )
+    yield at_most("Peak memory of the same", large[1] / small[1], 1.25)
+
+
+def warm(rounds):
+    """Warm studies and batches"""
+    scheme, count = jb.censoring.Exponential(fraction=0.3), 20_480
+    for model, truth in ((jb.model("clayton", "weibull"), WEIBULLS | {"theta": 2.0}), (FGM, TRUTH)):
+        contenders = {
+            "study": partial(jb.study, model, truth, 200, scheme, count, progress=False),
+            "batch": partial(jb.fit_batch, model, jb.simulate(1, model, truth, 200, count, scheme)),
+        }
+        study, batch = race(contenders, 2 * rounds).values()
+        yield at_most(
+            f"A study's time over `fit_batch`'s: {model.name}", study.wall / batch.wall, 1.35
+        )
+    with first_release() as release:
+        if release:
+            fitting = partial(in_another_process, _BATCH, "jb.fit_batch(model, data)")
+            with fitting() as ours, fitting(release) as theirs:
+                now, then = race({"now": ours, "then": theirs}, 4 * rounds).values()
+            yield at_least(
+                f"`fit_batch`'s speed over release 0.1's: {FGM.name}", then.cpu / now.cpu, 1.2
+            )
+    if importlib.util.find_spec("distributed"):
+        own, built_in = map(float, in_new_process(_ON_DASK).result[0].split())
+        label = (
+            "On a Dask cluster, a study with a function from `__main__` over one with a built-in"
+        )
+        yield at_most(label, own / built_in, 2, f" ({own:.2f} s)")
