@@ -51,9 +51,7 @@ def _efficiency(paired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ratio of two mean squared errors on the same samples, by the delta method."""
     (rival, own, _), (a, b, both), _ = _mean(paired)
     ratio, covariance = rival / own, (both**2 - a**2 - b**2) / 2
-    variance = a**2 - 2 * ratio * covariance + ratio**2 * b**2
-    # Where the two estimators are one, only rounding is left.
-    return ratio, np.sqrt(np.where(variance < 1e-12 * a**2, 0.0, variance)) / own
+    return ratio, np.sqrt(np.maximum(a**2 - 2 * ratio * covariance + ratio**2 * b**2, 0)) / own
 
 
 def columns_of(sums: Sums, truth: np.ndarray, intervals: list[str], compared: bool) -> Sums:

@@ -3,7 +3,7 @@
 import time
 
 from jax import numpy as jnp
-from pandas.testing import assert_frame_equal
+from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxbiv as jb
 from tests.support import ROOT
@@ -29,7 +29,12 @@ def run(**changes):
 
 
 def same(first, second):
-    assert_frame_equal(first.summary(), second.summary(), rtol=1e-7, atol=1e-12)
+    tables = first.summary(), second.summary()
+    # Between two estimators that are one, this is the root of a rounding error.
+    noisy = [table.pop("relative_efficiency_mcse") for table in tables if "compared" in table]
+    assert_frame_equal(*tables, rtol=1e-7, atol=1e-12)
+    if noisy:
+        assert_series_equal(*noisy, rtol=1e-7, atol=1e-7)
 
 
 def wait_for_blocks(folder, count, alive=lambda: True):
