@@ -71,9 +71,11 @@ def _numbers_loaded(function: Any, code: CodeType) -> list[Any]:
 
 
 def _instructions(code: CodeType) -> list[Any]:
+    """Its names, numbers and operators. The bytecode itself differs between a script and a cell."""
     inner = [_instructions(value) for value in code.co_consts if isinstance(value, CodeType)]
     numbers = [value for value in code.co_consts if isinstance(value, int | float)]
-    return [code.co_code.hex(), code.co_names, numbers, inner]
+    operators = [i.argrepr for i in dis.get_instructions(code) if i.opname.endswith("_OP")]
+    return [sorted(code.co_names), numbers, operators, inner]
 
 
 def _distribution(prior: Any) -> dict[str, Any]:

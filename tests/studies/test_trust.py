@@ -15,6 +15,7 @@ from jax import numpy as jnp
 import jaxbiv as jb
 from jaxbiv.cli import study_file
 from jaxbiv.studies import Estimator, store
+from jaxbiv.studies.identity import described
 from jaxbiv.studies.runner import run_study
 from tests.studies.shared import FILE, contents, run, same
 from tests.support import compilations, python
@@ -194,6 +195,15 @@ from numpyro import distributions as dist
 from jaxbiv.studies.identity import described
 print(described([dist.Gamma(2, 1), dist.TruncatedNormal(1, 2, low=0), lambda p: p in {"a", "b"}]))
 """
+
+
+def test_a_function_is_described_alike_in_a_script_and_in_a_notebook():
+    text, script, cell = "def f(p): return jnp.exp(-2 * p['a'])", {}, {"jnp": jnp}
+    exec(f"from jax import numpy as jnp\n{text}", script)
+    exec(text, cell)
+    exec(text.replace("f(p)", "g(p)").replace("*", "/"), cell)
+    assert described(script["f"]) == described(cell["f"])
+    assert described(cell["f"])["code"] != described(cell["g"])["code"]
 
 
 def test_a_prior_is_described_alike_in_every_process():
