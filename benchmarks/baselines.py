@@ -11,6 +11,8 @@ import numpy as np
 from jax import numpy as jnp
 from scipy import optimize, special, stats
 
+from benchmarks import gradients
+
 
 def fgm(z, t1, l1, d1, t2, l2, d2, xp=np):
     """z: log rate, log shape and accel for each side, then phi."""
@@ -106,6 +108,8 @@ def dprh(z, *data):
 
 class Baseline(NamedTuple):
     loglik: object
+    #: The same value with its gradient, which is what SciPy is given.
+    with_gradient: object
     #: Starting values, from each side's log of events over total time.
     start: object
     bounds: object = None
@@ -114,16 +118,29 @@ class Baseline(NamedTuple):
 _FREE = [(None, None)] * 4
 BASELINES = {
     "fgm": Baseline(
-        fgm, lambda a, b: [a, 0, 0.01, b, 0, 0.01, 0], [*_FREE[:2], (0, None)] * 2 + [(-1, 1)]
+        fgm,
+        gradients.fgm,
+        lambda a, b: [a, 0, 0.01, b, 0, 0.01, 0],
+        [*_FREE[:2], (0, None)] * 2 + [(-1, 1)],
     ),
-    "clayton": Baseline(clayton, lambda a, b: [-a, 0, -b, 0, 1], [*_FREE, (1e-4, 30)]),
-    "hougaard": Baseline(hougaard, lambda a, b: [-a, 0, -b, 0, 0.7], [*_FREE, (0.05, 1)]),
-    "gumbel": Baseline(gumbel, lambda a, b: [-a, 0, -b, 0, 1.5], [*_FREE, (1, 20)]),
-    "downton": Baseline(downton, lambda a, b: [-a, 0, -b, 0, 0.5], [*_FREE, (1e-6, 0.995)]),
-    "marshall_olkin": Baseline(marshall_olkin, lambda a, b: [a - 0.5, b - 0.5, min(a, b) - 1, 0]),
-    "linear": Baseline(linear, lambda a, b: [a - 1, b, 0]),
-    "freund": Baseline(freund, lambda a, b: [a, b, a, b, 0]),
-    "dprh": Baseline(dprh, lambda a, b: [0.0] * 5),
+    "clayton": Baseline(
+        clayton, gradients.clayton, lambda a, b: [-a, 0, -b, 0, 1], [*_FREE, (1e-4, 30)]
+    ),
+    "hougaard": Baseline(
+        hougaard, gradients.hougaard, lambda a, b: [-a, 0, -b, 0, 0.7], [*_FREE, (0.05, 1)]
+    ),
+    "gumbel": Baseline(
+        gumbel, gradients.gumbel, lambda a, b: [-a, 0, -b, 0, 1.5], [*_FREE, (1, 20)]
+    ),
+    "downton": Baseline(
+        downton, gradients.downton, lambda a, b: [-a, 0, -b, 0, 0.5], [*_FREE, (1e-6, 0.995)]
+    ),
+    "marshall_olkin": Baseline(
+        marshall_olkin, gradients.marshall_olkin, lambda a, b: [a - 0.5, b - 0.5, min(a, b) - 1, 0]
+    ),
+    "linear": Baseline(linear, gradients.linear, lambda a, b: [a - 1, b, 0]),
+    "freund": Baseline(freund, gradients.freund, lambda a, b: [a, b, a, b, 0]),
+    "dprh": Baseline(dprh, gradients.dprh, lambda a, b: [0.0] * 5),
 }
 
 
@@ -139,18 +156,19 @@ def columns(data):
 
 def scipy_fit(law, sample, start=None):
     """The maximum that L-BFGS-B reaches on one sample's `columns`. It gives no covariance."""
-    loglik, guess, bounds = BASELINES[law]
+    _, with_gradient, guess, bounds = BASELINES[law]
+    n = len(sample[0])
     if start is None:
         start = guess(*(np.log(sample[k + 2].sum() / sample[k].sum()) for k in (0, 3)))
 
     def cost(z):
-        value = -loglik(z, *sample) / len(sample[0])
-        return value if np.isfinite(value) else 1e3
+        value, gradient = with_gradient(z, *sample)
+        if np.isfinite(value + gradient.sum()):
+            return -value / n, -gradient / n
+        return 1e3, np.zeros(len(z))
 
     with np.errstate(all="ignore"):
-        return -optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds).fun * len(
-            sample[0]
-        )
+        return -n * optimize.minimize(cost, start, method="L-BFGS-B", jac=True, bounds=bounds).fun
 
 
 def scipy_loop(law, data):
