@@ -22,10 +22,15 @@ by_maxlik <- function(s) {
   suppressWarnings(maxLik(loglik, start = start, method = "NM"))$maximum
 }
 
+tmb_data <- function(s) {
+  t <- cbind(s$t1, s$t2)
+  list(t = t, log_t = log(t), d = 1.0 * cbind(s$event1, s$event2))
+}
+
+# `f` is taped once, below, and each sample replaces its data.
 by_tmb <- function(s) {
   start <- c(log(level(s$t1, s$event1)), 0, 0.01, log(level(s$t2, s$event2)), 0, 0.01, 0)
-  sides <- list(t = cbind(s$t1, s$t2), d = 1.0 * cbind(s$event1, s$event2))
-  f <- MakeADFun(sides, list(z = start), DLL = "fgm", silent = TRUE)
+  f$env$data[c("t", "log_t", "d")] <- tmb_data(s)
   found <- suppressWarnings(nlminb(start, f$fn, f$gr, f$he,
     lower = c(-Inf, -Inf, 0, -Inf, -Inf, 0, -1), upper = c(rep(Inf, 6), 1)
   ))
@@ -58,6 +63,7 @@ by_jags <- function(s) {
 if (peer == "TMB") {
   if (!file.exists(dynlib("fgm"))) invisible(compile("fgm.cpp", "-O2"))
   dyn.load(dynlib("fgm"))
+  f <- MakeADFun(tmb_data(samples[[1]]), list(z = rep(0, 7)), DLL = "fgm", silent = TRUE)
 }
 fit <- switch(peer, maxLik = by_maxlik, TMB = by_tmb, rjags = by_jags)
 if (peer != "rjags") invisible(lapply(samples[1:3], fit))
