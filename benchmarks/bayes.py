@@ -1,4 +1,4 @@
-"""The sampler's speed against JAGS and plain NumPyro, and its simulation-based calibration."""
+"""The sampler's speed against JAGS, nutpie and NumPyro, and its simulation-based calibration."""
 
 import itertools
 import warnings
@@ -78,6 +78,8 @@ def sampling(rounds):
     }
     if jags := peers.in_r("rjags", data):
         contenders["JAGS"] = lambda: (run := jags())._replace(result=run.result.reshape(7, -1).T)
+    if nutpie := peers.nutpie_chain(data):
+        contenders["nutpie"] = nutpie
     runs = [[timed(function) for function in contenders.values()] for _ in range(rounds + 2)][1:]
     rates = {
         name: effective_sample_size(np.stack([run.result for run in own])).min()
@@ -92,6 +94,12 @@ def sampling(rounds):
                 target,
                 f" ({rates['jaxbiv']:,.0f} against {rates[name]:,.0f})",
             )
+    if "nutpie" in rates:
+        own, other = rates["jaxbiv"], rates["nutpie"]
+        yield Row(
+            "Over nutpie, with an analytic gradient compiled by Numba",
+            f"{own / other:.2f} ({own:,.0f} against {other:,.0f})",
+        )
 
 
 def calibrate(name, replicates, n=30):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import floor
 from benchmarks.baselines import columns
 from benchmarks.timing import Timed
 
@@ -22,7 +23,7 @@ def _skipped(name, cure):
 
 
 def in_r(package, data):
-    """R times itself, so its start-up and TMB's compilation are left out."""
+    """R times itself, so its start-up and TMB's compiling and taping are left out."""
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return _skipped(package, f"apt install r-cran-{package.lower()}")
@@ -40,6 +41,20 @@ def in_r(package, data):
         return Timed(wall, cpu, np.array(results))
 
     return run
+
+
+def in_c(data):
+    if not floor.available():
+        return _skipped("the floor's C compiler", "apt install gcc")
+    return lambda: floor.fit(data).loglik
+
+
+def nutpie_chain(data):
+    if not all(importlib.util.find_spec(name) for name in ("nutpie", "numba")):
+        return _skipped("nutpie with Numba", "pip install nutpie numba")
+    from benchmarks import nutpie_peer
+
+    return nutpie_peer.contender(columns(data))
 
 
 def surpyval_clayton(data):
