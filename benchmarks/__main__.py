@@ -30,8 +30,9 @@ METHOD = """# Benchmarks
 Unless a table says otherwise, samples have 200 pairs with 30% of times censored, in float64, and
 times are warm and include jaxbiv's standard errors. Contenders fit the same samples in turn, and
 the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv.
-A fit "stops short" if it ends more than 0.01 below. The first ratio is of wall time; "per core" is
-of processor time. SciPy and R use one core, and SciPy computes no standard errors.
+A fit "stops short" if it ends more than 0.01 below. A ratio "per core" is of processor time, as are
+the times beside it, so more cores do not raise it. SciPy, R and C use one core. SciPy has analytic
+gradients, and computes no standard errors.
 """
 
 

@@ -16,20 +16,15 @@ FGM, TRUTH = jb.model("fgm", "modified_weibull"), PERES | {"phi": 0.3}
 WEIBULLS = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.4}
 LOADS = {"theta1": 1.0, "theta2": 0.6, "theta1_prime": 2.2, "theta2_prime": 1.1, "shape": 1.3}
 LAWS = [
-    ("clayton", "weibull", WEIBULLS | {"theta": 2.0}, 150),
-    ("hougaard", "weibull", WEIBULLS | {"alpha": 0.5}, 150),
-    ("gumbel", "weibull", WEIBULLS | {"theta": 2.0}, 150),
-    ("downton", "weibull", WEIBULLS | {"rho": 0.5}, 50),
-    ("downton", "weibull", WEIBULLS | {"rho": 0.95}, 50),
-    (
-        "marshall_olkin",
-        "weibull",
-        {"lambda1": 0.5, "lambda2": 0.3, "lambda3": 0.25, "shape": 1.4},
-        150,
-    ),
-    ("linear", "weibull", {"lambda1": 1.0, "lambda2": 0.5, "shape": 1.4}, 150),
-    ("freund", "weibull", LOADS, 150),
-    ("dprh", "inverse_weibull", LOADS, 150),
+    ("clayton", "weibull", WEIBULLS | {"theta": 2.0}),
+    ("hougaard", "weibull", WEIBULLS | {"alpha": 0.5}),
+    ("gumbel", "weibull", WEIBULLS | {"theta": 2.0}),
+    ("downton", "weibull", WEIBULLS | {"rho": 0.5}),
+    ("downton", "weibull", WEIBULLS | {"rho": 0.95}),
+    ("marshall_olkin", "weibull", {"lambda1": 0.5, "lambda2": 0.3, "lambda3": 0.25, "shape": 1.4}),
+    ("linear", "weibull", {"lambda1": 1.0, "lambda2": 0.5, "shape": 1.4}),
+    ("freund", "weibull", LOADS),
+    ("dprh", "inverse_weibull", LOADS),
 ]
 REPLICATES = 8192
 
@@ -39,21 +34,22 @@ def samples(model=FGM, truth=TRUTH, replicates=REPLICATES):
     return jb.simulate(1, model, truth, 200, replicates, scheme(fraction=0.3))
 
 
-def _ratio(label, ours, theirs, target):
-    """Times for each fit, after checking that no contender found a higher maximum."""
+def _ratio(label, ours, theirs, invert=False):
+    """Their processor time for a fit over ours, after checking that they found no higher maximum.
+
+    `invert` gives ours over theirs.
+    """
     count = len(theirs.result)
     shortfall = ours.result[:count] - theirs.result
     if not np.isfinite(ours.result).all() or np.nanmin(shortfall) < -1e-5:
         raise SystemExit(f"{label}: jaxbiv missed a maximum, by {-np.nanmin(shortfall):.2g}.")
-    scale = len(ours.result) / count
-    note = (
-        f" ({scale * theirs.cpu / ours.cpu:,.0f} per core; "
-        f"{1e3 * theirs.wall / count:.3g} ms against "
-        f"{1e3 * ours.wall / len(ours.result):.3g}; "
-        f"{np.mean(~(shortfall < 0.01)):.0%} of its fits stop short)"
+    our_ms, their_ms = 1e3 * ours.cpu / len(ours.result), 1e3 * theirs.cpu / count
+    ratio = our_ms / their_ms if invert else their_ms / our_ms
+    return Row(
+        label,
+        f"{ratio:,.{1 if ratio < 10 else 0}f} ({their_ms:.3g} ms against jaxbiv's {our_ms:.3g}; "
+        f"{np.sum(~(shortfall < 0.01)) / count:.0%} of its {count:,} fits stop short)",
     )
-    row = at_least(label, scale * theirs.wall / ours.wall, target or 0, note)
-    return row if target else Row(*row[:2])
 
 
 def _ours(model, data):
@@ -63,37 +59,39 @@ def _ours(model, data):
 def headline(rounds):
     """FGM with modified Weibull margins: how many times faster than each peer"""
     data = samples()
-    first = {count: data.replicate(slice(count)) for count in (30, 60, 1000)}
-    cold = timed(_ours(FGM, data)).wall
+    first = {count: data.replicate(slice(count)) for count in (30, 200, 1000)}
+    ours = _ours(FGM, data)
+    cold = timed(ours).wall
     rivals = {
-        "Plain `jit(vmap(newton))`": (partial(baselines.plain_vmap, first[1000]), 10),
-        "SciPy L-BFGS-B": (partial(baselines.scipy_loop, "fgm", first[60]), 400),
-        "R TMB with nlminb": (peers.in_r("TMB", first[60]), 120),
-        "R maxLik, Nelder-Mead": (peers.in_r("maxLik", first[30]), 800),
+        "Plain `jit(vmap(newton))`": partial(baselines.plain_vmap, first[1000]),
+        "SciPy L-BFGS-B, analytic gradient": partial(baselines.scipy_loop, "fgm", first[200]),
+        "R TMB with nlminb, taped once": peers.in_r("TMB", first[200]),
+        "R maxLik, Nelder-Mead as in the paper": peers.in_r("maxLik", first[30]),
     }
-    for label, (rival, target) in rivals.items():
+    for label, rival in rivals.items():
         if rival:
-            times = race({"ours": _ours(FGM, data), "theirs": rival}, rounds)
-            yield _ratio(label, *times.values(), target)
-    yield Row("Compiling `fit_batch`, in seconds", f"{cold - timed(_ours(FGM, data)).wall:.1f}")
+            yield _ratio(
+                f"{label}, per core", *race({"ours": ours, "theirs": rival}, rounds).values()
+            )
+    if rival := peers.in_c(data):
+        times = race({"ours": ours, "theirs": rival}, rounds)
+        label = "The floor, Newton in C for this model alone: jaxbiv's processor time over its"
+        yield _ratio(label, *times.values(), invert=True)
+    yield Row("Compiling `fit_batch`, in seconds", f"{cold - timed(ours).wall:.1f}")
 
 
 def laws(rounds):
     """The papers' other laws: how many times faster than a SciPy loop"""
-    for law, margin, truth, target in LAWS:
+    for law, margin, truth in LAWS:
         model = jb.model(law, margin)
         data = samples(model, truth, REPLICATES // 2)
-        ours, few = _ours(model, data), data.replicate(slice(30))
+        ours, few = _ours(model, data), data.replicate(slice(50))
         times = race({"ours": ours, "theirs": partial(baselines.scipy_loop, law, few)}, rounds)
-        yield _ratio(
-            law + f", rho = {truth.get('rho')}" * ("rho" in truth), *times.values(), target
-        )
+        label = law + f", rho = {truth.get('rho')}" * ("rho" in truth)
+        yield _ratio(f"{label}, analytic gradient, per core", *times.values())
         if law == "clayton" and (rival := peers.surpyval_clayton(data.replicate(slice(4)))):
-            yield _ratio(
-                "clayton, against surpyval",
-                *race({"ours": ours, "theirs": rival}, rounds).values(),
-                None,
-            )
+            times = race({"ours": ours, "theirs": rival}, rounds)
+            yield _ratio("clayton, against surpyval, per core", *times.values())
 
 
 def scaling(rounds):
