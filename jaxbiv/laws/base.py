@@ -52,6 +52,9 @@ class Law(Kind):
 
     #: Whether S(x, y) = S(y, x).
     exchangeable: ClassVar[bool] = False
+    #: Whether the law is its own rotation by 180 degrees. Say so if P(X <= x, Y <= y) can be far
+    #: smaller than either side's own chance, since it is otherwise found as a difference.
+    radial: ClassVar[bool] = False
     #: What makes the times independent: for some parameters, a value or another's name.
     independence: ClassVar[Mapping[str, float | str] | None] = None
     #: Which pairs have probability zero, and what to do about them.

@@ -16,7 +16,7 @@ class Gaussian(Law):
     name = "gaussian"
     formula = "S = Phi2(Phi^-1(u), Phi^-1(v); rho)"
     parameters = (Parameter("rho", -1.0, 1.0),)
-    exchangeable = True
+    exchangeable = radial = True
     independence = {"rho": 0.0}
 
     def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:

@@ -28,7 +28,7 @@ from jaxbiv.runtime.forward import inner
 from jaxbiv.runtime.kernels import traced_once
 from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.tracing import arrays_for
-from jaxbiv.special.logscale import log1mexp
+from jaxbiv.special.logscale import log1mexp, reflect
 from jaxbiv.special.quadrature import legendre
 
 Conditional = Callable[..., Real]
@@ -193,7 +193,7 @@ def _corner(law: Law, below: tuple[bool, ...], p: Params, a: _Span, b: _Span) ->
     mass, beyond = -jnp.expm1(jnp.where(y.has_far, given, -1.0)), 1.0
     if (factor := law.factor(own, *at)) is not None:
         mass, beyond = (1 - factor) + factor * mass, factor
-    if all(below):
+    if all(below) and not law.radial:
         alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.near, 0.0))
         mass = jnp.where(x.has_far, alone - jnp.exp(jnp.where(x.has_far, level, 0.0)) * mass, mass)
         level = jnp.where(x.has_far, 0.0, level)
@@ -249,11 +249,24 @@ def _rectangle(law: Law, precise: bool, p: Params, a: _Span, b: _Span) -> Real:
     return inner(partial(_difference, law, precise))(p, swapped, *_ordered(swapped, a, b))
 
 
+def _mirrored(a: _Span, b: _Span) -> tuple[_Span, _Span]:
+    """Pairs that have only far bounds, turned by 180 degrees so that they have only near ones."""
+    both = a.has_far & ~a.has_near & b.has_far & ~b.has_near
+
+    def turned(own: _Span) -> _Span:
+        near = jnp.where(both, reflect(own.near if own.far is None else own.far), own.near)
+        return own._replace(near=near, has_near=own.has_near | both, has_far=own.has_far & ~both)
+
+    return turned(a), turned(b)
+
+
 def _observed(model: Form, local: Local, readings: tuple[Reading, ...], precise: bool) -> Real:
     law, own = model.law, model.law_params(local.p)
     a, rate1, possible1 = _side(model, 0, local, readings[0])
     b, rate2, possible2 = _side(model, 1, local, readings[1])
     below = tuple(reading.below is not None for reading in readings)
+    if law.radial and (all(below) or readings[0].far is not None):
+        a, b = _mirrored(a, b)
     if any(below):
         value = inner(partial(_corner, law, below))(own, a, b)
     elif readings[0].far is None:

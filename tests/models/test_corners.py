@@ -38,3 +38,16 @@ def test_one_corner_gives_the_rectangle_s_value(model, truth):
     local = model.at_rows(model.complete(truth, {}), {})
     found = run_once(lambda *given: likelihood.log_rows(model.form, *given), local, rows)
     assert_allclose(found, model.loglik(truth, data), rtol=1e-9, atol=1e-9)
+
+
+def test_a_gaussian_pair_that_is_early_on_both_sides_keeps_its_digits():
+    """The values are by SciPy's quadrature."""
+    model = jb.model("gaussian", "lognormal")
+    margins = {"mu1": 0.0, "sigma1": 1.0, "mu2": 0.0, "sigma2": 1.0}
+    for h, k, rho, wanted in ((0.3, -0.3, -1 + 1e-10, -13.0492289), (-8, -8, 0.5, -47.7728199)):
+        found = model.logcdf(margins | {"rho": rho}, np.exp(h), np.exp(k))
+        assert found == pytest.approx(wanted, abs=2e-6)
+    t1, t2 = np.array(model.sample(0, margins | {"rho": -0.95}, 3000)).T
+    seen, t1[0], t2[0] = np.arange(3000) > 0, np.exp(-2), np.exp(-2)
+    fit = jb.fit(model, data := jb.Pairs.left_censored(t1, seen, t2, seen))
+    assert fit.loglik == pytest.approx(float(model.loglik(fit.params, data).sum()), abs=1e-7)
