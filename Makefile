@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-all test-newest lint benchmark
+.PHONY: demo test test-all test-newest lint benchmark cuda
 
 demo: $(VENV)/base
 	$(BIN)/jaxbiv fit jaxbiv/datasets/diabetic.csv --member trt --dependence fgm --margin modified_weibull
@@ -25,8 +25,18 @@ lint: $(VENV)/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/base
+benchmark: $(VENV)/base cuda
 	$(BIN)/python -m benchmarks --write
+
+# XLA's CUDA plugin, for compiling without a GPU. It lies off Python's path, so other runs never
+# load it. Where it cannot be installed, the test and the benchmark that need it are skipped.
+cuda: $(VENV)/base
+	@version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	test -d $(VENV)/cuda/jax_cuda13_pjrt-$$version.dist-info || { \
+	  rm -rf $(VENV)/cuda; \
+	  $(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/cuda \
+	    jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version; \
+	} || echo "XLA's CUDA plugin was not installed, so nothing will be compiled for a GPU."
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import bayes, paths, scale, solver, studies, waits
+from benchmarks import bayes, gpu, paths, scale, solver, studies, waits
 
 SECTIONS = {
     section.__name__: section
@@ -19,6 +19,7 @@ SECTIONS = {
         *(paths.paths, studies.warm, studies.study),
         *(scale.resampling, scale.regression, scale.reading),
         *(bayes.sampling, bayes.calibration),
+        *(gpu.gpu_code, gpu.cpu_and_gpu),
     )
 }
 MET = {True: "yes", False: "**no**", None: ""}

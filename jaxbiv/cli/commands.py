@@ -16,6 +16,7 @@ from jaxbiv.cli.terminal import printable
 from jaxbiv.errors import InputError, optional
 from jaxbiv.files import write_atomically
 from jaxbiv.results import printing
+from jaxbiv.runtime.devices import start_only_the_cpu
 from jaxbiv.simulation import schemes
 
 if TYPE_CHECKING:
@@ -239,6 +240,8 @@ def study(
     from jaxbiv.cli import study_file
     from jaxbiv.studies.runner import run_study
 
+    if scheduler:
+        start_only_the_cpu()
     design = study_file.read(file).sharded(shard)
     if dry_run:
         size = design.describe()

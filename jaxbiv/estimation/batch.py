@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbiv.data.deferred import deferred
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.footprint import fitted_at_once
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, plan_for, solve
 from jaxbiv.models.likelihood import counted_only
 from jaxbiv.models.predictors import Matrices
@@ -90,4 +91,5 @@ def solve_all(
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
         return solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))
 
-    return in_chunks(work, replicates, 1 if single else plan.chunk(n, replicates), plan.workers())
+    chunk = 1 if single else fitted_at_once(plan, model, data, matrices, n, replicates)
+    return in_chunks(work, replicates, chunk, plan.workers())

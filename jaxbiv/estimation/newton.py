@@ -138,6 +138,21 @@ def _unpack(records: Real, size: int) -> Outcome:
     return Outcome(z, point, status[0].astype(int), turns[0].astype(int))
 
 
+def _appended(
+    records: Real, finished: Real, done: Real, index: Real, outcome: Outcome
+) -> tuple[Real, Real]:
+    """Each lane's place among those that are done, and the records with theirs added.
+
+    On a CPU, XLA would run a scatter lane by lane.
+    """
+    width = len(done)
+    place = stored(jnp.sum(done[None] & np.tri(width, k=-1, dtype=bool), axis=1))
+    lane = np.arange(width)
+    order = jnp.sum(jnp.where(done[None] & (place[None] == lane[:, None]), lane[None], 0), 1)
+    packed = _pack(index, outcome)[order]
+    return place, lax.dynamic_update_slice_in_dim(records, packed, finished, 0)
+
+
 def ascend(
     evaluate: Callable[[Real, Real], Point],
     start: Real,
@@ -148,12 +163,13 @@ def ascend(
     count: Real,
     max_turns: Real,
     metric: Real = None,
+    scatters: bool = False,
 ) -> Outcome:
     """Maximise the first `count` replicates, `width` at a time.
 
     `evaluate(index, z)` gives the points of the replicates `index`. `start` and `frozen` have the
     shape (coordinates, replicates), and a NaN start ends at once as invalid input. `metric` is
-    that of `problem.metric`.
+    that of `problem.metric`. `scatters` suits an accelerator's thousands of lanes.
     """
     size, replicates = start.shape
 
@@ -178,13 +194,13 @@ def ascend(
                 finished + done.sum(),
                 records,
             )
-        # The finished lanes' records are appended. XLA would run a scatter lane by lane.
-        place = stored(jnp.sum(done[None] & np.tri(width, k=-1, dtype=bool), axis=1))
-        lane = np.arange(width)
-        order = jnp.sum(jnp.where(done[None] & (place[None] == lane[:, None]), lane[None], 0), 1)
-        records = lax.dynamic_update_slice_in_dim(
-            records, _pack(lanes.index, outcome)[order], finished, 0
-        )
+        if scatters:
+            place = jnp.cumsum(done) - done
+            rows = jnp.where(done, lanes.index, replicates + jnp.arange(width))
+            packed = _pack(lanes.index, outcome)
+            records = records.at[rows].set(packed, mode="drop", unique_indices=True)
+        else:
+            place, records = _appended(records, finished, done, lanes.index, outcome)
         moved = jax.tree.map(
             lambda new, old: jnp.where(done[(None,) * (new.ndim - 1)], new, old),
             fresh(width + finished + place),
@@ -192,7 +208,7 @@ def ascend(
         )
         return moved, finished + done.sum(), records
 
-    spare = 0 if width == replicates else width
+    spare = 0 if scatters or width == replicates else width
     records = jnp.zeros((replicates + spare, size * size + 2 * size + 4))
     state = (fresh(jnp.arange(width)), jnp.zeros((), int), records)
     records = lax.while_loop(lambda state: state[1] < count, turn, state)[2][:replicates]

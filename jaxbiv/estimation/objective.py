@@ -19,7 +19,7 @@ from jaxbiv.models.likelihood import Rows, log_rows
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime import forward, jets
 from jaxbiv.runtime.plan import TILE, Plan
-from jaxbiv.runtime.sums import row_sums
+from jaxbiv.runtime.sums import row_sums, separate_row_sums
 
 
 class Point(NamedTuple):
@@ -127,7 +127,7 @@ def parameter_derivatives(
 
 
 def _tile(
-    coordinates: Coordinates, problem: Problem, table: Table, z: Real, order: int, native: bool
+    coordinates: Coordinates, problem: Problem, table: Table, z: Real, order: int, plan: Plan
 ) -> Point:
     def weighted(p: Params, predictors: list[Real], data: tuple[Rows, Real]) -> Real:
         rows, weight = data
@@ -139,10 +139,20 @@ def _tile(
 
     predictors = linear_predictors(coordinates, table.columns, z)
     (jet,) = _propagate(
-        coordinates, problem, z, weighted, predictors, (table.rows, table.weight), order, native
+        coordinates,
+        problem,
+        z,
+        weighted,
+        predictors,
+        (table.rows, table.weight),
+        order,
+        plan.native,
     )
     count = len(coordinates.base) + len(problem.means)
-    point = _dense(jet, count, lambda terms: jnp.stack(row_sums(*terms))[..., 0])
+    # With intervals the terms share so much work that separate sums would spill far more than one.
+    has_intervals = any(side.far is not None for side in table.rows.sides)
+    sums = separate_row_sums if plan.is_wide and not has_intervals else row_sums
+    point = _dense(jet, count, lambda terms: jnp.stack(sums(*terms))[..., 0])
     value, gradient, hessian = _carried(point, coordinates, problem)
     groups = [
         (count + i, table.columns[i].free, embedding)
@@ -170,14 +180,14 @@ def evaluate(
     coordinates: Coordinates, problem: Problem, z: Real, *, plan: Plan, order: int = 2
 ) -> Point:
     """The log-likelihood at `z`, of shape (coordinates, replicates). Order 1 skips the Hessian."""
-    n, native = problem.table.weight.shape[1], plan.native
+    n = problem.table.weight.shape[1]
     if n <= TILE or n % TILE or plan.is_wide:
-        return _tile(coordinates, problem, problem.table, z, order, native)
+        return _tile(coordinates, problem, problem.table, z, order, plan)
 
     def add(index: Real, total: Point) -> Point:
         table = jax.tree.map(
             lambda a: lax.dynamic_slice_in_dim(a, index * TILE, TILE, 1), problem.table
         )
-        return jax.tree.map(jnp.add, total, _tile(coordinates, problem, table, z, order, native))
+        return jax.tree.map(jnp.add, total, _tile(coordinates, problem, table, z, order, plan))
 
     return lax.fori_loop(0, n // TILE, add, Point(0 * z[0], 0 * z, 0 * z[None] * z[:, None]))

@@ -202,6 +202,7 @@ def solve(
             count=count,
             max_turns=max_iterations,
             metric=measure,
+            scatters=plan.is_wide,
         )
 
     others = [jnp.where(frozen | np.isnan(own), z, own) for own in coordinates.other_starts()]

@@ -12,6 +12,8 @@ import jax
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.runtime.choice import STEP, interprets
+from jaxbiv.runtime.devices import devices, memory
+from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
 Task = TypeVar("Task")
@@ -32,10 +34,11 @@ _LANE_PAIRS = 3400
 _CALL_PAIRS = 56_000
 # The interpreter spends more on each operation, so its lanes are wider.
 _INTERPRETED_PAIRS = 8192
-# On an accelerator: a generous bound on the bytes per pair in flight, and the memory assumed
-# where the device does not report its own.
-_BYTES_PER_PAIR = 4096
-_DEFAULT_MEMORY = 2**30
+# On an accelerator: a generous bound on the bytes for each pair, where the compiler is not asked.
+_AMPLE_BYTES = 4096
+# There each lane fits this many replicates in turn, so that few turns wait for the slowest. But
+# the lanes hold at least so many pairs: an H100 runs that many threads of 255 registers at once.
+_REFILLS, _WIDE_LANE_PAIRS = 16, 33_792
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Plan:
         require_float64()
         name = os.environ.get("JAXBIV_PLAN") or None
         check_names("JAXBIV_PLAN", [name] if name else [], ["cpu", "accelerator"])
-        return cls(name == "accelerator" if name else jax.default_backend() != "cpu")
+        return cls(name == "accelerator" if name else devices()[0].platform != "cpu")
 
     def for_work(self, work: float, program: Hashable = None) -> "Plan":
         """This plan, for calls that come to `work` as `interprets` counts it."""
@@ -74,33 +77,37 @@ class Plan:
     def workers(self) -> int:
         if _PINNED.get() or self.interpreted:
             return 1
-        devices = jax.local_device_count()
         if self.accelerator:
-            return devices
+            return len(devices())
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         asked = os.environ.get("JAXBIV_THREADS", "")
         if asked and not (asked.isdigit() and int(asked)):
             raise InputError(f"JAXBIV_THREADS must be a positive whole number, not {asked!r}.")
         # With two threads for each core, one computes while the other prepares its next chunk.
-        return int(asked) if asked else max(2 * (cores or 1), devices)
+        return int(asked) if asked else max(2 * (cores or 1), len(devices()))
 
     def placed(self, arguments: T, device: jax.Device | None) -> T:
         """A program's arguments, on the device if it is to run there."""
         return arguments if self.interpreted or not device else jax.device_put(arguments, device)
 
-    def chunk(self, n: int, replicates: int) -> int:
-        """How many replicates one compiled call takes."""
+    def chunk(self, n: int, replicates: int, pair_bytes: int = _AMPLE_BYTES) -> int:
+        """How many replicates one compiled call takes, if each pair needs so much memory."""
         if not self.is_wide:
             return min(power_below(_CALL_PAIRS // n), 512)
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_MEMORY)
         share = -(-replicates // self.workers())
-        return min(power_below(memory // 2 // (_BYTES_PER_PAIR * n)), power_below(2 * share - 1))
+        return min(power_below(memory() // 2 // (pair_bytes * n)), power_below(2 * share - 1))
+
+    def surely_fits(self, n: int, replicates: int) -> bool:
+        """Whether one call on each device takes them all, whatever the program."""
+        return self.chunk(n, replicates) * self.workers() >= replicates
 
     def lanes(self, n: int, replicates: int) -> int:
         """How many replicates the solver works on at once."""
         if self.interpreted:
             return min(power_below(_INTERPRETED_PAIRS // n), replicates)
-        return replicates if self.is_wide else min(power_below(_LANE_PAIRS // n), 32, replicates)
+        if self.is_wide:
+            return min(max(replicates // _REFILLS, power_below(_WIDE_LANE_PAIRS // n)), replicates)
+        return min(power_below(_LANE_PAIRS // n), 32, replicates)
 
 
 def pass_work(n: int, replicates: int, one_by_one: bool) -> float:
@@ -150,15 +157,20 @@ def in_parallel(
     work: Callable[[Task, jax.Device], T], tasks: Iterable[Task], workers: int
 ) -> Iterator[T]:
     """`work(task, device)` for each task in order, with a bounded number in flight."""
-    devices, pin = jax.local_devices(), _PINNED.get()
+    own, pin, default = devices(), _PINNED.get(), setting("jax_default_device")
     if workers == 1 or pin:
-        yield from (work(task, pin.device if pin else devices[0]) for task in tasks)
+        yield from (work(task, pin.device if pin else own[0]) for task in tasks)
         return
+
+    def as_the_caller(task: Task, device: jax.Device) -> T:
+        with jax.default_device(default):
+            return work(task, device)
+
     pool = ThreadPoolExecutor(workers)
     pending: list[Future[T]] = []
     try:
         for i, task in enumerate(tasks):
-            pending.append(pool.submit(work, task, devices[i % len(devices)]))
+            pending.append(pool.submit(as_the_caller, task, own[i % len(own)]))
             if len(pending) >= 8 * workers:
                 yield pending.pop(0).result()
         while pending:

@@ -22,3 +22,12 @@ def row_sums(*terms: Real) -> list[Real]:
 
     totals = lax.reduce(full, [np.float64(0)] * len(full), add, (len(shape) - 1,))
     return [lax.expand_dims(total, (len(shape) - 1,)) for total in totals]
+
+
+def separate_row_sums(*terms: Real) -> list[Real]:
+    """`row_sums` for an accelerator, whose threads lack the registers for all the sums at once.
+
+    XLA joins separate sums into a few kernels of a size that it chooses.
+    """
+    shape = jnp.broadcast_shapes(*map(np.shape, terms))
+    return [jnp.sum(jnp.broadcast_to(t, shape), -1, float, keepdims=True) for t in terms]

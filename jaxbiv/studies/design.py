@@ -7,12 +7,15 @@ from typing import Any
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.errors import InputError, check_count
+from jaxbiv.estimation.batch import as_batch
+from jaxbiv.estimation.footprint import fitted_at_once
+from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model
 from jaxbiv.models.settings import beyond_settings
 from jaxbiv.parameters import Params
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.choice import TURNS
-from jaxbiv.runtime.plan import Plan, pass_work
+from jaxbiv.runtime.plan import Plan, pass_work, power_below
 from jaxbiv.simulation.samplers import Sampler, as_covariates
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
@@ -27,6 +30,8 @@ from jaxbiv.studies.tasks import Task
 
 # A block holds at most this many pairs by default, and may be asked to hold this many.
 _BLOCK_PAIRS, _MAX_BLOCK_PAIRS = 600_000, 100_000_000
+# On an accelerator it holds at most this many, which bounds the host's memory.
+_WIDE_BLOCK_PAIRS = 2**24
 # What a process needs before any data, and for each pair in a block, in bytes.
 _BASE_MEMORY, _PAIR_MEMORY = 900e6, 250
 
@@ -81,9 +86,23 @@ class Study:
         return cls(cells, methods, int(replicates), seed, covariates, block_size, precision)
 
     def block(self, cell: grid.Cell) -> int:
+        plan = Plan.choose().for_work(self._layout[1])
+        if plan.is_wide and not (self.block_size or self.methods.is_slow):
+            return min(self._wide_block(plan, cell), self.replicates)
         many = self.replicates * len(self.cells) > 16_000
         usual = 32 if self.methods.is_slow else 1024 if many else 256
         return min(self.block_size or max(min(usual, _BLOCK_PAIRS // cell.n), 1), self.replicates)
+
+    def _wide_block(self, plan: Plan, cell: grid.Cell) -> int:
+        """As many replicates as a device can fit the cell's own model to at once."""
+        n = min(size for size in self._layout[0] if size >= cell.n) if self.count(cell) else cell.n
+        most = min(self.replicates, power_below(_WIDE_BLOCK_PAIRS // n) * plan.workers())
+        if plan.surely_fits(n, most):
+            return plan.chunk(n, most)
+        source = Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
+        sample = source.pairs(grid.cell_key(self.seed, cell.name), 0, 1)
+        model, matrices = bind_data(source.model, sample)
+        return fitted_at_once(plan, model, *as_batch(sample, matrices), n, most)
 
     @waiting("Checking the study's cells")
     def sources(self, known: Mapping[str, Source] | None = None) -> list[Source]:

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from jaxbiv.errors import InputError, listing, warn
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar, waiting
+from jaxbiv.runtime.devices import on_the_host
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import manifest, precision, store
@@ -196,7 +197,7 @@ def run_study(
     if study.shard and out is None:
         raise InputError("A shard needs a folder of its own to be merged from: give out.")
     run = Run(out, executor, progress)
-    with run.holding(study):
+    with nullcontext() if executor is None else on_the_host(), run.holding(study):
         result = _to_precision(run, study, study.precision) if study.precision else run.fill(study)
         if not study.shard:
             result.write_tables()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from jaxbiv.errors import InputError, warn
+from jaxbiv.runtime.devices import devices
 from jaxbiv.runtime.plan import Plan, in_parallel, pinned
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies.blocks import run_block
@@ -41,8 +42,8 @@ Receiver = Callable[[Task, Fields], T]
 
 def compute(task: Task, device: jax.Device | None = None) -> Fields:
     first, stop = task.span
-    devices = jax.local_devices()
-    device = device or devices[(int(task.cell, 16) + first // (stop - first)) % len(devices)]
+    own = devices()
+    device = device or own[(int(task.cell, 16) + first // (stop - first)) % len(own)]
     with pinned(device, task.sizes, task.work):
         key = cell_key(task.seed, task.cell)
         return run_block(task.source, task.methods, key, first, stop - first)

@@ -218,7 +218,7 @@ def test_the_accelerators_plan_gives_the_same_results(many, monkeypatch):
     monkeypatch.setenv("JAXBIV_RUN", "compile")
     chosen = plan.Plan.choose()
     assert chosen.workers() == 1
-    assert chosen.lanes(64, 4096) == 4096
+    assert (chosen.lanes(64, 256), chosen.lanes(64, 2**16)) == (256, 4096)
     again = jb.simulate(
         0,
         SIMPLE,

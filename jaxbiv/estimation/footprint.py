@@ -1,0 +1,44 @@
+"""The device memory that fitting takes, by the compiler's own account."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.solver import MAX_ITERATIONS, solve
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
+from jaxbiv.runtime import cache as disk
+from jaxbiv.runtime.plan import Plan, power_below
+from jaxbiv.runtime.programs import remembered
+
+# The pairs in the batch that is compiled for its figure. It has as large a share of them in the
+# solver's lanes as any larger batch.
+_PROBED_PAIRS = 2**19
+
+
+@remembered
+def _bytes_a_pair(plan: Plan, model: Structure, structure: Any, shapes: tuple[Any, ...]) -> int:
+    def fit(data: Pairs, matrices: Matrices, count: Any) -> Any:
+        return solve("newton", plan, model, data, matrices, None, count, MAX_ITERATIONS)
+
+    data, matrices = jax.tree.unflatten(structure, shapes)
+    disk.before_compiling()
+    used: Any = jax.jit(fit).lower(data, matrices, np.int64(1)).compile().memory_analysis()
+    total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
+    return -(-total // (shapes[0].shape[0] * shapes[0].shape[1]))
+
+
+def fitted_at_once(
+    plan: Plan, model: Structure, data: Pairs, matrices: Matrices, n: int, replicates: int
+) -> int:
+    """How many replicates one call fits. They are like this batch's, and padded to n pairs."""
+    if not plan.is_wide or plan.surely_fits(n, replicates):
+        return plan.chunk(n, replicates)
+    # The solver is always given weights. Only their shape matters here.
+    leaves, structure = jax.tree.flatten((replace(data, weights=data.lower1), matrices))
+    rows = power_below(_PROBED_PAIRS // n)
+    shapes = tuple(jax.ShapeDtypeStruct((rows, n, *a.shape[2:]), float) for a in leaves)
+    return plan.chunk(n, replicates, _bytes_a_pair(plan, model.bare, structure, shapes))
