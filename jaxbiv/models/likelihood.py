@@ -5,7 +5,6 @@ absent. Where no time has both, a pair takes one evaluation of the law. Other da
 corners of a rectangle, as differences of conditional probabilities.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -31,7 +30,6 @@ from jaxbiv.runtime.tracing import arrays_for
 from jaxbiv.special.logscale import log1mexp, reflect
 from jaxbiv.special.quadrature import legendre
 
-Conditional = Callable[..., Real]
 # log x at the start of the clock. Any law is at its limit there to float64 precision.
 _LOG_ORIGIN = -200.0
 # A rectangle that keeps less than this share of its first term is integrated instead.
@@ -155,10 +153,24 @@ def _precise_term(law: Law, p: Params, log_x: Real, log_y: Real, d1: Real, d2: R
     return value if factor is None else value + jnp.log(factor)
 
 
-def _strip(
-    law: Law, conditional: Conditional, p: Params, log_x: Real, d1: Real, y: _Span
-) -> _Strip:
-    near, far = (conditional(p, log_x, end, d1, y.exact) for end in (y.near, y.far))
+def _at_corners(
+    law: Law, together: bool, p: Params, xs: list[Real], d1: Real, y: _Span
+) -> list[Real]:
+    """`log_conditional` at each x, with y's near and then its far bound.
+
+    Apart, the corners fuse into one fast loop. `together`, they are one short program.
+    """
+    conditional = inner(law.log_conditional)
+    corners = [jnp.broadcast_arrays(x, end) for x in xs for end in (y.near, y.far)]
+    if not together:
+        return [conditional(p, x, end, d1, y.exact) for x, end in corners]
+    p, d1, d2 = jax.tree.map(lambda a: a[None] if jnp.ndim(a) else a, (p, d1, y.exact))
+    x, end = map(jnp.stack, zip(*corners, strict=True))
+    return list(jnp.broadcast_to(conditional(p, x, end, d1, d2), x.shape))
+
+
+def _strip(law: Law, p: Params, log_x: Real, d1: Real, y: _Span, corners: list[Real]) -> _Strip:
+    near, far = corners
     near, has_far = jnp.where(y.has_near, near, 0.0), y.has_far & (y.exact == 0)
     drop = jnp.expm1(jnp.where(has_far, far - near, 0.0))
     level = near + law.log_first(p, log_x, d1)
@@ -207,7 +219,7 @@ def _integrated(law: Law, p: Params, x: _Span, y: _Span, wanted: Real) -> Real:
     width = jnp.where(wanted, jnp.exp(x.far) - start, 1.0)
     p, y = jax.tree.map(lambda a: a[None] if jnp.ndim(a) else a, (p, y))
     log_x = jnp.log(start[None] + width[None] * nodes**2)
-    level, mass = _strip(law, inner(law.log_conditional), p, log_x, 1.0, y)
+    level, mass = _strip(law, p, log_x, 1.0, y, _at_corners(law, True, p, [log_x], 1.0, y))
     top = lax.stop_gradient(jnp.max(level, axis=0))
     total = jnp.sum(2 * nodes * weights * mass * jnp.exp(level - top[None]), axis=0)
     return top + _safe_log(total * width)
@@ -215,8 +227,10 @@ def _integrated(law: Law, p: Params, x: _Span, y: _Span, wanted: Real) -> Real:
 
 def _difference(law: Law, precise: bool, p: Params, swapped: Real, x: _Span, y: _Span) -> Real:
     """A rectangle's log probability, from the strips at its two ends in x."""
-    own, conditional = law.oriented(p, swapped), inner(law.log_conditional)
-    near, far = (_strip(law, conditional, own, end, x.exact, y) for end in (x.near, x.far))
+    own = law.oriented(p, swapped)
+    corners = _at_corners(law, precise, own, [x.near, x.far], x.exact, y)
+    near = _strip(law, own, x.near, x.exact, y, corners[:2])
+    far = _strip(law, own, x.far, x.exact, y, corners[2:])
     # With no near bound in x, y has none either, and the first strip is y's own probability.
     alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.far, 0.0))
     top = jnp.where(x.has_near, near.level, 0.0)

@@ -14,7 +14,9 @@ from jaxbiv.errors import InputError, listing, warn
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar, waiting
+from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.devices import on_the_host
+from jaxbiv.runtime.plan import pass_work
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import manifest, precision, store
@@ -94,6 +96,11 @@ class Run:
             return Both(cells[task.cell], span[0], old, block)
 
         tasks = study.tasks(self._sources_of(study), spans)
+        if not study.methods.is_slow:
+            # So few replicates are seldom worth compiling for.
+            own = zip(study.cells, spans, strict=True)
+            work = TURNS * sum(pass_work(cell.n, b - a, True) for cell, s in own for a, b in s)
+            tasks = (task._replace(work=min(work, task.work)) for task in tasks)
         with closing(self._execute(tasks, beside_the_stored)) as pairs:
             if differs := disagreement(new["design"], pairs):
                 raise InputError(

@@ -146,6 +146,7 @@ def test_a_folder_in_use_or_with_other_files_is_refused(result, tmp_path):
         run(out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
     (file := tmp_path / "study.toml").write_text(FILE.read_text() + "block_size = 1\n")
     command = ["-m", "jaxbiv", "study", file, "--out", out := tmp_path / "out"]
@@ -184,6 +185,7 @@ def test_the_peres_grid_needs_few_compilations():
     assert len(sizes) <= 10 and max(sizes) >= 500
 
 
+@pytest.mark.slow
 def test_estimators_quantities_intervals_and_tests_on_the_same_samples():
     estimators = {
         "joint": "mle",

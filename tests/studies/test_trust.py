@@ -206,6 +206,7 @@ def test_a_function_is_described_alike_in_a_script_and_in_a_notebook():
     assert described(cell["f"])["code"] != described(cell["g"])["code"]
 
 
+@pytest.mark.slow
 def test_a_prior_is_described_alike_in_every_process():
     found = {python("-c", DESCRIBE, PYTHONHASHSEED=seed).stdout for seed in "123"}
     assert len(found) == 1 and "'concentration': 2, 'rate': 1" in found.pop()
