@@ -1,11 +1,14 @@
 """Telling values that JAX is tracing from values that the host can look at."""
 
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import numpy as jnp
 from jax.extend import core
+
+T = TypeVar("T")
 
 
 def is_traced(*values: object) -> bool:
@@ -24,3 +27,8 @@ def setting(name: str) -> object:
 
 def open_jaxpr(traced: core.ClosedJaxpr | core.Jaxpr) -> core.Jaxpr:
     return traced.jaxpr if hasattr(traced, "jaxpr") else traced
+
+
+def fetched(values: T) -> T:
+    """As NumPy arrays, unless JAX is tracing them."""
+    return values if is_traced(values) else jax.device_get(values)

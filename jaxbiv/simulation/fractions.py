@@ -21,7 +21,7 @@ from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.programs import program, remembered
-from jaxbiv.runtime.tracing import arrays_for, is_traced
+from jaxbiv.runtime.tracing import arrays_for, fetched, is_traced
 from jaxbiv.simulation.samplers import RandomCovariates, Sampled
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.special.quadrature import bisect
@@ -71,19 +71,15 @@ def _solved(scheme: Scheme, times: Real, targets: Real, first: Real) -> _Solved:
 def _solve(scheme: Scheme, times: Real, first: Real = (np.nan, np.nan)) -> _Solved:
     targets = np.broadcast_to(scheme.fraction or 0.0, 2)
     first = arrays_for(first).asarray(first)
-    return _on_host(_solved(scheme.without_numbers, *_placed((times, targets, first))))
+    return fetched(_solved(scheme.without_numbers, *_placed((times, targets, first))))
 
 
 def _placed(arguments: Real) -> Real:
     return arguments if is_traced(arguments) else jax.device_put(arguments)
 
 
-def _on_host(results: Real) -> Real:
-    return results if is_traced(results) else jax.device_get(results)
-
-
 def _quantiles(model: Structure, p: Params, matrices: Matrices, q: np.ndarray) -> Real:
-    return _on_host(_times(*_placed((model.bare, model.for_bare(p), matrices, q))))
+    return fetched(_times(*_placed((model.bare, model.for_bare(p), matrices, q))))
 
 
 def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _Solved:
@@ -93,11 +89,13 @@ def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _
     return _solve(scheme, _quantiles(model, p, rows, (np.arange(QUANTILES) + 0.5) / QUANTILES))
 
 
+def _named(model: Structure, values: tuple[float, ...]) -> Params:
+    return dict(zip(model.parameters, map(np.float64, values), strict=True))
+
+
 @remembered
 def _remembered(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> _Solved:
-    return _rough(
-        model, scheme, dict(zip(model.parameters, map(np.float64, values), strict=True)), {}
-    )
+    return _rough(model, scheme, _named(model, values), {})
 
 
 def _mixture(model: Structure, p: Params, parts: Iterable[Matrices], each: int) -> Real:
@@ -144,8 +142,7 @@ class _Population:
 
 @remembered
 def _of_population(model: Model, values: tuple[float, ...], population: _Population) -> Real:
-    p = dict(zip(model.parameters, map(np.float64, values), strict=True))
-    return _of_sampler(model, p, population.sampled)
+    return _of_sampler(model, _named(model, values), population.sampled)
 
 
 def _of_sampler_once(model: Model, p: Params, sampled: Sampled) -> Real:

@@ -12,7 +12,7 @@ from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.errors import InputError, look_up
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.fresh import Fresh, Trace
-from jaxbiv.runtime.tracing import is_traced
+from jaxbiv.runtime.tracing import fetched
 
 #: `sampler(key, n)` gives a dict of numeric columns.
 Sampler = Callable[[Real, int], dict[str, Real]]
@@ -103,8 +103,7 @@ class Sampled:
 
     def __call__(self, key: Real, indices: np.ndarray) -> Covariates:
         """The covariates of the replicates `indices`."""
-        columns = self._columns(key, jax.device_put(indices))
-        columns = columns if is_traced(columns) else jax.device_get(columns)
+        columns = fetched(self._columns(key, jax.device_put(indices)))
         return Covariates.of(columns, (len(indices), self.n))
 
     @cached_property

@@ -92,9 +92,10 @@ class Source:
         n: int,
         scheme: Scheme | None,
         covariates: AtCovariates | Sampler,
-        as_released: bool = False,
+        *,
+        released_scales: bool = False,
     ) -> "Source":
-        """`as_released` asks for release 0.1's censoring, even where it missed its fraction."""
+        """`released_scales` asks for release 0.1's censoring, even where it missed its fraction."""
         check_model(model)
         refresh(model)
         n = check_count("n", n)
@@ -116,7 +117,7 @@ class Source:
             raise InputError("Each true value must be one number. For a grid of them, use study.")
         if scheme is None or not scheme.is_solved_for:
             scales = np.zeros(2) if scheme is None else scheme.scales(n)
-        elif as_released:
+        elif released_scales:
             scales = fractions.released_scales(model, scheme, p, matrices)
         else:
             scales = fractions.scales(model, scheme, p, matrices, sampled)
@@ -125,10 +126,10 @@ class Source:
         numbers = xp.where(xp.isnan(scales).any(), np.nan, xp.hstack([*p.values(), n, scales]))
         return cls(model, p, numbers, n, scheme, sampled or rows)
 
-    def as_released(self) -> "Source":
+    def with_released_scales(self) -> "Source":
         own = self.covariates
         given = own.sampler if isinstance(own, Sampled) else own
-        return Source.of(self.model, self.truth, self.n, self.scheme, given, as_released=True)
+        return Source.of(self.model, self.truth, self.n, self.scheme, given, released_scales=True)
 
     def covariates_of(self, key: Real, indices: Real) -> Covariates | Coded | None:
         own = self.covariates

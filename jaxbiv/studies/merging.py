@@ -16,6 +16,8 @@ from jaxbiv.studies.manifest import Manifest, Shard
 from jaxbiv.studies.results import StudyResult
 
 Place = str | PathLike[str]
+#: By their cell's name and their first replicate.
+_Witnesses = dict[tuple[str, int], store.Fields]
 _MOST_SHOWN = 20
 
 
@@ -33,10 +35,17 @@ class _Share(NamedTuple):
         cells = sorted(cell["name"] for cell in own["cells"])
         return digest([own["design"], own["replicates"], self.shard.of, cells])
 
-    def witnesses(self, cell: str) -> dict[int, store.Fields]:
-        """By their first replicate."""
-        root = self.folder / store.WITNESSES
-        return {span[0]: store.whole_block(root, cell, span) for span in store.spans(root, cell)}
+    @property
+    def stamp(self) -> str:
+        return manifest.stamp(self.manifest["design"])
+
+    def witnesses(self) -> _Witnesses:
+        root, stamp = self.folder / store.WITNESSES, self.stamp
+        return {
+            (cell["name"], span[0]): store.whole_block(root, cell["name"], span, stamp)
+            for cell in self.manifest["cells"]
+            for span in store.spans(root, cell["name"])
+        }
 
 
 def _opened(folder: Path) -> _Share:
@@ -57,8 +66,7 @@ def _foreign(share: _Share, usual: _Share) -> list[str]:
 
 
 def _unfinished(share: _Share) -> str | None:
-    stamp = manifest.stamp(share.manifest["design"])
-    lacking, root = 0, share.folder / store.WITNESSES
+    lacking, root, stamp = 0, share.folder / store.WITNESSES, share.stamp
     for cell in share.manifest["cells"]:
         name = cell["name"]
         (whole, damaged), (witnesses, lost) = (
@@ -76,61 +84,64 @@ def _unfinished(share: _Share) -> str | None:
     return f"is unfinished: it lacks {lacking:,} replicates" if lacking else None
 
 
-def _witnessed(share: _Share, other: _Share) -> Iterator[Both]:
-    for cell in other.manifest["cells"]:
-        own, theirs = share.witnesses(cell["name"]), other.witnesses(cell["name"])
-        yield from (
-            Both(cell, first, theirs[first], own[first]) for first in own if first in theirs
-        )
+def _difference(study: Manifest, own: _Witnesses, theirs: _Witnesses) -> str | None:
+    cells = {cell["name"]: cell for cell in study["cells"]}
+    pairs = (Both(cells[at[0]], at[1], theirs[at], own[at]) for at in own if at in theirs)
+    return disagreement(study["design"], pairs)
 
 
 def _disagreeing(shares: list[_Share]) -> Iterator[str]:
     """Each share has computed the same few replicates. The largest group that agrees is right."""
-    groups: list[list[_Share]] = []
-
-    def differs(share: _Share, other: _Share) -> str | None:
-        return disagreement(other.manifest["design"], _witnessed(share, other))
-
+    study = shares[0].manifest
+    # Each group is known by the witnesses of its first share.
+    groups: list[tuple[_Witnesses, list[_Share]]] = []
     for share in shares:
-        if group := next((own for own in groups if not differs(share, own[0])), None):
+        own = share.witnesses()
+        alike = (group for theirs, group in groups if not _difference(study, own, theirs))
+        if group := next(alike, None):
             group.append(share)
         else:
-            groups.append([share])
-    usual, *others = sorted(groups, key=len, reverse=True)
-    for share in (share for group in others for share in group):
-        yield (
-            f"{share} was run with other code or another jaxbiv than {usual[0]}: "
-            f"{differs(share, usual[0])}. Run it again in a new folder."
-        )
+            groups.append((own, [share]))
+    (right, usual), *others = sorted(groups, key=lambda group: len(group[1]), reverse=True)
+    for own, group in others:
+        for share in group:
+            yield (
+                f"{share} was run with other code or another jaxbiv than {usual[0]}: "
+                f"{_difference(study, own, right)}. Run it again in a new folder."
+            )
+
+
+def _faults(shares: list[_Share]) -> Iterator[str]:
+    """Whatever keeps these from being all the shares of one study, each of them whole."""
+    outlines = Counter(share.outline for share in shares)
+    usual = max(shares, key=lambda share: outlines[share.outline])
+    seen: dict[int, _Share] = {}
+    finished = []
+    for share in shares:
+        if changed := ", ".join(_foreign(share, usual)):
+            yield f"{share} is of another study than {usual}: it differs in its {changed}."
+        elif (first := seen.setdefault(share.shard.number, share)) is not share:
+            yield f"{share} repeats {first}. Leave one out."
+        elif fault := _unfinished(share):
+            yield f"{share} {fault}. Run that shard again."
+        else:
+            finished.append(share)
+    if absent := [i for i in range(1, usual.shard.of + 1) if i not in seen]:
+        names = listing([f"{i}/{usual.shard.of}" for i in absent])
+        yield f"Shard {names} is missing. Run it, or name its folder."
+    if finished:
+        yield from _disagreeing(finished)
 
 
 def _checked(folders: list[Path]) -> list[_Share]:
-    """The shares, if they are all there, whole and of one study. Otherwise every fault is named."""
-    faults, shares, finished = [], [], []
+    """The shares, if they can be merged. Otherwise every fault is named."""
+    faults, shares = [], []
     for folder in folders:
         try:
             shares.append(_opened(folder))
         except InputError as error:
             faults.append(str(error))
-    outlines = Counter(share.outline for share in shares)
-    usual = max(shares, key=lambda share: outlines[share.outline], default=None)
-    seen: dict[int, _Share] = {}
-    for share in shares if usual else ():
-        assert usual is not None
-        if changed := _foreign(share, usual):
-            faults.append(
-                f"{share} is of another study than {usual}: it differs in its {', '.join(changed)}."
-            )
-        elif (first := seen.setdefault(share.shard.number, share)) is not share:
-            faults.append(f"{share} repeats {first}. Leave one out.")
-        elif fault := _unfinished(share):
-            faults.append(f"{share} {fault}. Run that shard again.")
-        else:
-            finished.append(share)
-    if usual and (absent := [i for i in range(1, usual.shard.of + 1) if i not in seen]):
-        names = listing([f"{i}/{usual.shard.of}" for i in absent])
-        faults.append(f"Shard {names} is missing. Run it, or name its folder.")
-    faults += _disagreeing(finished) if finished else ()
+    faults += _faults(shares) if shares else ()
     if faults:
         more = [f"... and {len(faults) - _MOST_SHOWN} more."] if len(faults) > _MOST_SHOWN else []
         raise InputError(

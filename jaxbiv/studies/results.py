@@ -70,12 +70,15 @@ class StudyResult:
         """The grid, indexed by the cell numbers that `sample` and `replicates` take."""
         return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
 
+    def _block(self, cell: str, span: store.Span) -> store.Fields | None:
+        return store.read_block(self.folder, cell, span, manifest.stamp(self._manifest["design"]))
+
     def _blocks(self, cell: int) -> Iterator[tuple[int, store.Fields]]:
         """The cell's blocks with their first replicates, less any that are damaged."""
         own = self._manifest["cells"][cell]
         stop = manifest.wanted(self._manifest, own)[1]
         for span in store.spans(self.folder, own["name"]):
-            if span[0] < stop and (block := store.read_block(self.folder, own["name"], span)):
+            if span[0] < stop and (block := self._block(own["name"], span)):
                 yield span[0], store.cut(block, slice(stop - span[0]))
 
     def _cell_tables(self, cell: int) -> CellRows:
@@ -169,7 +172,7 @@ class StudyResult:
                         "loglik": own["loglik"][:, None],
                     }
                     # The order does not depend on the blocks, except as it did in version 1.
-                    order = (1, place, first) if "marks" in block else (0, first, place)
+                    order = (0, first, place) if store.is_version_1(block) else (1, place, first)
                     frames[number, *order] = pd.DataFrame(
                         {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
                     )
@@ -181,9 +184,9 @@ class StudyResult:
     def _number(self, cell: int) -> int:
         return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
 
-    def _source(self, cell: int, as_released: bool) -> Source:
+    def _source(self, cell: int, released: bool) -> Source:
         if self._sources is not None:
-            return self._sources[cell].as_released() if as_released else self._sources[cell]
+            return self._sources[cell].with_released_scales() if released else self._sources[cell]
         values, stored = (
             self._manifest["cells"][cell]["values"],
             self._manifest["design"]["covariates"],
@@ -202,7 +205,8 @@ class StudyResult:
             model = restored(values["model"], self._manifest["cells"][cell])
         except InputError as error:
             raise InputError(f"{error} Call study again, and use its result.") from None
-        return Source.of(model, values["truth"], values["n"], scheme, covariates, as_released)
+        truth, n = values["truth"], values["n"]
+        return Source.of(model, truth, n, scheme, covariates, released_scales=released)
 
     def sample(self, cell: int, replicate: int) -> Pairs:
         """One replicate's data, rebuilt from the seed."""
@@ -212,10 +216,9 @@ class StudyResult:
         stored = {}
         for first, stop in store.spans(self.folder, own["name"]):
             if first <= index < stop:
-                block = store.read_block(self.folder, own["name"], (first, stop)) or {}
+                block = self._block(own["name"], (first, stop)) or {}
                 stored = store.cut(block, slice(index - first, index - first + 1))
-        # Only the blocks of version 1 have no marks.
-        source = self._source(cell, as_released=bool(stored) and "marks" not in stored)
+        source = self._source(cell, released=bool(stored) and store.is_version_1(stored))
         refresh(source.model)
         data = source.pairs(cell_key(self._manifest["design"]["seed"], own["name"]), index, 1)
         if "marks" in stored and not np.allclose(marks(data), stored["marks"], 1e-7, 0):

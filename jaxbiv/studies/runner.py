@@ -88,11 +88,11 @@ class Run:
 
         def beside_the_stored(task: Task, block: Fields) -> Both:
             root, span = stored[task.cell, task.span[0]]
-            old = store.whole_block(root, task.cell, span)
-            if "marks" not in old:
-                # Version 1 has none, but its samples can be drawn again.
+            old = store.whole_block(root, task.cell, span, study.stamp)
+            if store.is_version_1(old):
+                # It has no marks, but its samples can be drawn again.
                 key, count = cell_key(task.seed, task.cell), len(block["marks"])
-                old["marks"] = marks(task.source.as_released().pairs(key, span[0], count))
+                old["marks"] = marks(task.source.with_released_scales().pairs(key, span[0], count))
             return Both(cells[task.cell], span[0], old, block)
 
         tasks = study.tasks(self._sources_of(study), spans)
@@ -137,7 +137,7 @@ class Run:
         missing = sum(stop - first for own in gaps for first, stop in own)
 
         def keep(task: Task, block: Fields) -> tuple[Task, Fields]:
-            store.write_block(root, task.cell, task.span, block | {"stamp": study.stamp})
+            store.write_block(root, task.cell, task.span, study.stamp, block)
             self._held[root, task.cell].append(task.span)
             return task, block
 

@@ -1,7 +1,7 @@
 """A study's folder: `study.json`, and one NumPy archive for each block of replicates.
 
-Every file appears whole or not at all. An archive carries checksums and its own address, so that
-damage is found when it is read. Nothing is pickled.
+Every file appears whole or not at all. An archive carries checksums, its own address and its
+study's stamp, so that damage is found when it is read. Nothing is pickled.
 """
 
 import errno
@@ -66,24 +66,26 @@ def has_blocks(folder: Path) -> bool:
 
 
 def remove_leftovers(folder: Path) -> None:
-    """Those of writes that were cut off."""
-    for leftover in list(folder.rglob(f"*{PARTIAL}")):
-        leftover.unlink()
+    """Those of writes that were cut off. Any other folder in it is the user's."""
+    for place in ("", "blocks/*/", f"{WITNESSES}/blocks/*/"):
+        for leftover in list(folder.glob(f"{place}*{PARTIAL}")):
+            leftover.unlink()
 
 
 def block_path(folder: Path, cell: str, span: Span) -> Path:
     return folder / "blocks" / cell / f"{span[0]}-{span[1]}.npz"
 
 
-def write_block(folder: Path, cell: str, span: Span, block: dict[str, Any]) -> None:
+def write_block(folder: Path, cell: str, span: Span, stamp: str, fields: Fields) -> None:
     content, path = io.BytesIO(), block_path(folder, cell, span)
+    block: dict[str, Any] = fields | {"stamp": np.array(stamp)}
     np.savez(content, address=np.array(f"{cell} {span[0]} {span[1]} {len(block)}"), **block)
     make_folder(path.parent)
     write_atomically(path, content.getvalue())
 
 
-def read_block(folder: Path, cell: str, span: Span) -> Fields | None:
-    """The block's arrays, or None if it is damaged."""
+def read_block(folder: Path, cell: str, span: Span, stamp: str) -> Fields | None:
+    """The block's arrays, or None if it is damaged or was copied from another study."""
     content = io.BytesIO(block_path(folder, cell, span).read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:
@@ -95,15 +97,20 @@ def read_block(folder: Path, cell: str, span: Span) -> Fields | None:
         }
     except (ValueError, OSError, EOFError, RuntimeError, KeyError, zipfile.BadZipFile, zlib.error):
         return None
-    whole = str(block.get("address")) == f"{cell} {span[0]} {span[1]} {len(block) - 1}"
-    return {name: a for name, a in block.items() if name != "address"} if whole else None
+    whole = str(block.pop("address", "")) == f"{cell} {span[0]} {span[1]} {len(block)}"
+    # Version 1 has no stamps.
+    return block if whole and str(block.pop("stamp", stamp)) == stamp else None
+
+
+def is_version_1(block: Fields) -> bool:
+    return "marks" not in block
 
 
 def cut(block: Fields, rows: slice) -> Fields:
     """Some of a block's replicates."""
 
     def own(field: str, values: np.ndarray) -> np.ndarray:
-        if field in ("names", "truth", "stamp"):
+        if field in ("names", "truth"):
             return values
         return values[:, :, rows] if field == "limits" else values[rows]
 
@@ -142,14 +149,12 @@ def survey(folder: Path, cell: str, stamp: str) -> tuple[list[Span], list[Span]]
     whole: list[Span] = []
     damaged: list[Span] = []
     for span in spans(folder, cell):
-        block = read_block(folder, cell, span)
-        # Version 1 has no stamps.
-        (whole if block and str(block.get("stamp", stamp)) == stamp else damaged).append(span)
+        (whole if read_block(folder, cell, span, stamp) else damaged).append(span)
     return whole, damaged
 
 
-def whole_block(folder: Path, cell: str, span: Span) -> Fields:
-    if (block := read_block(folder, cell, span)) is None:
+def whole_block(folder: Path, cell: str, span: Span, stamp: str) -> Fields:
+    if (block := read_block(folder, cell, span, stamp)) is None:
         raise InputError(f"{block_path(folder, cell, span)} is damaged. Run its study again.")
     return block
 

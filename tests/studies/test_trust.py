@@ -304,3 +304,23 @@ def test_a_killed_job_s_lock_names_its_cure_where_there_is_no_flock(tmp_path, mo
         except jb.InputError as error:
             Path(str(error).split("delete ")[1].split(", and nothing")[0]).unlink()
     assert last(jb.load_study(tmp_path), "used") == 30
+
+
+def test_only_the_study_s_own_leftovers_are_removed(tmp_path):
+    small(out=tmp_path)
+    cell = next((tmp_path / "blocks").iterdir())
+    ours, theirs = [tmp_path / "a.partial", cell / "b.partial"], tmp_path / "notes" / "c.partial"
+    theirs.parent.mkdir()
+    for path in (*ours, theirs):
+        path.write_text("cut off")
+    small(out=tmp_path)
+    assert theirs.exists()
+    assert not any(path.exists() for path in ours)
+
+
+def test_a_block_of_another_seed_is_left_out_of_a_loaded_study(tmp_path):
+    own, other = (small(out=tmp_path / str(seed), seed=seed, block_size=10) for seed in (1, 2))
+    block = next(other.folder.glob("blocks/*/0-10.npz"))
+    shutil.copy(block, own.folder / block.relative_to(other.folder))
+    with pytest.warns(UserWarning, match="10 replicates are missing or damaged"):
+        assert set(jb.load_study(own.folder).summary()["used"]) == {10}
