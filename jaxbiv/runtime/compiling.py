@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxbiv.runtime.devices import platform
 from jaxbiv.runtime.kernels import hints
 
 # XLA's options on a CPU. The passes that are left out would undo or break
@@ -34,9 +35,7 @@ _SMALL_CALL = 20_000
 
 @cache
 def _compiler_options(goal: str) -> dict[str, Any] | None:
-    """The options for a goal, less any that this release of JAX does not know."""
-    if jax.default_backend() != "cpu":
-        return None
+    """A CPU's options for a goal, less any that this release of JAX does not know."""
     probe = jax.jit(lambda: ()).lower()
     for options in (_ALWAYS | _OPTIONS[goal], _ALWAYS):
         with suppress(jax.errors.JaxRuntimeError):
@@ -45,7 +44,10 @@ def _compiler_options(goal: str) -> dict[str, Any] | None:
     return None
 
 
-def goal_for(size: int, small: str, large: str) -> str:
+def goal_for(size: int, small: str, large: str) -> str | None:
+    """None where this thread's work goes to an accelerator, which has no such options."""
+    if platform() != "cpu":
+        return None
     return small if size < _SMALL_CALL else large
 
 

@@ -19,6 +19,10 @@ def devices() -> list[jax.Device]:
     return [chosen]
 
 
+def platform() -> str:
+    return devices()[0].platform
+
+
 def memory() -> int:
     """The bytes that a device lets this process have."""
     return (devices()[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_MEMORY)
@@ -27,7 +31,7 @@ def memory() -> int:
 def on_the_host() -> AbstractContextManager[Any]:
     """Keep this thread's arrays and programs on the CPU, unless JAX_PLATFORMS leaves that out."""
     try:
-        if devices()[0].platform == "cpu":
+        if platform() == "cpu":
             return nullcontext()
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     except RuntimeError:

@@ -12,7 +12,7 @@ import jax
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.runtime.choice import STEP, interprets
-from jaxbiv.runtime.devices import devices, memory
+from jaxbiv.runtime.devices import devices, memory, platform
 from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ class Plan:
         require_float64()
         name = os.environ.get("JAXBIV_PLAN") or None
         check_names("JAXBIV_PLAN", [name] if name else [], ["cpu", "accelerator"])
-        return cls(name == "accelerator" if name else devices()[0].platform != "cpu")
+        return cls(name == "accelerator" if name else platform() != "cpu")
 
     def for_work(self, work: float, program: Hashable = None) -> "Plan":
         """This plan, for calls that come to `work` as `interprets` counts it."""

@@ -150,7 +150,7 @@ def program(
                     version.is_translated = True
             return version.interpreted
 
-        def by_xla(version: _Version, args: tuple[Any, ...], goal: str) -> T:
+        def by_xla(version: _Version, args: tuple[Any, ...], goal: str | None) -> T:
             if version.is_compiled:
                 return for_goal(goal)(*args)
             disk.before_compiling()

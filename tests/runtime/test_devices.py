@@ -1,5 +1,7 @@
 """The accelerator's plan and the choice of device, as far as CPUs can stand in."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import jaxbiv as jb
 from benchmarks import gpu, turns
 from jaxbiv.estimation import footprint
 from jaxbiv.estimation.batch import as_batch
-from jaxbiv.runtime import plan
+from jaxbiv.runtime import compiling, devices, plan
 from jaxbiv.studies.design import Study
 from tests.studies.shared import same
 from tests.support import python
@@ -102,3 +104,9 @@ def test_the_benchmark_sets_the_cpu_beside_an_accelerator(wide):
     assert f"plan on the {jax.default_backend().upper()}" in times.value
     assert agreement.met
     assert gpu.disagreement([1.0, 2.0], [1.0, np.nan]) == np.inf
+
+
+def test_a_cpu_s_compiler_options_follow_the_default_device(monkeypatch):
+    assert compiling.goal_for(1, "latency", "throughput") == "latency"
+    monkeypatch.setattr(devices, "devices", lambda: [SimpleNamespace(platform="gpu")])
+    assert compiling.goal_for(1, "latency", "throughput") is None
