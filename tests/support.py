@@ -85,3 +85,11 @@ def python(*arguments, cwd=ROOT, **environment):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, env=env
     )
+
+
+def current_status(seed, shape):
+    """Independent Weibull times, each known only to lie before or after one inspection."""
+    random = np.random.default_rng(seed)
+    t, seen = random.weibull(1.5, (2, *shape)), random.uniform(0.2, 2.2, (2, *shape))
+    lower, upper = np.where(t < seen, 0, seen), np.where(t < seen, seen, np.inf)
+    return jb.Pairs.intervals(lower[0], upper[0], lower[1], upper[1])

@@ -170,7 +170,7 @@ def _laplace(
         (value, gradient), slopes = jax.linearize(jax.value_and_grad(local), at[:, 0])
         return Point(value[None], gradient[:, None], jax.vmap(slopes)(np.eye(size))[1][..., None])
 
-    box = newton.Box(np.full(size, -np.inf), np.full(size, np.inf), np.full(size, 1e4))
+    box = newton.Box.unbounded(size, 1e4)
     free = jnp.ones((size, 1), bool)
     found = newton.ascend(evaluate, start[:, None], ~free, box, width=1, count=1, max_turns=60)
     # Any positive definite matrix leaves the sampler exact, so a repaired one serves here.

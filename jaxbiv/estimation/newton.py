@@ -25,6 +25,9 @@ TOLERANCE = 1e-8
 _REACH, _STALLED = 1.5, 1e-11
 # A coordinate with a variance above this, a standard error of 100, is not identified.
 _FLAT = 1e4
+# At an open end other coordinates lose their meaning, and there is no way back. So a step goes at
+# most this share of the way there, until it is this near.
+_TOWARDS, _NEAR = 0.6, 1e-3
 RUNNING = -1
 
 
@@ -34,6 +37,13 @@ class Box(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     limit: np.ndarray
+    #: Which lower bounds only stand in for an open end, such as a shape's 0.
+    open_below: np.ndarray
+
+    @classmethod
+    def unbounded(cls, size: int, limit: float) -> "Box":
+        ends = np.full(size, np.inf)
+        return cls(-ends, ends, np.full(size, limit), np.zeros(size, bool))
 
 
 class Outcome(NamedTuple):
@@ -88,7 +98,7 @@ def _accept(lanes: _Lanes, found: Point, metric: Real) -> tuple[Real, Point, Rea
 def _turn(
     lanes: _Lanes, found: Point, frozen: Real, metric: Real, max_turns: Real, box: Box, bounds: int
 ) -> tuple[_Lanes, Outcome]:
-    lower, upper, limit = (a[:, None] for a in box)
+    lower, upper, limit, open_below = (a[:, None] for a in box)
     z, point, reach = _accept(lanes, found, metric)
     gradient, turns = point.gradient, lanes.turns + 1
     free = ~(frozen | ((z <= lower) & (gradient <= 0)) | ((z >= upper) & (gradient >= 0)))
@@ -113,7 +123,8 @@ def _turn(
         status = jnp.where(condition, code.value, status)
 
     status = stored(status)
-    share = jnp.minimum(1.0, reach / length)[None]
+    room = jnp.where(open_below & (z - lower > _NEAR) & (step < 0), (lower - z) / step, jnp.inf)
+    share = jnp.minimum(jnp.minimum(1.0, reach / length), _TOWARDS * jnp.min(room, axis=0))[None]
     trial = z + jnp.where(status == Status.CONVERGED.value, 1.0, share[0])[None] * step
     trial = jnp.where(trial < lower + 1e-13, lower, jnp.where(trial > upper - 1e-13, upper, trial))
     # The last step is too short to need checking, and doubles the number of correct digits.

@@ -7,7 +7,15 @@ import jaxbiv as jb
 from benchmarks import baselines
 from jaxbiv.runtime import plan
 from tests.families import LOADS, PERES, WEIBULLS
-from tests.support import compilations, covered, python, reference, reference_data, scaled
+from tests.support import (
+    compilations,
+    covered,
+    current_status,
+    python,
+    reference,
+    reference_data,
+    scaled,
+)
 
 FGM, SIMPLE = jb.model("fgm", "modified_weibull"), jb.model("fgm", "exponential")
 FITS = reference("fits")
@@ -30,6 +38,23 @@ def test_reference_fits(case):
     )
     assert set(fit.on_bound) == set(case["on_bound"])
     assert fit.aic == pytest.approx(2 * len(case["params"]) - 2 * case["loglik"], abs=1e-4)
+
+
+def test_a_shape_that_starts_far_too_high_does_not_collapse():
+    fit = jb.fit(jb.model("independent", "weibull"), current_status(60, (60,)))
+    # By R's survreg.
+    assert (fit.params["scale1"], fit.params["shape1"]) == pytest.approx((0.7378307, 0.6460705))
+
+
+def test_two_forms_of_the_weibull_converge_on_the_same_current_status_samples():
+    data = current_status(1, (200, 30))
+    by_scale, by_rate = (
+        jb.fit_batch(jb.model("independent", margin), data) for margin in ("weibull", "weibull_ph")
+    )
+    # Nearer to a shape of 0, the scale is too uncertain to count as identified.
+    clear = np.minimum(by_rate.params["shape1"], by_rate.params["shape2"]) > 0.1
+    assert clear.mean() > 0.95
+    assert_allclose(by_scale.loglik[clear], by_rate.loglik[clear], atol=1e-7)
 
 
 def test_small_heavily_censored_samples_reach_their_maxima(optimised):

@@ -11,7 +11,7 @@ import pytest
 import jaxbiv as jb
 from jaxbiv import censoring as c
 from jaxbiv.margins import MARGINS, Spline
-from tests.support import ROOT, reference_data, scaled
+from tests.support import ROOT, current_status, reference_data, scaled
 from tests.sweeps.optimiser import maxima
 
 pytestmark = pytest.mark.slow
@@ -80,6 +80,16 @@ def test_a_fit_fails_only_where_there_is_no_maximum(law, margin):
         for name, status in zip(names, fits.status, strict=True):
             if status:
                 assert_no_maximum(model, name)
+
+
+@pytest.mark.parametrize(
+    ("law", "margin"),
+    [("independent", "weibull"), ("clayton", "weibull"), ("frank", "loglogistic")],
+)
+def test_small_current_status_samples_fail_only_where_there_is_no_maximum(law, margin):
+    model, data = jb.model(law, margin), current_status(0, (60, 40))
+    for i in np.flatnonzero(jb.fit_batch(model, data).status):
+        assert not maxima(model, data.replicate(i), 2), f"Sample {i} has a maximum"
 
 
 @pytest.mark.parametrize("setting", [1, 2, 3, 5, 7, "knots"])
