@@ -189,8 +189,9 @@ def check_bounds(
 
 def check_entry(name: str, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     cure = "A unit is only observed after it enters. An interval starts at entry or later."
+    from_zero = (lower == 0) & (entry > 0) & (entry < upper) & (upper < np.inf)
     refuse(
-        (entry != 0) & (lower == -np.inf),
+        from_zero | ((entry != 0) & (lower == -np.inf)),
         name,
         "is given for a left-censored time",
         "That unit failed between its entry and its time: give those two as an interval.",

@@ -127,3 +127,9 @@ def test_the_data_sets(eyes):
 def test_what_an_import_leaves_out(module, unwanted):
     code = f"import sys, {module}; assert {unwanted!r} not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("lower", [0.0, -np.inf])
+def test_an_entry_time_for_a_left_censored_time_gets_the_cure(lower):
+    with pytest.raises(jb.InputError, match="entry1 is given for a left-censored time.*interval"):
+        jb.Pairs.intervals([lower], [2.0], [1.0], [1.0], entry1=[0.5])
