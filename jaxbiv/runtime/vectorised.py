@@ -12,15 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 from jax import numpy as jnp
+from numpy.polynomial.chebyshev import chebpts1
 
 from jaxbiv.parameters import Real
 
 _ONE, _SQRT_HALF, _SHIFTER = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 _MANTISSA_BITS, _MANTISSA = np.uint64(52), np.uint64(2**52 - 1)
-# The series of (exp(r) - 1)/r, to float64 precision for |r| < 0.347.
-_EXPREL = [1 / math.factorial(j) for j in range(1, 14)]
-# The series of 2 atanh(s)/s in s^2, to float64 precision for |s| < 0.172.
-_ATANH = [2 / (2 * j + 1) for j in range(10)]
+
+
+def _economised(series: list[float], terms: int, low: float, high: float) -> list[float]:
+    """Fewer coefficients for the same accuracy on a range, by Chebyshev's polynomials."""
+    kept = np.array(series)
+    while len(kept) > terms:
+        roots = (low + high + (high - low) * chebpts1(len(kept) - 1)) / 2
+        kept = (kept - kept[-1] * np.poly(roots)[::-1])[:-1]
+    return kept.tolist()
+
+
+# (exp(r) - 1)/r, to float64 precision for |r| < 0.347.
+_EXPREL = _economised([1 / math.factorial(j) for j in range(1, 16)], 11, -0.347, 0.347)
+# 2 atanh(s)/s in s^2, to float64 precision for |s| < 0.172.
+_ATANH = _economised([2 / (2 * j + 1) for j in range(12)], 8, 0, 0.172**2)
 
 
 def polynomial(coefficients: Sequence[Real], x: Real) -> Real:
