@@ -79,7 +79,7 @@ def block(model, truth, scheme, n, replicates, options=None):
     source, size = Source.of(model, truth, n, scheme, None), padded_size(n, batch=True)
 
     def run(key, indices, count):
-        data = source.padded(WIDE, key, indices, size, {}, None)
+        data = source.padded(WIDE, key, indices, size, {}, None).pairs
         return solve("newton", WIDE, model.bare, data, {}, None, count, MAX_ITERATIONS)
 
     indices = np.arange(replicates)

@@ -123,7 +123,7 @@ def test_a_block_of_a_study_lowers_for_cuda_with_no_callback(i):
     )
 
     def block(key, truth):
-        data = draw(censoring, 64, wide, model.bare, key, np.arange(32), truth, design)
+        data = draw(censoring, 64, wide, model.bare, key, np.arange(32), truth, design).pairs
         return solver.solve(
             "newton", wide, model.bare, data, design, None, 32, batch.MAX_ITERATIONS
         )

@@ -2,16 +2,30 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.parameters import Real
 
-#: `draw(rows, chunk, device)` gives these replicates, padded to `chunk`, with their weights.
-Draw = Callable[[slice, int, jax.Device | None], Pairs]
+#: How many pairs of each sample are enough to know it again.
+HEAD = 8
+
+
+class Drawn(NamedTuple):
+    """Replicates on the device."""
+
+    #: With their weights.
+    pairs: Pairs
+    #: The four bounds of the first pairs, which the host can fetch by themselves.
+    head: Real
+
+
+#: `draw(rows, chunk, device)` gives these replicates, padded to `chunk`.
+Draw = Callable[[slice, int, jax.Device | None], Drawn]
 
 
 class Deferred:
@@ -19,7 +33,7 @@ class Deferred:
 
     def __init__(self, shape: tuple[int, int], draw: Draw, on_host: Callable[[], Pairs]) -> None:
         self.shape, self._draw, self._on_host = shape, draw, on_host
-        self._parts: dict[tuple[int, int, int], Pairs] = {}
+        self._parts: dict[tuple[int, int, int], Drawn] = {}
 
     def pairs(self, kinds: frozenset[str]) -> Pairs:
         first, second, third, fourth = (_Bound(self, i) for i in range(4))
@@ -28,9 +42,9 @@ class Deferred:
     def part(self, rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
         if (place := (rows.start, rows.stop, chunk)) not in self._parts:
             self._parts[place] = self._draw(rows, chunk, device)
-        return self._parts[place]
+        return self._parts[place].pairs
 
-    def joined(self, pick: Callable[[Pairs], Any]) -> Any:
+    def joined(self, pick: Callable[[Drawn], Any]) -> Any:
         """What `pick` takes from each part, on the host; None unless the parts are the whole."""
         if sum(stop - start for start, stop, _ in self._parts) != self.shape[0]:
             return None
@@ -42,7 +56,7 @@ class Deferred:
 
     @cached_property
     def bounds(self) -> Any:
-        found = self.joined(lambda part: part.bounds)
+        found = self.joined(lambda part: part.pairs.bounds)
         return self._on_host().bounds if found is None else found
 
 

@@ -1,12 +1,15 @@
 """Which devices work goes to."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxbiv.runtime.tracing import setting
 
+T = TypeVar("T")
 # The memory assumed where a device does not report its own.
 _DEFAULT_MEMORY = 2**30
 
@@ -26,6 +29,21 @@ def platform() -> str:
 def memory() -> int:
     """The bytes that a device lets this process have."""
     return (devices()[0].memory_stats() or {}).get("bytes_limit", _DEFAULT_MEMORY)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _number_on(number: np.integer, device: jax.Device) -> Any:
+    return jax.device_put(number, device)
+
+
+def moved(values: T, device: jax.Device) -> T:
+    """`jax.device_put`, which is slow even for values that are there already."""
+    if isinstance(values, np.integer):
+        return _number_on(values, device)
+    leaves = jax.tree.leaves(values)
+    if all(isinstance(leaf, jax.Array) and leaf.devices() == {device} for leaf in leaves):
+        return values
+    return jax.device_put(values, device)
 
 
 def on_the_host() -> AbstractContextManager[Any]:

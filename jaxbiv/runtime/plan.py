@@ -6,13 +6,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxbiv.errors import InputError, check_names
+from jaxbiv.errors import InputError
 from jaxbiv.runtime.choice import STEP, interprets
-from jaxbiv.runtime.devices import devices, memory, platform
+from jaxbiv.runtime.devices import devices, memory, moved, platform
 from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ _PINNED: ContextVar[_Pin | None] = ContextVar("pinned", default=None)
 TILE = 4096
 # Pairs in flight on a CPU: in the solver's lanes, and in one compiled call.
 _LANE_PAIRS = 3400
-_CALL_PAIRS = 56_000
+_CALL_PAIRS = 132_000
 # The interpreter spends more on each operation, so its lanes are wider.
 _INTERPRETED_PAIRS = 8192
 # On an accelerator: a generous bound on the bytes for each pair, where the compiler is not asked.
@@ -56,7 +56,8 @@ class Plan:
         """By platform, unless JAXBIV_PLAN is "cpu" or "accelerator"."""
         require_float64()
         name = os.environ.get("JAXBIV_PLAN") or None
-        check_names("JAXBIV_PLAN", [name] if name else [], ["cpu", "accelerator"])
+        if name not in (None, "cpu", "accelerator"):
+            raise InputError(f"JAXBIV_PLAN must be cpu, or accelerator for a GPU, not {name!r}.")
         return cls(name == "accelerator" if name else platform() != "cpu")
 
     def for_work(self, work: float, program: Hashable = None) -> "Plan":
@@ -86,14 +87,17 @@ class Plan:
         # With two threads for each core, one computes while the other prepares its next chunk.
         return int(asked) if asked else max(2 * (cores or 1), len(devices()))
 
-    def placed(self, arguments: T, device: jax.Device | None) -> T:
+    def placed(self, arguments: tuple[Any, ...], device: jax.Device | None) -> tuple[Any, ...]:
         """A program's arguments, on the device if it is to run there."""
-        return arguments if self.interpreted or not device else jax.device_put(arguments, device)
+        if self.interpreted or not device:
+            return arguments
+        return tuple(moved(argument, device) for argument in arguments)
 
     def chunk(self, n: int, replicates: int, pair_bytes: int = _AMPLE_BYTES) -> int:
         """How many replicates one compiled call takes, if each pair needs so much memory."""
         if not self.is_wide:
-            return min(power_below(_CALL_PAIRS // n), 512)
+            # A call costs the host as much as a few dozen fits, but a small batch is padded to it.
+            return min(power_below(_CALL_PAIRS // n), 512 if n < 110 else 256)
         share = -(-replicates // self.workers())
         return min(power_below(memory() // 2 // (pair_bytes * n)), power_below(2 * share - 1))
 

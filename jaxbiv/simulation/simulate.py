@@ -8,7 +8,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
-from jaxbiv.data.deferred import Deferred
+from jaxbiv.data.deferred import HEAD, Deferred, Drawn
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.models.binding import AtCovariates, Coded, bind
@@ -45,7 +45,7 @@ def draw(
     indices: Real,
     numbers: Real,
     matrices: Matrices,
-) -> Pairs:
+) -> Drawn:
     """The replicates `indices`, with n pairs each. A larger n only appends pairs.
 
     `numbers` are the model's parameters in order, how many of the pairs are the sample's, and each
@@ -70,7 +70,8 @@ def draw(
     # As the solver takes them: the pairs beyond the sample repeat its first, and have no weight.
     bounds = [jnp.where(counted, b, b[:, :1]) for b in bounds]
     weights = jnp.broadcast_to(jnp.where(counted, 1.0, 0.0), bounds[0].shape)
-    return replace(Pairs(*bounds), weights=weights, kinds=scheme.kinds if scheme else frozenset())
+    pairs = replace(Pairs(*bounds), weights=weights, kinds=scheme.kinds if scheme else frozenset())
+    return Drawn(pairs, jnp.stack([b[:, :HEAD] for b in bounds]))
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class Source:
         size: int,
         matrices: Matrices,
         device: jax.Device | None,
-    ) -> Pairs:
+    ) -> Drawn:
         """Replicates on the device, with `size` pairs of which the first n are the sample's."""
         rows = np.minimum(np.arange(size), self.n - 1)
         matrices = jax.tree.map(lambda a: a[..., rows, :].reshape(-1, size, a.shape[-1]), matrices)
@@ -157,19 +158,19 @@ class Source:
         matrices = bind(self.model, given)[1]
         covariates = None if isinstance(given, Coded) else given
         if is_traced(key, self.numbers, matrices):
-            drawn = self.padded(Plan.choose(), key, indices, self.n, matrices, None)
+            drawn = self.padded(Plan.choose(), key, indices, self.n, matrices, None).pairs
             return replace(drawn, covariates=covariates, weights=None)
         size = padded_size(self.n, batch=True)
         # No program is named, so the same call always runs the same way and gives the same bits.
         plan = Plan.choose().for_work(2 * pass_work(size, count, False))
 
-        def part(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
+        def part(rows: slice, chunk: int, device: jax.Device | None) -> Drawn:
             own = np.minimum(np.arange(rows.start, rows.start + chunk), rows.stop - 1)
             columns = jax.tree.map(lambda a: a[own] if a.ndim == 3 else a, matrices)
             return self.padded(plan, key, indices[own], size, columns, device)
 
         def cut(rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
-            drawn = jax.device_get(part(rows, chunk, device).with_weights(None))
+            drawn = jax.device_get(part(rows, chunk, device).pairs.with_weights(None))
             return jax.tree.map(lambda a: a[:, : self.n], drawn)
 
         def whole() -> Pairs:

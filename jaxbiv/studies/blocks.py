@@ -7,9 +7,8 @@ from itertools import product
 
 import jax
 import numpy as np
-from jax import numpy as jnp
 
-from jaxbiv.data.deferred import deferred, on_host
+from jaxbiv.data.deferred import HEAD, deferred, on_host
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation.record import Record
@@ -18,7 +17,6 @@ from jaxbiv.inference import hypotheses
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import refresh
 from jaxbiv.parameters import Real
-from jaxbiv.runtime.programs import program
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import estimating, truths
 from jaxbiv.studies.estimating import Estimated
@@ -29,18 +27,12 @@ from jaxbiv.studies.store import Fields
 
 # The samples' own streams are small numbers folded into the same key.
 _SAMPLER_STREAM = 2**32 - 1
-_MARKED_PAIRS = 8
-
-
-@program("a study's samples", large="exact")
-def _first_pairs(data: Pairs) -> Real:
-    return jnp.stack([bound[:, :_MARKED_PAIRS] for bound in data.bounds])
 
 
 def marks(data: Pairs) -> np.ndarray:
     """A number for each sample, by which it is known again."""
-    first = drawn.joined(_first_pairs) if (drawn := deferred(data)) else None
-    bounds = np.abs([b[:, :_MARKED_PAIRS] for b in data.bounds] if first is None else first)
+    first = drawn.joined(lambda part: part.head) if (drawn := deferred(data)) else None
+    bounds = np.abs([b[:, :HEAD] for b in data.bounds] if first is None else first)
     return np.sum(bounds, axis=(0, -1), where=np.isfinite(bounds))
 
 

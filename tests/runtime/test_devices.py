@@ -110,3 +110,9 @@ def test_a_cpu_s_compiler_options_follow_the_default_device(monkeypatch):
     assert compiling.goal_for(1, "latency", "throughput") == "latency"
     monkeypatch.setattr(devices, "devices", lambda: [SimpleNamespace(platform="gpu")])
     assert compiling.goal_for(1, "latency", "throughput") is None
+
+
+def test_an_unknown_plan_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXBIV_PLAN", "gpu")
+    with pytest.raises(jb.InputError, match="accelerator for a GPU, not 'gpu'"):
+        plan.Plan.choose()

@@ -14,6 +14,7 @@ from scipy import stats
 import jaxbiv as jb
 from jaxbiv.cli import study_file
 from jaxbiv.data.deferred import Deferred
+from jaxbiv.runtime import programs
 from jaxbiv.studies import Estimator, grid, store, tasks
 from tests.studies.shared import FILE, MODEL, TRUTH, events_over_time, run, same, wait_for_blocks
 from tests.support import ROOT, assert_rate, compilations, python
@@ -276,6 +277,14 @@ def test_a_bad_study_file_is_refused(tmp_path, old, new, message):
     (file := tmp_path / "study.toml").write_text(FILE.read_text().replace(old, new))
     with pytest.raises(jb.InputError, match=message):
         study_file.read(file).describe()
+
+
+def test_a_compiled_study_gives_no_sample_to_the_interpreter(monkeypatch):
+    sizes, flushed = [0], programs.flushed
+    monkeypatch.setenv("JAXBIV_RUN", "auto")
+    monkeypatch.setattr(programs, "flushed", lambda a: sizes.append(a.size) or flushed(a))
+    jb.study(jb.model("independent", "exponential"), {"rate1": 1, "rate2": 2}, 60, None, 4000)
+    assert max(sizes) < 60
 
 
 def test_samples_stay_on_the_device_and_no_block_is_read_back(monkeypatch):
