@@ -30,10 +30,10 @@ METHOD = """# Benchmarks
 
 Unless a table says otherwise, samples have 200 pairs with 30% of times censored, in float64, and
 times are warm and include jaxbiv's standard errors. Contenders fit the same samples in turn, and
-the medians of {rounds} turns are compared. A run stops if any finds a higher maximum than jaxbiv.
-A fit "stops short" if it ends more than 0.01 below. A ratio "per core" is of processor time, as are
-the times beside it, so more cores do not raise it. SciPy, R and C use one core. SciPy has analytic
-gradients, and computes no standard errors.
+the medians of {rounds} turns are compared. A fit "stops short" if it ends more than 0.01 below
+jaxbiv's; where that is counted, the run stops if a peer finds a higher maximum. A ratio "per core"
+is of processor time, as are the times beside it, so more cores do not raise it. SciPy, R and C use
+one core. SciPy has analytic gradients, and computes no standard errors.
 """
 
 
