@@ -72,6 +72,17 @@ def test_every_exponential_sample_converges(df):
     assert jb.fit_batch(jb.model("clayton", Spline(df=df)), data).converged.all()
 
 
+def test_a_first_slope_on_its_bound_has_an_interval_on_the_natural_scale():
+    # A fifth fail before the first time, and then none does for long.
+    t = np.random.default_rng(0).weibull(3, (2, 100))
+    early = np.arange(100) < 20
+    data = jb.Pairs.left_censored(np.where(early, 0.01, t[0]), ~early, t[1], np.ones(100))
+    fit = jb.fit(jb.model("independent", (Spline(df=3), "exponential")), data)
+    assert "gamma11" in fit.on_bound
+    row = fit.summary().loc["gamma11"]
+    assert (row["lower"], row["upper"]) == pytest.approx((0, 1.96 * row["stderr"]), 1e-3, 1e-5)
+
+
 def test_across_a_gap_the_curve_is_the_best_that_never_rises():
     fit = jb.fit(jb.model("independent", ("spline", "exponential")), GAPPED)
     side = fit.model.marginal(fit.params, 1)
