@@ -33,7 +33,9 @@ def memory() -> int:
 
 @lru_cache(maxsize=256, typed=True)
 def _number_on(number: np.integer, device: jax.Device) -> Any:
-    return jax.device_put(number, device)
+    # Under a caller's `jit` this would otherwise keep a tracer.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(number, device)
 
 
 def moved(values: T, device: jax.Device) -> T:

@@ -116,3 +116,9 @@ def test_an_unknown_plan_is_refused(monkeypatch):
     monkeypatch.setenv("JAXBIV_PLAN", "gpu")
     with pytest.raises(jb.InputError, match="accelerator for a GPU, not 'gpu'"):
         plan.Plan.choose()
+
+
+def test_a_number_moved_under_jit_can_be_moved_again_after_it():
+    number, device = np.int64(987_654), jax.devices()[0]
+    jax.jit(lambda: devices.moved(number, device))()
+    assert int(devices.moved(number, device)) == number
