@@ -66,7 +66,8 @@ def derivatives(
         own = padded(values[rows], chunk, values.shape[1])
         return _derivatives(plan, *plan.placed((model.bare, own, *part), device))
 
-    chunk = 1 if single else plan.chunk(n, len(values))
+    # Unlike the solver with its few lanes, this differentiates a whole chunk at once.
+    chunk = 1 if single else plan.chunk(4 * n, len(values))
     scores, information = in_chunks(work, len(values), chunk, plan.workers())
     return Derivatives(scores[:, : data.n], data.weights, information)
 
