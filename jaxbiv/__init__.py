@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from jaxbiv.results.fits import BatchFit, Fit
     from jaxbiv.results.fitting import fit, fit_batch, load_fit
     from jaxbiv.results.selection import compare, forward_selection
+    from jaxbiv.results.sensitivity import sensitivity
     from jaxbiv.runtime.cache import enable_cache
     from jaxbiv.simulation.simulate import simulate
     from jaxbiv.studies.merging import merge
@@ -56,7 +57,7 @@ __all__ = [
     "Posterior", "Status", "StudyResult", "bayes", "censoring", "compare", "datasets",
     "enable_cache", "estimators", "fit", "fit_batch", "forward_selection", "laws", "load_fit",
     "load_study", "margins", "maximize", "merge", "model", "nonparametric", "plots", "posterior",
-    "posterior_batch", "read_pairs", "sample_size", "simulate", "studies", "study",
+    "posterior_batch", "read_pairs", "sample_size", "sensitivity", "simulate", "studies", "study",
 ]  # fmt: skip
 
 _SUBMODULES = (
@@ -79,6 +80,7 @@ _HOMES = {
     "results.fits": ("BatchFit", "Fit"),
     "results.fitting": ("fit", "fit_batch", "load_fit"),
     "results.selection": ("compare", "forward_selection"),
+    "results.sensitivity": ("sensitivity",),
     "runtime.cache": ("enable_cache",),
     "simulation.simulate": ("simulate",),
     "studies.merging": ("merge",),

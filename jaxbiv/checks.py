@@ -170,6 +170,14 @@ def check_flags(name: str, flags: np.ndarray) -> None:
     refuse(~np.isin(flags, (0, 1)), name, "is not 0 or 1", cure)
 
 
+def check_causes(name: str, causes: np.ndarray) -> None:
+    cure = (
+        "Use 1 or 2 for the cause of failure, and 0 for a censored time. "
+        "With more causes, join all but one of them as cause 2."
+    )
+    refuse(~np.isin(causes, (0, 1, 2)), name, "is not 0, 1 or 2", cure)
+
+
 def check_bounds(
     lower_name: str, upper_name: str, lower: np.ndarray, upper: np.ndarray, signed: bool
 ) -> None:

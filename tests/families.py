@@ -85,5 +85,19 @@ ROWS = [
         False,
         fixed={"loc": 0.0, "theta1": 1.0},
     ),
+    row(
+        "frank",
+        ("defective_gompertz", "exponential"),
+        {"rate1": 1.0, "shape1": -0.7, "rate2": 2.0, "cure2": 0.3, "theta": 4.0},
+        c.Uniform(limit=12.0),
+        cure=(None, "promotion"),
+    ),
+    row(
+        "clayton",
+        "exponential",
+        {"rate1": 1.5, "cure1": 0.3, "rate2": 0.5, "theta": 2.0},
+        c.SemiCompeting(c.Uniform(fraction=0.15)),
+        cure=("mixture", None),
+    ),
 ]
 IDS = [each.model.name.replace(" ", "") for each in ROWS]

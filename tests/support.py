@@ -21,15 +21,20 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
 
 
+def reference_table(name):
+    """A file that may not ship. Its test is skipped where it is absent."""
+    if not os.environ.get("JAXBIV_REFERENCE_DATA"):
+        pytest.skip(f"set JAXBIV_REFERENCE_DATA to the folder that holds {name}.csv")
+    return pd.read_csv(Path(os.environ["JAXBIV_REFERENCE_DATA"]) / f"{name}.csv")
+
+
 def reference_data(name):
-    """A data set by its name in fits.json. Those that may not ship are skipped where absent."""
+    """A data set by its name in fits.json."""
     if name == "diabetic":
         return jb.datasets.diabetic()
     if name.startswith("dmba"):
         return jb.datasets.dmba(name.removeprefix("dmba_"))
-    if not os.environ.get("JAXBIV_REFERENCE_DATA"):
-        pytest.skip(f"set JAXBIV_REFERENCE_DATA to the folder that holds {name}.csv")
-    table = pd.read_csv(Path(os.environ["JAXBIV_REFERENCE_DATA"]) / f"{name}.csv")
+    table = reference_table(name)
     if name == "twins":
         return jb.Pairs.left_censored(80 - table.age1, table.event1, 80 - table.age2, table.event2)
     if name == "areds":

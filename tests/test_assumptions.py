@@ -1,5 +1,6 @@
 """Every method against every way of observing pairs: it gives an answer, or refuses by row."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,8 +24,11 @@ KINDS = {
     "entry": lambda: jb.Pairs.intervals(*EXACT, entry1=T1 / 9, entry2=T2 / 9),
     "weights": lambda: jb.Pairs.intervals(*EXACT, weights=1 + SEEN),
     "fractions": lambda: jb.Pairs.intervals(*EXACT, weights=0.5 + SEEN),
+    "semi-competing": lambda: jb.Pairs.semi_competing(np.minimum(T1, T2), T1 < T2, T2, T2 > 0),
+    "competing": lambda: jb.Pairs.competing(np.minimum(T1, T2), 1 + (T2 < T1)),
 }
 ALL = set(KINDS)
+RISKS = {"semi-competing", "competing"}
 WEIGHTED = {"complete", "weights", "fractions"}
 ONE_WAY = WEIGHTED | {"right", "left"}
 
@@ -50,7 +54,9 @@ def of_fit(function):
 def selected(kind):
     data = KINDS[kind]()
     columns = {"entry1": data.entry1, "entry2": data.entry2, "weights": data.weights}
-    data = jb.Pairs.intervals(*data.bounds, {"x": np.arange(60)}, **columns)
+    data = replace(
+        jb.Pairs.intervals(*data.bounds, {"x": np.arange(60)}, **columns), risks=data.risks
+    )
     return jb.forward_selection(MODEL, data, ["x"]).path["pvalue"]
 
 
@@ -73,7 +79,7 @@ METHODS = {
     ),
     "The parametric bootstrap": (
         of_fit(lambda fit: fit.bootstrap(8, "parametric").params["theta"]),
-        ONE_WAY - {"fractions"},
+        ALL - {"fractions"},
     ),
     "The parametric bootstrap with a scheme": (
         of_fit(
@@ -81,18 +87,21 @@ METHODS = {
         ),
         ALL - {"entry", "fractions"},
     ),
-    "A residual": (of_fit(lambda fit: fit.residuals()), ONE_WAY),
+    "A residual": (of_fit(lambda fit: fit.residuals()), ALL - RISKS),
     "The goodness-of-fit test": (
         of_fit(lambda fit: fit.goodness_of_fit(8).pvalue),
-        ONE_WAY - {"fractions"},
+        ALL - {"fractions"},
     ),
     "The posterior": (None, ALL),
     "A posterior's information criterion": (None, ALL),
     "Working independence": (
         estimator("working_independence", "clayton", "exponential"),
-        ALL - {"entry"},
+        ALL - RISKS - {"entry"},
     ),
-    "Two-stage estimation": (estimator("two_stage", "clayton", "exponential"), ALL - {"entry"}),
+    "Two-stage estimation": (
+        estimator("two_stage", "clayton", "exponential"),
+        ALL - RISKS - {"entry"},
+    ),
     "The moment estimator": (estimator("moments", "downton"), {"complete"}),
     "The log-moment estimator": (estimator("log_moments", "downton"), {"complete"}),
     "Han's estimator": (
@@ -110,7 +119,11 @@ METHODS = {
     ),
     "Turnbull's estimate": (
         of_data(lambda data: jb.nonparametric.turnbull(data, 1)["mass"]),
-        ALL - {"entry"},
+        ALL - RISKS - {"entry"},
+    ),
+    "The Aalen-Johansen estimate": (
+        of_data(lambda data: jb.nonparametric.aalen_johansen(data, 1)["incidence"]),
+        WEIGHTED | RISKS | {"right"},
     ),
     "Dabrowska's estimate": (of_data(jb.nonparametric.dabrowska), WEIGHTED | {"right"}),
     "The nonparametric tau": (of_data(jb.nonparametric.kendall_tau), ONE_WAY),
@@ -143,6 +156,7 @@ def pairings(suits):
 
 
 @pytest.mark.parametrize(("method", "kind"), pairings(suits=False))
+@pytest.mark.filterwarnings("ignore:Under competing risks")
 def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
     with pytest.raises(jb.InputError, match=rf"in row \d.*{method} does not allow for"):
         METHODS[method][0](kind)
@@ -154,8 +168,9 @@ def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
     [
         pytest.param(*each, marks=pytest.mark.xdist_group(each[1]))
         for each in pairings(suits=True)
-        if each[0] not in SWEPT
+        if METHODS[each[0]][0] and (each[0] not in SWEPT or each[1] in RISKS)
     ],
 )
+@pytest.mark.filterwarnings("ignore:Under competing risks", "ignore:.*bootstrap fits failed")
 def test_a_method_answers_for_data_that_it_suits(method, kind):
     assert np.isfinite(np.asarray(METHODS[method][0](kind), float)).all()

@@ -32,6 +32,24 @@ def test_help_and_version_do_not_import_jax():
         assert " jax\n" not in done.stderr and " numpy\n" not in done.stderr
 
 
+def test_the_commands_take_risks_and_cure(command, tmp_path):
+    model = "--margin", "exponential", "--cure", "mixture,none", "--risks", "semi_competing"
+    truth = "--truth", "rate1=2,cure1=0.3,rate2=0.4,theta=2", "--fraction", 0.1
+    assert (
+        command("simulate", *model, *truth, "-n", 200, "--out", file := tmp_path / "a.csv")[0] == 0
+    )
+    wanted = jb.fit(
+        jb.model("clayton", "exponential", cure=("mixture", None)),
+        jb.read_pairs(file, risks="semi_competing"),
+    )
+    code, out, err = command("fit", file, *model, "--plot", tmp_path / "a.png")
+    assert (code, out.strip(), err) == (0, str(wanted), "") and (tmp_path / "a.png").exists()
+    assert (
+        f"{wanted.aic:.1f}"[:-1] in command("compare", file, "--dependence", "clayton", *model)[1]
+    )
+    assert "(--risks)" in command("fit", file, *model[:4])[2]
+
+
 def test_fit_prints_a_table_or_json_and_saves(command, clayton, tmp_path):
     clayton.data.to_frame().to_csv(file := tmp_path / "eyes.csv", index=False)
     code, out, err = command(

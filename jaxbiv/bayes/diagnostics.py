@@ -97,3 +97,10 @@ POINT_ESTIMATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "median": lambda draws: np.median(draws, axis=(-2, -1)),
     "mode": mode,
 }
+
+
+def quantiles(draws: np.ndarray, q: list[float], axis: int | tuple[int, ...]) -> np.ndarray:
+    """As `np.quantile`, but right where draws are infinite, as a time that never comes is."""
+    with np.errstate(invalid="ignore"):
+        between = np.quantile(draws, q, axis)
+    return np.where(np.isnan(between), np.quantile(draws, q, axis, method="higher"), between)

@@ -14,6 +14,7 @@ from jaxbiv.bayes.diagnostics import POINT_ESTIMATES
 from jaxbiv.bayes.distribution import PairDistribution
 from jaxbiv.bayes.record import Draws
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.diagnostics import cautions
 from jaxbiv.errors import InputError, check_count, check_level, check_names
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
@@ -145,7 +146,8 @@ class Posterior(BatchPosterior):
                 f"down to {record.ess.min():.0f} in the bulk and {record.ess_tail.min():.0f} in "
                 "the tails). Take more draws."
             )
-        return found
+        medians = {name: np.median(values) for name, values in record.thinned().items()}
+        return found + cautions.at(self.model, self.data, record.matrices, self.model.fill(medians))
 
     @cached_property
     def _pointwise(self) -> criteria.Pointwise:
@@ -198,8 +200,9 @@ class Posterior(BatchPosterior):
                 times={name: t[rows] for name, t in function.times.items()},
             )
             values = prediction.over_draws(block, draws)
-            limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            parts.append([values.mean(axis=0), values.std(axis=0, ddof=1), *limits])
+            with np.errstate(invalid="ignore"):
+                limits = diagnostics.quantiles(values, [(1 - level) / 2, (1 + level) / 2], 0)
+                parts.append([values.mean(axis=0), values.std(axis=0, ddof=1), *limits])
         estimate, stderr, lower, upper = np.hstack(parts)
         return places.assign(estimate=estimate, stderr=stderr, lower=lower, upper=upper)
 

@@ -48,6 +48,8 @@ Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
 Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
 Censoring = Annotated[str, _option("The scheme. `jaxbiv models` lists them.")]
 Fraction = Annotated[float, _option("The share of times to censor.")]
+Cure = Annotated[Text, _option("mixture or promotion, or one for each side, as mixture,none.")]
+Risks = Annotated[Text, _option("semi_competing (side 2 censors side 1) or competing.")]
 WideColumn = Annotated[Text, _option("A wide table's column for this.", metavar="COLUMN")]
 LongColumn = Annotated[Text, _option("A long table's column for this.", metavar="COLUMN")]
 
@@ -71,6 +73,10 @@ def reading(
     upper: LongColumn = None,
     entry: LongColumn = None,
     weights: Annotated[Text, _option("The column of case weights.", metavar="COLUMN")] = None,
+    cause: Annotated[
+        Text, _option("Beside --time, the column of causes: 1, 2 or 0.", metavar="COLUMN")
+    ] = None,
+    risks: Risks = None,
     event_value: Annotated[Texts, _option("The flag that means an event. Repeatable.")] = None,
     censored_value: Annotated[Texts, _option("The flag that means censored. Repeatable.")] = None,
     censored: Annotated[str, _option("Which way the flags censor: right or left.")] = "right",
@@ -121,6 +127,7 @@ def fit(
     file: File,
     dependence: Dependence = "clayton",
     margin: Margin = "weibull",
+    cure: Cure = None,
     formula: Formula = None,
     effect: Effect = "aft",
     shared: Shared = False,
@@ -143,7 +150,9 @@ def fit(
     chains: Annotated[int, _option("With --bayes: the number of chains.")] = 4,
     seed: Seed = 0,
     save: Annotated[Path | None, _option("Save the fit as JSON here.")] = None,
-    plot: Annotated[Path | None, _option("Draw the fitted survival curves in this image.")] = None,
+    plot: Annotated[
+        Path | None, _option("Draw the survival or incidence curves in this image.")
+    ] = None,
     as_json: Json = False,
     **columns: Any,
 ) -> None:
@@ -160,6 +169,7 @@ def compare(
     file: File,
     dependence: Annotated[Texts, _option("Laws, with commas between; by default six.")] = None,
     margin: Annotated[Texts, _option("Margins, with commas between; by default three.")] = None,
+    cure: Cure = None,
     formula: Formula = None,
     effect: Effect = "aft",
     shared: Shared = False,
@@ -178,9 +188,11 @@ def simulate(
     n: Annotated[int, _option("The number of pairs.", "--n", "-n")],
     dependence: Dependence = "clayton",
     margin: Margin = "weibull",
+    cure: Cure = None,
     ratio: Ratio = None,
     censoring: Censoring = "exponential",
     fraction: Fraction = 0.0,
+    risks: Risks = None,
     replicates: Annotated[int | None, _option("Draw many samples, in one table.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, _option("Write here, and not to standard output.")] = None,
@@ -232,6 +244,7 @@ def sample_size(
     level: Annotated[float, _option("The interval's level, or 1 less the test's.")] = 0.95,
     dependence: Dependence = "clayton",
     margin: Margin = "weibull",
+    cure: Cure = None,
     ratio: Ratio = None,
     formula: Formula = None,
     effect: Effect = "aft",
@@ -241,6 +254,7 @@ def sample_size(
     ] = None,
     censoring: Censoring = "exponential",
     fraction: Fraction = 0.0,
+    risks: Risks = None,
     replicates: Annotated[int, _option("For each size near the answer.")] = 2000,
     max_n: Annotated[int, _option("The largest size to try.")] = 100_000,
     seed: Seed = 0,

@@ -18,6 +18,7 @@ from jaxbiv.files import write_atomically
 from jaxbiv.results import printing
 from jaxbiv.runtime.devices import start_only_the_cpu
 from jaxbiv.simulation import schemes
+from jaxbiv.simulation.risks import from_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,16 +69,20 @@ def _formulas(values: list[str] | None) -> dict[str, str]:
     return formulas
 
 
-def _model(dependence: str, margin: str, **options: Any) -> "jb.Model":
+def _cure(given: str | None) -> str | list[str | None] | None:
+    names = [None if name == "none" else name for name in _listed([given or "none"])]
+    return names if len(names) > 1 else names[0]
+
+
+def _model(dependence: str, margin: str, cure: str | None, **options: Any) -> "jb.Model":
     margins = _listed([margin])
     given = {key: value for key, value in options.items() if value is not None}
-    return jb.model(dependence, margins if len(margins) > 1 else margins[0], **given)
+    return jb.model(dependence, margins if margins[1:] else margins[0], cure=_cure(cure), **given)
 
 
-def _scheme(name: str, fraction: float) -> schemes.Scheme | None:
-    return schemes.from_settings(
-        {"scheme": name} | ({} if name == "none" else {"fraction": fraction})
-    )
+def _scheme(name: str, fraction: float, risks: str | None) -> schemes.Scheme | None:
+    stated = {"scheme": name, "risks": risks}
+    return from_settings(stated | ({} if name == "none" else {"fraction": fraction}))
 
 
 def fit(
@@ -123,7 +128,8 @@ def fit(
     if plot and found.converged:
         try:
             drawn = jb.plots.figure()
-            jb.plots.survival(found, level=level, ax=drawn.subplots())
+            curves = jb.plots.incidence if data.risks else jb.plots.survival
+            curves(found, level=level, ax=drawn.subplots())
             drawn.savefig(image := io.BytesIO(), format=plot.suffix[1:] or "png", dpi=200)
         except ValueError as error:
             raise InputError(f"{plot}: {error}") from None
@@ -158,6 +164,7 @@ def compare(
     dependence: list[str] | None,
     margin: list[str] | None,
     parameter_formula: list[str] | None,
+    cure: str | None,
     latex: bool,
     as_json: bool,
     **options: Any,
@@ -167,7 +174,7 @@ def compare(
     }
     data = jb.read_pairs(file, **columns)
     table = jb.compare(
-        data, **chosen, **options, parameter_formulas=_formulas(parameter_formula)
+        data, **chosen, **options, cure=_cure(cure), parameter_formulas=_formulas(parameter_formula)
     ).drop(columns="fit")
     good = table["status"] == "converged"
     numbers = ("loglik", "aic", "delta_aic", "bic", "tau")
@@ -193,13 +200,14 @@ def simulate(
     n: int,
     censoring: str,
     fraction: float,
+    risks: str | None,
     replicates: int | None,
     seed: int,
     out: Path | None,
     as_json: bool,
     **settings: Any,
 ) -> None:
-    scheme = _scheme(censoring, fraction)
+    scheme = _scheme(censoring, fraction, risks)
     data = jb.simulate(
         seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
     )
@@ -284,11 +292,12 @@ def sample_size(
     covariate: list[str] | None,
     censoring: str,
     fraction: float,
+    risks: str | None,
     quiet: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
-    of_model = ("dependence", "margin", "ratio", "formula", "effect", "shared")
+    of_model = ("dependence", "margin", "cure", "ratio", "formula", "effect", "shared")
     model = _model(**{name: options.pop(name) for name in of_model})
     if test or null:
         stated = null not in (None, [], ["independence"])
@@ -297,7 +306,7 @@ def sample_size(
     found = jb.sample_size(
         model,
         _assignments("truth", truth),
-        _scheme(censoring, fraction),
+        _scheme(censoring, fraction, risks),
         covariates=_assignments("covariate", covariate, str) or None,
         progress=False if quiet else None,
         **options,

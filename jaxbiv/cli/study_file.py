@@ -8,14 +8,15 @@ from typing import Any
 
 from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models.settings import MODEL_KEYS, from_settings
-from jaxbiv.simulation import schemes
+from jaxbiv.simulation import risks, schemes
 from jaxbiv.studies.design import Study
 from jaxbiv.studies.grid import MAX_CELLS
 from jaxbiv.studies.methods import Estimator
 
 VERSION = 1
 _MAX_BYTES = 10_000_000
-_FAMILY_KEYS = ("dependence", "margin")
+_FAMILY_KEYS = ("dependence", "margin", "cure")
+_OF_MARGINS = ("margin", "cure", "formula", "effect", "shared")
 _STUDY_KEYS = (
     *("version", "truth", "n", "censoring", "replicates", "seed", "estimators", "quantities"),
     *("intervals", "tests", "level", "covariates", "block_size", "target_mcse"),
@@ -48,7 +49,7 @@ def _schemes(given: Any) -> list[schemes.Scheme | None]:
         raise InputError(
             'censoring must be a table, such as { scheme = "exponential", fraction = 0.3 }.'
         )
-    return [schemes.from_settings(each) for table in tables for each in _crossed(table, table)]
+    return [risks.from_settings(each) for table in tables for each in _crossed(table, table)]
 
 
 def _carried_over(
@@ -70,9 +71,7 @@ def _estimator(name: object, given: object, model: dict[str, Any]) -> object:
         return given
     changes = {key: value for key, value in given.items() if key in MODEL_KEYS}
     options = {key: value for key, value in given.items() if key not in (*changes, "method")}
-    kept: dict[str, Any] = {
-        key: model[key] for key in ("margin", "formula", "effect", "shared") if key in model
-    }
+    kept: dict[str, Any] = {key: model[key] for key in _OF_MARGINS if key in model}
     settings = (kept if "dependence" in changes else model) | changes
     try:
         if changes.keys() & _FAMILY_KEYS and "parameter_formulas" in model.keys() - changes.keys():

@@ -35,9 +35,9 @@ class Deferred:
         self.shape, self._draw, self._on_host = shape, draw, on_host
         self._parts: dict[tuple[int, int, int], Drawn] = {}
 
-    def pairs(self, kinds: frozenset[str]) -> Pairs:
+    def pairs(self) -> Pairs:
         first, second, third, fourth = (_Bound(self, i) for i in range(4))
-        return Pairs(first, second, third, fourth, kinds=kinds)
+        return Pairs(first, second, third, fourth)
 
     def part(self, rows: slice, chunk: int, device: jax.Device | None) -> Pairs:
         if (place := (rows.start, rows.stop, chunk)) not in self._parts:

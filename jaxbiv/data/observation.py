@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxbiv.checks import refuse
 from jaxbiv.data.pairs import PATTERNS, Pairs, check_pairs, pattern_codes
+from jaxbiv.data.risks import CENSORED_SIDES, censored_by_partner
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,6 +29,7 @@ class Feature(Enum):
     BOTH_WAYS = "left and right censoring together"
     INTERVALS = "interval-censored times"
     ENTRY = "entry times"
+    RISKS = "semi-competing or competing risks"
     WEIGHTS = "weights"
     FRACTIONS = "weights that are not whole numbers"
 
@@ -37,8 +39,13 @@ WEIGHTED = frozenset({Feature.WEIGHTS, Feature.FRACTIONS})
 #: Right censoring or left censoring, but not both.
 ONE_WAY = frozenset({Feature.RIGHT, Feature.LEFT})
 ANY_CENSORING = ONE_WAY | {Feature.BOTH_WAYS, Feature.INTERVALS}
-#: All that the likelihood describes: independent pairs, censored independently of their times.
-LIKELIHOOD = ANY_CENSORING | WEIGHTED | {Feature.ENTRY}
+#: All that the likelihood describes: independent pairs, whose censoring depends on their times
+#: only through what is seen of them.
+LIKELIHOOD = ANY_CENSORING | WEIGHTED | {Feature.ENTRY, Feature.RISKS}
+_UNDER_RISKS = (
+    "That censoring is not independent. Estimate with jb.fit or jb.nonparametric.aalen_johansen, "
+    "and check a fit with fit.goodness_of_fit() or jb.plots.incidence(fit)."
+)
 
 
 def _shows(data: Pairs, side: int, pattern: str) -> np.ndarray:
@@ -55,6 +62,16 @@ def _evidence(
     if feature is Feature.BOTH_WAYS:
         right = any(_shows(data, k, "right").any() for k in sides)
         return _evidence(data, Feature.LEFT, sides) if right else []
+    if feature is Feature.RISKS:
+        return [
+            (
+                f"t{k}",
+                "is censored by its partner's event",
+                censored_by_partner(*data.side(k), data.side(3 - k)[1]),
+            )
+            for k in CENSORED_SIDES[data.risks]
+            if k in sides
+        ]
     if feature is Feature.ENTRY:
         entries = {"entry1": data.entry1, "entry2": data.entry2}
         return [
@@ -86,9 +103,11 @@ class Assumptions:
     cure: str
 
     def check(self, data: Pairs, sides: Iterable[int] = (1, 2)) -> None:
-        for feature in Feature:
+        # Another method's name is no cure for risks, so those are reported first.
+        for feature in sorted(Feature, key=lambda feature: feature is not Feature.RISKS):
             if feature not in self.allows:
-                cure = f"{self.method} does not allow for {feature.value}. {self.cure}".strip()
+                instead = _UNDER_RISKS if feature is Feature.RISKS else self.cure
+                cure = f"{self.method} does not allow for {feature.value}. {instead}".strip()
                 for column, fault, rows in _evidence(data, feature, sides):
                     refuse(rows, column, fault, cure)
 

@@ -2,29 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax import numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxbiv import checks
+from jaxbiv.data.construction import ALL_KINDS, Options, between, by_cause, kinds_of, timed
 from jaxbiv.data.covariates import Covariates, CovariateSource, Side
 from jaxbiv.data.frames import wide_frame
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 from jaxbiv.reading.columns import Frame
 from jaxbiv.reading.record import PairColumns
-from jaxbiv.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PATTERNS = ("exact", "right", "left", "interval")
-#: The kinds of censoring that data may hold. "zero" is an interval that starts at 0, which is left
-#: censoring except for a margin on the whole line.
-ALL_KINDS = frozenset({"right", "left", "zero", "interval"})
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +49,8 @@ class Pairs:
     entry2: Real = None
     weights: Real = None
     kinds: frozenset[str] = field(default=ALL_KINDS, metadata={"static": True})
+    #: "semi_competing" or "competing", where an event censors its partner.
+    risks: str | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def complete(
@@ -68,8 +66,8 @@ class Pairs:
         check: bool = True,
     ) -> "Pairs":
         """Both times observed."""
-        options = _Options(covariates, entry1, entry2, weights, signed, check)
-        return _timed(None, {"t1": t1, "t2": t2}, {}, options)
+        options = Options(covariates, entry1, entry2, weights, signed, check)
+        return cls(**timed(None, {"t1": t1, "t2": t2}, {}, options))
 
     @classmethod
     def right_censored(
@@ -87,8 +85,10 @@ class Pairs:
         check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit outlived its time."""
-        options = _Options(covariates, entry1, entry2, weights, signed, check)
-        return _timed("right", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
+        options = Options(covariates, entry1, entry2, weights, signed, check)
+        return cls(
+            **timed("right", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
+        )
 
     @classmethod
     def left_censored(
@@ -106,8 +106,10 @@ class Pairs:
         check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit had failed by its time."""
-        options = _Options(covariates, entry1, entry2, weights, signed, check)
-        return _timed("left", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
+        options = Options(covariates, entry1, entry2, weights, signed, check)
+        return cls(
+            **timed("left", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
+        )
 
     @classmethod
     def intervals(
@@ -125,12 +127,50 @@ class Pairs:
         check: bool = True,
     ) -> "Pairs":
         """The general form, with any mix of exact, right-, left- and interval-censored times."""
-        options = _Options(covariates, entry1, entry2, weights, bool(signed), check)
-        given = {"lower1": lower1, "upper1": upper1, "lower2": lower2, "upper2": upper2}
-        bounds = _numbers(given, options)
-        first = _Bounds(bounds["lower1"], bounds["upper1"], "lower1", "upper1")
-        second = _Bounds(bounds["lower2"], bounds["upper2"], "lower2", "upper2")
-        return _checked(first, second, kinds_of(*bounds.values()), options)
+        options = Options(covariates, entry1, entry2, weights, bool(signed), check)
+        return cls(**between((lower1, upper1, lower2, upper2), options))
+
+    @classmethod
+    def semi_competing(
+        cls,
+        t1: ArrayLike,
+        event1: ArrayLike,
+        t2: ArrayLike,
+        event2: ArrayLike,
+        covariates: CovariateSource | None = None,
+        *,
+        entry1: ArrayLike | None = None,
+        entry2: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        signed: bool = False,
+        check: bool = True,
+    ) -> "Pairs":
+        """Progression (side 1) and death (side 2): death censors progression, but not the reverse.
+
+        Both times count from the same start. A death at t with no progression is (t, 0, t, 1).
+        """
+        options = Options(covariates, entry1, entry2, weights, signed, check, "semi_competing")
+        flags = {"event1": event1, "event2": event2}
+        return cls(**timed("right", {"t1": t1, "t2": t2}, flags, options))
+
+    @classmethod
+    def competing(
+        cls,
+        time: ArrayLike,
+        cause: ArrayLike,
+        covariates: CovariateSource | None = None,
+        *,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        signed: bool = False,
+        check: bool = True,
+    ) -> "Pairs":
+        """Two causes of failure, of which only the first is seen.
+
+        `cause` is 1 or 2, and 0 for a unit that outlived its time. A unit has one `entry` time.
+        """
+        options = Options(covariates, entry, entry, weights, signed, check, "competing")
+        return cls(**by_cause(time, cause, options))
 
     @classmethod
     def from_long(
@@ -151,18 +191,25 @@ class Pairs:
         `read_pairs`.
         """
         # These import pandas, which the other constructors do without.
-        from jaxbiv.reading.roles import Options
-        from jaxbiv.reading.tables import read_frame
+        from jaxbiv.reading import roles, tables
 
         if "lower" in options:
             time = event = None
-        roles = {"id": id, "member": member, "time": time, "event": event}
-        columns = read_frame(frame, Options.of(roles | options), guess=False, decimal=decimal)
-        return pairs_from_columns(columns)
+        named = {"id": id, "member": member, "time": time, "event": event}
+        stated = roles.Options.of(named | options)
+        return pairs_from_columns(tables.read_frame(frame, stated, guess=False, decimal=decimal))
 
     @property
     def bounds(self) -> tuple[Real, Real, Real, Real]:
         return self.lower1, self.upper1, self.lower2, self.upper2
+
+    @property
+    def entries(self) -> np.ndarray:
+        """Each side's entry times on a first axis, with -inf for none."""
+        if self.entry1 is None:
+            return np.broadcast_to(-np.inf, (2, *self.shape))
+        given = np.array([self.entry1, self.entry2])
+        return np.where(given == 0, -np.inf, given)
 
     @property
     def times_only(self) -> "Pairs":
@@ -238,24 +285,24 @@ class Pairs:
 
     def __repr__(self) -> str:
         covariates = f", covariates={list(self.covariates)}" if self.covariates else ""
-        return f"Pairs(shape={self.shape}, censoring={sorted(self.kinds)}{covariates})"
+        risks = f", risks={self.risks!r}" if self.risks else ""
+        return f"Pairs(shape={self.shape}, censoring={sorted(self.kinds)}{risks}{covariates})"
 
 
 def pairs_from_columns(columns: PairColumns) -> Pairs:
     """The pairs of a table that has been read. Errors give the table's own names and lines."""
     first, second = columns.first, columns.second
+    options = Options(
+        columns.covariates or None,
+        first.entry,
+        second.entry,
+        columns.weights,
+        columns.signed,
+        check=True,
+        risks=columns.risks,
+    )
     try:
-        pairs = Pairs.intervals(
-            first.lower,
-            first.upper,
-            second.lower,
-            second.upper,
-            columns.covariates or None,
-            entry1=first.entry,
-            entry2=second.entry,
-            weights=columns.weights,
-            signed=columns.signed,
-        )
+        pairs = Pairs(**between((first.lower, first.upper, second.lower, second.upper), options))
     except checks.RowError as error:
         raise columns.restated(error) from None
     if columns.flagged is None:
@@ -287,124 +334,3 @@ def pattern_codes(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Each observation's position in `PATTERNS`."""
     left = (lower == 0) | (lower == -np.inf)
     return np.select([lower == upper, upper == np.inf, left], [0, 1, 2], 3)
-
-
-def kinds_of(lower1: Real, upper1: Real, lower2: Real, upper2: Real) -> frozenset[str]:
-    if is_traced(lower1, upper1, lower2, upper2):
-        return ALL_KINDS
-    kinds = set()
-    for lower, upper in ((lower1, upper1), (lower2, upper2)):
-        lower, upper = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
-        closed = (lower != upper) & (upper < np.inf)
-        found = {
-            "right": (upper == np.inf) & (lower > -np.inf),
-            "left": closed & (lower == -np.inf),
-            "zero": closed & (lower == 0),
-            "interval": closed & (lower != 0) & (lower > -np.inf),
-        }
-        kinds |= {kind for kind, rows in found.items() if rows.any()}
-    return frozenset(kinds)
-
-
-@dataclass(frozen=True)
-class _Options:
-    """What every constructor takes besides the times."""
-
-    covariates: CovariateSource | None
-    entry1: ArrayLike | None
-    entry2: ArrayLike | None
-    weights: ArrayLike | None
-    signed: bool
-    check: bool
-
-    @property
-    def columns(self) -> dict[str, ArrayLike]:
-        """The entries and weights that apply. Beside one entry time, the other is 0."""
-        columns: dict[str, ArrayLike] = {}
-        if self.entry1 is not None or self.entry2 is not None:
-            columns["entry1"] = 0.0 if self.entry1 is None else self.entry1
-            columns["entry2"] = 0.0 if self.entry2 is None else self.entry2
-        if self.weights is not None:
-            columns["weights"] = self.weights
-        return columns
-
-
-class _Bounds(NamedTuple):
-    """One side's bounds, and the arguments that an error should blame for them."""
-
-    lower: Real
-    upper: Real
-    lower_name: str
-    upper_name: str
-
-
-def _numbers(given: dict[str, ArrayLike], options: _Options) -> dict[str, Real]:
-    columns = {name: checks.numbers(name, values) for name, values in given.items()}
-    checks.same_shape(columns)
-    _check_labels(given | options.columns, options.covariates)
-    return columns
-
-
-def _check_labels(columns: dict[str, ArrayLike], covariates: CovariateSource | None) -> None:
-    """In a batch that is given as a frame, the index labels replicates and the columns pairs."""
-    by_replicate: dict[str, object] = {}
-    by_pair: dict[str, object] = {}
-    for name, values in columns.items():
-        if hasattr(values, "columns") and hasattr(values, "T"):
-            by_replicate[name], by_pair[f"{name}.T"] = values, values.T
-        else:
-            by_pair[name] = values
-    checks.check_aligned(by_replicate)
-    checks.check_aligned(by_pair | {"covariates": covariates})
-
-
-def _timed(
-    kind: Literal["right", "left"] | None,
-    times: dict[str, ArrayLike],
-    flags: dict[str, ArrayLike],
-    options: _Options,
-) -> Pairs:
-    columns = _numbers(times | flags, options)
-    traced = is_traced(columns)
-    if options.check and not traced:
-        for name in times:
-            checks.check_times(name, columns[name], options.signed)
-        for name in flags:
-            checks.check_flags(name, columns[name])
-    xp = jnp if traced else np
-    open_end = -np.inf if kind == "left" else np.inf
-
-    def bounds(time: str, event: str) -> _Bounds:
-        t, flag = columns[time], columns.get(event, 1.0)
-        # An unchecked flag that is neither 0 nor 1 becomes NaN, which the solver reports.
-        end = xp.where(flag == 1, t, xp.where(flag == 0, open_end, np.nan))
-        return _Bounds(end, t, time, time) if kind == "left" else _Bounds(t, end, time, time)
-
-    kinds = frozenset([kind] if kind else [])
-    return _checked(bounds("t1", "event1"), bounds("t2", "event2"), kinds, options)
-
-
-def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: _Options) -> Pairs:
-    bounds = (first.lower, first.upper, second.lower, second.upper)
-    shape = tuple(first.lower.shape)
-    extras = {}
-    for name, given in options.columns.items():
-        values = checks.numbers(name, given)
-        if values.shape not in ((), shape[-1:]):
-            checks.same_shape({first.lower_name: first.lower, name: values})
-        xp = jnp if is_traced(values) else np
-        extras[name] = xp.broadcast_to(values, shape)
-    if options.check and not is_traced(bounds, extras):
-        for side, entry in ((first, "entry1"), (second, "entry2")):
-            lower, upper = side.lower, side.upper
-            checks.check_bounds(side.lower_name, side.upper_name, lower, upper, options.signed)
-            if entry in extras:
-                checks.check_times(entry, extras[entry], options.signed)
-                checks.check_entry(entry, extras[entry], lower, upper)
-        if "weights" in extras:
-            checks.check_weights(extras["weights"])
-    for values in bounds:
-        if isinstance(values, np.ndarray):
-            values.flags.writeable = False
-    covariates = None if options.covariates is None else Covariates.of(options.covariates, shape)
-    return Pairs(*bounds, covariates, kinds=kinds, **extras)

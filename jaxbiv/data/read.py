@@ -28,13 +28,15 @@ def read_pairs(
     A wide table has the columns t1, event1, t2, event2, or lower1, upper1, lower2, upper2, and may
     have entry1, entry2 and weights. A long one has id and time, event, or lower, upper, and may
     have member, entry and weights. An option of the same name gives a column's own header, as in
-    `t1="age"`. All other columns become covariates.
+    `t1="age"`. Competing risks may also have the columns time and cause. All other columns
+    become covariates.
 
     Args:
         sheet, delimiter, decimal, encoding: These are detected, unless the file is ambiguous.
         **options: Besides the columns: `event_value` and `censored_value`, the flags' values;
             `censored="left"`, for flags that mean left censoring; `complete=True`, for times with
-            no flags; `covariates`, the columns to keep; and `signed=True`, for times <= 0.
+            no flags; `covariates`, the columns to keep; `signed=True`, for times <= 0; and `risks`,
+            "semi_competing" or "competing", as in those constructors of `Pairs`.
     """
     if decimal:
         check_names("decimal mark", [decimal], ".,")

@@ -7,12 +7,26 @@ import pandas as pd
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import check_names
 
-__all__ = ["diabetic", "dmba"]
+__all__ = ["colon", "diabetic", "dmba"]
 
 
 def _table(name: str) -> pd.DataFrame:
     with (resources.files(__name__) / f"{name}.csv").open("rb") as stream:
         return pd.read_csv(stream)
+
+
+def colon() -> Pairs:
+    """Years to recurrence (side 1) and to death (side 2) after surgery for colon cancer.
+
+    These 929 patients are semi-competing risks. The covariates are the treatment `rx` ("Obs",
+    "Lev" or "Lev+5FU"), `sex` (1 for male), `age`, and `node4` (more than four positive nodes).
+    From Moertel and others (1990), N Engl J Med 322, as in R's survival package.
+    """
+    table = _table("colon")
+    table["rx"] = pd.Categorical(table["rx"], ["Obs", "Lev", "Lev+5FU"])
+    recurrence, death = table["recurrence"] / 365.25, table["death"] / 365.25
+    covariates = table[["rx", "sex", "age", "node4"]]
+    return Pairs.semi_competing(recurrence, table["recurred"], death, table["died"], covariates)
 
 
 def diabetic() -> Pairs:

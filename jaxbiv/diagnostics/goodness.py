@@ -1,97 +1,109 @@
-"""Residuals, and a goodness-of-fit test built on them.
+"""A goodness-of-fit test: events against exposure, in cells of the residuals."""
 
-Under the model, a side's cumulative hazard at its observed time is a censored unit exponential.
-So is its cumulative hazard given all that was seen of its partner, whatever that was. The first
-checks the margins, and the second the dependence. Under left censoring, reversed hazards serve.
-"""
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from jaxbiv.data.observation import ONE_WAY, WEIGHTED, Feature, assumes, direction
-from jaxbiv.errors import InputError
+from jaxbiv.data.observation import LIKELIHOOD, Feature, assumes
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.data.risks import FirstEvents
+from jaxbiv.diagnostics.residuals import Residuals, joint_of, of_side
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference.bootstrap import by_model, check_failures, unweighted
+from jaxbiv.inference.follow_up import way
 from jaxbiv.inference.hypotheses import TestResult
-from jaxbiv.inference.product_limit import observed
-from jaxbiv.models.univariate import Bounds, Joint, after, by
+from jaxbiv.models.form import Form
+from jaxbiv.models.univariate import Bounds, after, at
 from jaxbiv.progress import waiting
 
-_CURE = "Compare the fit with the nonparametric curves: jb.plots.survival(fit)."
 # Cells on the residual's scale, at these failure probabilities.
 _FINE = -np.log1p(-np.array([0.0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9]))
 _COARSE = -np.log1p(-np.array([0.0, 0.1, 0.35, 0.7]))
+#: The parts of a statistic, each with a value for every replicate.
+Terms = Iterator[np.ndarray]
 
 
-@assumes("A residual", ONE_WAY | WEIGHTED, _CURE)
-def residuals(record: Record, given_partner: bool) -> list[np.ndarray]:
-    """Each side's residuals, with the shape (replicates, pairs)."""
-    if given_partner and record.model.law.on_line(np.zeros(()), np.zeros(())):
-        raise InputError(
-            f"Under {record.model.law.name}, a time given its partner's has a point mass, so its "
-            "residuals are not exponential. Use given_partner=False, or fit.goodness_of_fit()."
-        )
-    return _residuals(record, given_partner, direction(record.data, 1, 2) or 1)
+def _pearson(own: Residuals, edges: np.ndarray, member: np.ndarray | bool = True) -> Terms:
+    """For each cell, (events - exposure)^2/(its variance + 1).
 
-
-def _residuals(record: Record, given_partner: bool, sign: int) -> list[np.ndarray]:
-    model, data = record.model, record.data
-    p = {name: value[:, None] for name, value in record.solution.params.items()}
-    joint = Joint(model.form, model.at_rows(p, record.matrices))
-    kinds = frozenset({"right"} if sign > 0 else {"left"})
-    seen = [(np.atleast_2d(lower), np.atleast_2d(upper)) for lower, upper in map(data.side, (1, 2))]
-    times = [sign * np.atleast_2d(observed(data, side, sign)[0]) for side in (1, 2)]
-    beyond = [after(t) if sign > 0 else by(t) for t in times]
-    anything = after(np.full_like(seen[0][0], -np.inf))
-    if not given_partner:
-        return [-np.asarray(joint.log_alone(k, beyond[k])) for k in (0, 1)]
-
-    def log(first: Bounds, second: Bounds) -> np.ndarray:
-        return np.asarray(joint.log(first, second, kinds))
-
-    with np.errstate(invalid="ignore"):
-        return [
-            log(anything, seen[1]) - log(beyond[0], seen[1]),
-            log(seen[0], anything) - log(seen[0], beyond[1]),
-        ]
-
-
-def _pearson(
-    residual: np.ndarray, event: np.ndarray, edges: np.ndarray, member: np.ndarray | bool = True
-) -> np.ndarray:
-    """The sum over cells of (events - exposure)^2/(exposure + 1)."""
-    total = np.zeros(len(residual))
+    Where a residual lies in an interval, both counts are their expected values.
+    """
+    near, total = own.near, partial(np.sum, axis=1, where=member)
     for low, high in zip(edges, [*edges[1:], np.inf], strict=True):
-        events = np.sum(member & event & (residual >= low) & (residual < high), axis=1)
-        exposure = np.sum(member * (np.clip(residual, low, high) - low), axis=1)
-        total += (events - exposure) ** 2 / (exposure + 1)
-    return total
+        exposure = np.clip(near, low, high) - low
+        excess, variance = (own.event & (near >= low) & (near < high)) - exposure, exposure
+        if own.far is not None:
+            width = np.minimum(own.width, 700.0)
+            within = (np.clip(near + width, low, high) - low - exposure) / np.expm1(width)
+            excess = np.where(width > 1e-9, within - exposure, excess)
+            variance = excess**2
+        yield total(excess) ** 2 / (total(variance) + 1)
 
 
-def _statistic(record: Record, sign: int) -> np.ndarray:
-    own, given = _residuals(record, False, sign), _residuals(record, True, sign)
-    events = [np.atleast_2d(np.equal(*record.data.side(side))) for side in (1, 2)]
-    total = np.zeros(len(own[0]))
+def _groups(own: Residuals) -> np.ndarray:
+    """By when a unit failed, or else by its being censored."""
+    return np.where(own.event, np.searchsorted(_COARSE[1:], own.mean), len(_COARSE))
+
+
+def _of_pairs(sign: int | None, record: Record) -> Terms:
+    """Each side alone, and then given its partner, in groups by the partner's time."""
+    own = [of_side(record, k, False, sign) for k in (0, 1)]
     for k in (0, 1):
-        total += _pearson(own[k], events[k], _FINE)
-        # Pairs are grouped by when the partner failed, or else by its being censored.
-        group = np.where(events[1 - k], np.searchsorted(_COARSE[1:], own[1 - k]), len(_COARSE))
+        yield from _pearson(own[k], _FINE)
+        given, group = of_side(record, k, True, sign), _groups(own[1 - k])
         for g in range(len(_COARSE) + 1):
-            total += _pearson(given[k], events[k], _COARSE, group == g)
-    return total
+            yield from _pearson(given, _COARSE, group == g)
 
 
-@assumes("The goodness-of-fit test", ONE_WAY | {Feature.WEIGHTS}, _CURE)
+def _of_risks(record: Record) -> Terms:
+    """The time to the first event, and its cause. Under semi-competing risks also the time to
+    death, and that from progression. All count from side 2's entry.
+    """
+    data, joint = record.data, joint_of(record)
+    t1, upper1, t2, upper2 = bounds = [*map(np.atleast_2d, data.bounds)]
+    first, entry = FirstEvents.of(bounds), np.atleast_2d(data.entries[1])
+
+    def log(one: Bounds, other: Bounds) -> np.ndarray:
+        return np.asarray(joint.log(one, other, frozenset({"right"})))
+
+    time, entered = first.time, first.time > entry
+    free = Residuals(log(after(entry), after(entry)) - log(after(time), after(time)), first.event)
+    yield from _pearson(free, _FINE, entered)
+    share = 1 / (1 + np.exp(log(after(time), at(time)) - log(at(time), after(time))))
+    alone, group = first.failed[0] != first.failed[1], _groups(free)
+    for g in range(len(_COARSE)):
+        total = partial(np.sum, axis=1, where=alone & entered & (group == g))
+        yield total(first.failed[0] - share) ** 2 / (total(share * (1 - share)) + 1)
+    if data.risks == "semi_competing":
+        yield from _pearson(of_side(record, 1, False, 1), _FINE)
+        since = log(at(t1), after(np.maximum(t1, entry))) - log(at(t1), after(t2))
+        for g in range(len(_COARSE)):
+            member = (t1 == upper1) & (t1 < t2) & (group == g)
+            yield from _pearson(Residuals(since, t2 == upper2), _COARSE, member)
+
+
+def statistic_for(model: Form, data: Pairs) -> Callable[[Record], np.ndarray]:
+    """The statistic of every replicate's fit, for samples that are observed as these data are."""
+    terms = _of_risks if data.risks else partial(_of_pairs, way(model, data))
+    return np.errstate(all="ignore")(lambda record: np.sum([*terms(record)], axis=0))
+
+
+@assumes(
+    "The goodness-of-fit test",
+    LIKELIHOOD - {Feature.FRACTIONS},
+    "Compare the fit with the nonparametric curves: jb.plots.survival(fit).",
+)
 @waiting("Simulating the goodness-of-fit test")
 def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
     model, whole = record.model, unweighted(record)
-    sign = direction(whole.data, 1, 2) or 1
-    statistic = _statistic(whole, sign)[0]
-    values, statuses = [], []
+    measure = statistic_for(model, whole.data)
+    statistic, values, statuses = measure(whole)[0], [], []
     for sample in by_model(whole, replicates, seed):
         refits = Record(model, *sample, solve_all(model, *sample, once=True))
-        values.append(_statistic(refits, sign))
+        values.append(measure(refits))
         statuses.append(refits.arrays.status)
     drawn, status = np.concatenate(values), np.concatenate(statuses)
     status = np.where((status == 0) & np.isnan(drawn), Status.INVALID_INPUT, status)

@@ -30,7 +30,7 @@ _OTHERS = (
 )
 
 
-def _weights(data: Pairs) -> np.ndarray:
+def checked_weights(data: Pairs) -> np.ndarray:
     check_pairs(data, batch=False)
     for k in (1, 2):
         check_bounds(f"lower{k}", f"upper{k}", *data.side(k), signed=True)
@@ -43,10 +43,10 @@ def _weights(data: Pairs) -> np.ndarray:
 
 def entry_times(data: Pairs, side: int) -> np.ndarray:
     """One side's entry times, with -inf for none. Refuses any that bias its Kaplan-Meier curve."""
-    counted = _weights(data) > 0
+    counted = checked_weights(data) > 0
     if data.entry1 is None:
         return np.full(data.n, -np.inf)
-    own, partner = (data.entry1, data.entry2) if side == 1 else (data.entry2, data.entry1)
+    partner = data.entry2 if side == 1 else data.entry1
     refuse(
         counted & (np.asarray(partner) != 0),
         f"entry{3 - side}",
@@ -55,38 +55,44 @@ def entry_times(data: Pairs, side: int) -> np.ndarray:
         "selected on both times, which biases each side's curve if the two are dependent. Use a "
         f"fitted model's curve: fit.predict('survival', side={side}, t=...).",
     )
-    entry = np.where(np.asarray(own) == 0, -np.inf, own)
+    entry = data.entries[side - 1]
+    refuse_gaps(f"entry{side}", entry, *observed(data, side, 1), counted)
+    return entry
+
+
+def refuse_gaps(
+    name: str, entry: np.ndarray, time: np.ndarray, event: np.ndarray, counted: np.ndarray
+) -> None:
     rows = np.flatnonzero(counted)[np.argsort(entry[counted], kind="stable")]
-    time, event = observed(data, side, 1)
     # A unit that is censored at another's entry hands over to it. One that fails then does not.
     reach = np.maximum.accumulate(np.where(event, np.nextafter(time, -np.inf), time)[rows])
-    alone = np.zeros(data.n, bool)
+    alone = np.zeros(len(entry), bool)
     alone[rows[1:]] = entry[rows[1:]] > reach[:-1]
     refuse(
         alone,
-        f"entry{side}",
+        name,
         "comes when no other unit is at risk",
-        "The Kaplan-Meier estimate cannot cross that gap. Remove the pairs that left before it, "
+        "A product-limit estimate cannot cross that gap. Remove the pairs that left before it, "
         "to estimate survival from then on, or use a fitted model's curve.",
     )
-    return entry
+
+
+def band(curve: np.ndarray, stderr: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """A probability's standard error, and its limits on the log-log scale."""
+    cutoff = normal_cutoff(tail_probability(level, "both", 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.exp(cutoff * stderr / (curve * -np.log(curve)))
+        return {"stderr": stderr, "lower": curve**power, "upper": curve ** (1 / power)}
 
 
 def _curve(data: Pairs, side: int, sign: int, level: float) -> "pd.DataFrame":
     import pandas as pd
 
-    weight, entry = _weights(data), entry_times(data, side)
+    weight, entry = checked_weights(data), entry_times(data, side)
     time, at_risk, events, curve = product_limit(*observed(data, side, sign), weight, entry)
     with np.errstate(divide="ignore", invalid="ignore"):
         greenwood = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
-        power = np.exp(
-            normal_cutoff(tail_probability(level, "both", 1)) * greenwood / -np.log(curve)
-        )
-        estimate = {
-            "stderr": curve * greenwood,
-            "lower": curve**power,
-            "upper": curve ** (1 / power),
-        }
+        estimate = band(curve, curve * greenwood, level)
     columns = {"time": sign * time, "at_risk": at_risk, "events": events}
     if sign > 0:
         return pd.DataFrame(columns | {"survival": curve} | estimate)
@@ -123,7 +129,7 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
     """
     import pandas as pd
 
-    weight, (lower, upper) = _weights(data), data.side(side)
+    weight, (lower, upper) = checked_weights(data), data.side(side)
     lower, upper, weight = lower[weight > 0], upper[weight > 0], weight[weight > 0] / weight.sum()
     # Position 2k is the k-th distinct value, and 2k + 1 the gap after it.
     values = np.unique(np.r_[lower, upper])
@@ -141,7 +147,7 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
 
 def _surface(data: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Dabrowska's estimate on the event times, with a first row and column for the origin."""
-    weight = _weights(data)
+    weight = checked_weights(data)
     (t1, d1), (t2, d2) = observed(data, 1, 1), observed(data, 2, 1)
     s, _, _, first = product_limit(t1, d1, weight)
     t, _, _, second = product_limit(t2, d2, weight)
@@ -204,7 +210,7 @@ def kendall_tau(data: Pairs) -> float:
     Each couple is weighted by the inverse of its chance of being so (Oakes 2008; Lakhal, Rivest and
     Beaudoin 2009). Dependence after the end of follow-up cannot be seen, and is left out.
     """
-    weight, sign = _weights(data), direction(data, 1, 2) or 1
+    weight, sign = checked_weights(data), direction(data, 1, 2) or 1
     counted = weight > 0
     t1, d1, t2, d2 = (a[counted] for side in (1, 2) for a in observed(data, side, sign))
     weight, common = weight[counted], shares_censoring(t1, d1, t2, d2)

@@ -149,6 +149,10 @@ class Coordinates:
             starts.append(np.where(bounded, 0.0, own))
         return starts
 
+    def open_below(self) -> np.ndarray:
+        """Which lower bounds only stand in for an open end, such as a shape's 0."""
+        return np.array([p.linear and not (p.closed_ends or p.is_real) for p in self.working])
+
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""
         model, scaled = self.model, set(self.model.law.rates)
@@ -193,8 +197,10 @@ class Coordinates:
             own = self.model.side_params(mean.p, k)
             units = self.model.margins[k].units(own, frame.log_time[k] - time_shift, level)
             for name, amount in ((names[n], amount) for n, amount in units.items() if n in names):
-                real = self.model.declared[name].is_real
-                changes[name] = Change(offset=amount) if real else Change(amount)
+                shifts_it = (
+                    self.model.declared[name].is_real and not self.model.declared[name].linear
+                )
+                changes[name] = Change(offset=amount) if shifts_it else Change(amount)
             if threshold := self.model.margins[k].threshold:
                 changes[names[threshold]] = Change(jnp.log(frame.earliest[k]) - time_shift)
         return changes

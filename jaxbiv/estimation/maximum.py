@@ -4,7 +4,7 @@ from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import check_count, check_names
 from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.posing import check_columns, name_impossible_rows, posed
+from jaxbiv.estimation.posing import check_columns, check_seen, name_impossible_rows, posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, start_values
 from jaxbiv.estimation.status import Status
@@ -27,6 +27,7 @@ def maximum_likelihood(
     limit = check_count("max_iterations", max_iterations)
     model, matrices = posed(model, data)
     check_columns(model, matrices)
+    check_seen(model, data)
     single = len(data.shape) == 1
     extras = start_values(model, start, 1 if single else data.shape[0])
     arrays = solve_all(model, data, matrices, extras, method=method, max_iterations=limit)

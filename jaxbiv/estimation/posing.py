@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbiv.checks import refuse
 from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.rank import check_rank
 from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.solver import check_fittable
@@ -79,6 +80,17 @@ def check_columns(model: Model, matrices: Matrices) -> None:
         if predictor.on_a_side and model.shared and matrices[SIDES[0]] is not matrices[SIDES[1]]:
             matrix = _shared_matrix(model, matrices)
         check_rank(matrix[..., own], [predictor.columns[i] for i in own])
+
+
+def check_seen(model: Model, data: Pairs) -> None:
+    """Refuse to estimate what happens only after an event that ends the follow-up."""
+    unseen = set(model.law.unseen(CENSORED_SIDES[data.risks]))
+    if names := [name for name in model.free if unseen >= set(model.tied_to(name))]:
+        raise InputError(
+            f"With risks={data.risks!r} the data say nothing of {' or '.join(names)}, which acts "
+            "only once follow-up has ended. Give each any value with fixed=, such as "
+            f"fixed={{{names[0]!r}: 1}}."
+        )
 
 
 def name_impossible_rows(model: Model, data: Pairs, matrices: Matrices, values: np.ndarray) -> None:

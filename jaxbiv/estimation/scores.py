@@ -67,7 +67,7 @@ def derivatives(
         return _derivatives(plan, *plan.placed((model.bare, own, *part), device))
 
     # Unlike the solver with its few lanes, this differentiates a whole chunk at once.
-    chunk = 1 if single else plan.chunk(4 * n, len(values))
+    chunk = 1 if single else plan.chunk(n, len(values), parts=4)
     scores, information = in_chunks(work, len(values), chunk, plan.workers())
     return Derivatives(scores[:, : data.n], data.weights, information)
 

@@ -176,8 +176,9 @@ def solve(
     frozen = jnp.zeros(z.shape, bool)
     if extras is not None:
         problem, z, frozen = _start(coordinates, problem, z, extras)
-    open_below = np.array([p.linear and not p.closed_ends for p in coordinates.working])
-    box = newton.Box(coordinates.lower, coordinates.upper, coordinates.limits(), open_below)
+    box = newton.Box(
+        coordinates.lower, coordinates.upper, coordinates.limits(), coordinates.open_below()
+    )
     evaluate = partial(objective.evaluate, coordinates, plan=plan)
 
     def approach(i: Real) -> Real:

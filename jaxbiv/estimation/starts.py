@@ -18,6 +18,8 @@ from jaxbiv.runtime.sums import row_sums
 
 # pi/sqrt(6): a Weibull's shape times the standard deviation of its log.
 _SPREAD = 1.2825
+_CURE_STEPS = 3
+_MOST_THINNED = 4.0
 
 
 class _Rough(NamedTuple):
@@ -32,6 +34,8 @@ class _Rough(NamedTuple):
     threshold: Real
     #: The Weibull's cumulative hazard at each time.
     clock: Real
+    #: The share that never fails, where the model has one.
+    cure: Real = None
 
 
 def _single_times(model: Structure, k: int, data: Pairs, reading: Reading) -> tuple[Time, Real]:
@@ -74,6 +78,18 @@ def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
     return shape + step, mean + log_level / (shape + step), power * (events / mass)
 
 
+def _cured_weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real, Real]:
+    """As `_weibull` for the units that will fail, and the others' share: some steps of EM."""
+    total, events = row_sums(weight, event)
+    cure, liable = 0.8 * (1 - events / total), event
+    for _ in range(_CURE_STEPS):
+        shape, log_scale, clock = _weibull(log_t, event, liable)
+        waiting = (1 - cure) * jnp.exp(-clock)
+        liable = event + (weight - event) * waiting / (cure + waiting + 1e-300)
+        cure = jnp.clip(1 - row_sums(liable)[0] / total, 0.02, 0.98)
+    return shape, log_scale, -jnp.log(cure + (1 - cure) * jnp.exp(-clock)), cure
+
+
 def _rough(
     model: Structure, k: int, data: Pairs, rows: Rows, weight: Real, earliest: Real
 ) -> _Rough:
@@ -98,11 +114,37 @@ def _rough(
         log_t = jnp.log(jnp.where(t > threshold, t - threshold, 1.0))
     # A falling margin is like a Weibull in 1/t.
     sign = -1.0 if margin.falling else 1.0
-    shape, log_scale, clock = _weibull(sign * log_t, seen * weight, weight)
+    fitted = _cured_weibull if model.cure[k] else _weibull
+    shape, log_scale, *rest = fitted(sign * log_t, seen * weight, weight)
     typical = threshold + jnp.exp(sign * log_scale)
     if margin.threshold:
         typical = jnp.maximum(typical, 2 * earliest - threshold)
-    return _Rough(time, seen, shape, sign * log_scale, typical, threshold, clock)
+    return _Rough(time, seen, shape, sign * log_scale, typical, threshold, *rest)
+
+
+def _despite_deaths(a: _Rough, b: _Rough, weight: Real) -> tuple[_Rough, Real]:
+    """Side 1 and Kendall's tau under semi-competing risks, where plain guesses of both fall short.
+
+    Under Clayton's law, progression multiplies the hazard of death by 1 + theta, and deaths thin
+    out progressions by a known factor (Day, Bryant and Lefkopoulou 1997), which weights undo.
+    """
+    y = b.clock * jnp.exp(b.shape * jnp.minimum(a.time.log - b.time.log, 0.0))
+    deaths, later, exposure, early = row_sums(
+        weight * b.seen, weight * b.seen * a.seen, weight * b.clock, weight * y
+    )
+    ratio = (later + 0.5) / (exposure - early + 0.5) * (early + 0.5) / (deaths - later + 0.5)
+    theta = jnp.clip(ratio - 1, -0.6, 6.0)
+    both = jnp.exp(-jnp.maximum(theta, 0.0) * jnp.array([a.clock, y]))
+    thinned = jnp.minimum(1 + both[0] * (1 / (both[1] + 1e-9) - 1), _MOST_THINNED)
+    shape, log_scale, clock = _weibull(a.time.log, a.seen * weight * thinned, weight)
+    own = a._replace(shape=shape, log_scale=log_scale, typical=jnp.exp(log_scale), clock=clock)
+    return own, theta / (theta + 2)
+
+
+def _is_plain(model: Structure) -> bool:
+    """Whether the law is an upright copula, and each side's rough Weibull is in its own time."""
+    odd = (m.falling or m.threshold or m.whole_line for m in model.margins)
+    return not (model.law.rates or model.rotation or any(model.cure) or any(odd))
 
 
 def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
@@ -132,6 +174,9 @@ def starting_point(
     model, law = coordinates.model, coordinates.model.law
     firsts = earliest(model, data)
     a, b = (_rough(model, k, data, rows, weight, firsts[k]) for k in (0, 1))
+    tau = None
+    if data.risks == "semi_competing" and _is_plain(model):
+        a, tau = _despite_deaths(a, b, weight)
     a, b = law.pooled(a, b, _with_both_shapes)
     frame = Frame(
         (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, firsts, {}
@@ -140,7 +185,7 @@ def starting_point(
     for k in coordinates.sides:
         side, margin = (a, b)[k], model.margins[k]
         latest = jnp.max(side.time.value, axis=-1, keepdims=True) * jnp.exp(-side.log_scale)
-        values = dict(margin.start(side.shape, latest))
+        values = {"cure": side.cure, **margin.start(side.shape, latest)}
         if margin.threshold:
             values[margin.threshold] = side.threshold / firsts[k]
         if model.constants.keys() & set(model.curve_names(k)):
@@ -157,5 +202,5 @@ def starting_point(
             time = Time(jnp.where(inside, side.time.value, 1.0), side.time.log)
             log_x = to_clock(model, k, mean, time).log_x - coordinates.log_typical(mean, frame)
             clocks[k] = jnp.where(inside, jnp.exp(jnp.minimum(log_x, 30.0)), 0.0)
-    own |= law.start(Sample(clocks[0], clocks[1], a.seen, b.seen, weight, model.sign))
+    own |= law.start(Sample(clocks[0], clocks[1], a.seen, b.seen, weight, model.sign, tau))
     return frame, coordinates.from_starts(own)

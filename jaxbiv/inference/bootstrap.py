@@ -6,21 +6,23 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxbiv.data.observation import ANY_CENSORING, LIKELIHOOD, ONE_WAY, Feature, assumes, direction
+from jaxbiv.data.observation import ANY_CENSORING, LIKELIHOOD, Feature, assumes, has
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, named
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.product_limit import observed, product_limit, shares_censoring
+from jaxbiv.inference.follow_up import observed_like
 from jaxbiv.models.binding import Coded
+from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
-from jaxbiv.parameters import Real
 from jaxbiv.progress import waiting
+from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
+from jaxbiv.simulation.truncation import outliving
 
 _BLOCK_PAIRS = 2_000_000
 # Weights may stand for this many pairs, where each has to be drawn.
@@ -112,55 +114,40 @@ def unweighted(record: Record) -> Record:
     return replace(record, data=data, matrices={k: a[rows] for k, a in record.matrices.items()})
 
 
-def _censoring_times(time: np.ndarray, event: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """A censored unit keeps its time. Another draws one from the censoring times' Kaplan-Meier
-    estimate, given that it is no earlier than its event (Davison and Hinkley 1997, 3.5).
-    """
-    steps = product_limit(time, ~event, np.ones(len(time)))
-    place = np.searchsorted(-steps.survival, -u * steps.before(time), "right")
-    drawn = np.r_[steps.times, np.inf][place]
-    return np.where(event, drawn, time)
-
-
-def _censored_like(data: Pairs, complete: Pairs, sign: int, random: np.random.Generator) -> Pairs:
-    sides = [observed(data, side, sign) for side in (1, 2)]
-    u = 1 - random.random((len(complete.lower1), 2, data.n))
-    if shares_censoring(*sides[0], *sides[1]):
-        (t1, d1), (t2, d2) = sides
-        limits = [_censoring_times(np.maximum(t1, t2), d1 & d2, u[:, 0])] * 2
-    else:
-        limits = [_censoring_times(*side, u[:, k]) for k, side in enumerate(sides)]
-    bounds: list[Real] = []
-    for t, limit in zip((sign * complete.lower1, sign * complete.lower2), limits, strict=True):
-        near, far = sign * np.minimum(t, limit), sign * np.where(t > limit, np.inf, t)
-        bounds += [near, far] if sign > 0 else [far, near]
-    return replace(Pairs(*bounds), kinds=frozenset({"right" if sign > 0 else "left"}))
-
-
 @assumes(
     "The parametric bootstrap with a scheme",
-    ANY_CENSORING | {Feature.WEIGHTS},
-    "Use the pairs bootstrap, or with fractional weights method='sandwich'.",
+    ANY_CENSORING | {Feature.WEIGHTS, Feature.RISKS},
+    "With entry times, leave out censoring=. With fractional weights, use method='sandwich'.",
 )
-def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme | None) -> Iterator[Batch]:
-    """Draw from the fitted model at the data's covariates."""
-    whole = unweighted(record)
-    source = Source.of(whole.model, whole.params, whole.data.n, scheme, Coded(whole.matrices))
+def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme) -> Iterator[Batch]:
+    """Draw from the fitted model at the data's covariates, under the data's risks."""
+    whole, own = unweighted(record), under(record.data.risks, scheme)
+    source = Source.of(whole.model, whole.params, whole.data.n, own, Coded(whole.matrices))
     for first, count in _blocks(replicates, whole.data.n):
         yield Batch(source.pairs(jax.random.key(seed), first, count), whole.matrices)
 
 
+def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
+    """Of the fitted model at the data's covariates and entry times, as (2, count, pairs)."""
+    model, key, coded = record.model, jax.random.key(seed), Coded(record.matrices)
+    if has(record.data, Feature.ENTRY):
+        joint = joint_at(model, record.params, coded)
+        return outliving(jax.random.fold_in(key, first), joint, record.data.entries, count)
+    source = Source.of(model, record.params, record.data.n, None, coded, latent=True)
+    return np.array(source.pairs(key, first, count).bounds[::2])
+
+
 @assumes(
     "The parametric bootstrap",
-    ONE_WAY | {Feature.WEIGHTS},
-    "Use the pairs bootstrap, or say how the censoring came about, as with "
-    "censoring=jb.censoring.Periodic(...). With fractional weights, use method='sandwich'.",
+    LIKELIHOOD - {Feature.FRACTIONS},
+    "It simulates whole pairs, so each weight must be a count. For a fit, use method='sandwich'.",
 )
 def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
-    """As `by_scheme`, censored as the data are."""
-    data, random = unweighted(record).data, np.random.default_rng(seed)
-    for complete, matrices in by_scheme(record, replicates, seed, None):
-        yield Batch(_censored_like(data, complete, direction(data, 1, 2) or 1, random), matrices)
+    """Draw from the fitted model, and observe the draws as the data were."""
+    whole, random = unweighted(record), np.random.default_rng(seed)
+    for first, count in _blocks(replicates, whole.data.n):
+        times = _lifetimes(whole, seed, first, count)
+        yield Batch(observed_like(whole.model, whole.data, times, random), whole.matrices)
 
 
 @waiting("Fitting bootstrap samples")

@@ -147,6 +147,11 @@ def nested_null(larger: Record, smaller: Record) -> Null:
         implied |= full.law.independence or {}
     elif (full.law, full.rotation) != (part.law, part.rotation):
         _not_nested("their laws differ")
+    for k in (0, 1):
+        if part.cure[k] is None and full.cure[k] == "mixture" and not full.varies([f"cure{k + 1}"]):
+            implied[f"cure{k + 1}"] = 0.0
+        elif part.cure[k] != full.cure[k]:
+            _not_nested("only a mixture with no formula on it has a fit with no cure inside it")
     if full.margins != part.margins or (part.has_effects and part.effect != full.effect):
         _not_nested("their margins, knots or effects differ")
     theirs, own = _slots(full), _slots(part)

@@ -22,7 +22,7 @@ from jaxbiv.models.form import Form
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
-from jaxbiv.models.univariate import Joint, after, by, check_probabilities, partner_seen
+from jaxbiv.models.univariate import Joint, after, at, by, check_probabilities, partner_seen
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.plan import power_below
@@ -45,11 +45,21 @@ _BLOCK_VALUES = 16_384
 
 def _one_side(method: str, argument: str = "t") -> Callable[..., Real]:
     def quantity(joint: Joint, k: int, **given: Real) -> Real:
-        at = given.pop(argument)
+        where = given.pop(argument)
         curves = joint.conditional(k, partner_seen(**given)) if given else joint.marginal(k)
-        return getattr(curves, method)(at)
+        return getattr(curves, method)(where)
 
     return quantity
+
+
+def _event_free(joint: Joint, t: Real) -> Real:
+    return joint.minimum().sf(t)
+
+
+def _after_progression(joint: Joint, t: Real, progressed_at: Real) -> Real:
+    """P(T2 > t | T1 = s < T2)."""
+    given = partial(joint.log, at(progressed_at), kinds=frozenset({"right"}))
+    return jnp.exp(given(joint.bounds(1, after, t)) - given(after(progressed_at)))
 
 
 def _of_ranks(measure: Callable[[Form, Params], Real]) -> Callable[[Joint], Real]:
@@ -64,12 +74,20 @@ class Quantity(NamedTuple):
     scale: str
     #: Whether only covariates of the dependence change it.
     of_law: bool = False
+    #: The arguments that it may also have.
+    takes: tuple[str, ...] = ()
 
 
 QUANTITIES = {
-    "survival": Quantity(_one_side("sf"), ("side", "t"), "logit"),
-    "hazard": Quantity(_one_side("hazard"), ("side", "t"), "log"),
-    "quantile": Quantity(_one_side("quantile", "q"), ("side", "q"), "log"),
+    "survival": Quantity(_one_side("sf"), ("side", "t"), "logit", takes=_CONDITIONS),
+    "hazard": Quantity(_one_side("hazard"), ("side", "t"), "log", takes=_CONDITIONS),
+    "quantile": Quantity(_one_side("quantile", "q"), ("side", "q"), "log", takes=_CONDITIONS),
+    "cure": Quantity(partial(_one_side("sf"), t=np.inf), ("side",), "logit", takes=_CONDITIONS),
+    "incidence": Quantity(
+        lambda joint, k, t: integrals.incidence[k](*joint, t), ("side", "t"), "logit"
+    ),
+    "event_free_survival": Quantity(_event_free, ("t",), "logit"),
+    "survival_after_progression": Quantity(_after_progression, ("progressed_at", "t"), "logit"),
     "joint_survival": Quantity(partial(measures.chance, after), ("t1", "t2"), "logit"),
     "warranty": Quantity(partial(measures.chance, by), ("t1", "t2"), "logit"),
     "prob_first": Quantity(lambda joint: integrals.prob_first(*joint), (), "logit"),
@@ -114,6 +132,25 @@ class Prediction:
         if self.matrices:
             self.model.check_floors(self._parameters(values), self.matrices)
 
+    @property
+    def follows(self) -> list[str]:
+        """The only parameters that a rank correlation or a plain cure fraction depends on."""
+        model = self.model
+        if QUANTITIES[self.name].of_law and not (model.dependence_varies or model.law.rates):
+            return [parameter.name for parameter in model.law.parameters]
+        if self.name == "cure" and not self.times and not model.margins[self.k[0]].defective:
+            return [model.leaders[model.side_names(self.k[0])["cure"]]]
+        return []
+
+    def rests_on_cure(self, values: np.ndarray) -> np.ndarray:
+        """Which values are a quantile that is never reached, or a cure fraction of just 0."""
+        if not any(map(self.model.may_cure, self.k or (0, 1))):
+            return np.zeros(values.shape, bool)
+        endless: Real = self.name == "cure"
+        for t in self.times.values():
+            endless = endless | (t == np.inf)
+        return np.isinf(values) if self.name == "quantile" else endless & (values == 0)
+
     def _parameters(self, values: Real) -> Params:
         return self.model.fill(dict(zip(self.model.free, values, strict=True)))
 
@@ -123,7 +160,7 @@ class Prediction:
 
     def padded(self) -> "Prediction":
         """With rows repeated up to a size that others share, unless each is an integral."""
-        if not (self.times and self.rows):
+        if not (self.times and self.rows) or self.name == "incidence":
             return self
         size = max(power_below(2 * self.rows - 1), _LEAST_ROWS)
         rows = np.minimum(np.arange(size), self.rows - 1)
@@ -142,8 +179,7 @@ class Grid(NamedTuple):
 
 def check_quantity(name: object, arguments: Mapping[str, Real]) -> Quantity:
     quantity = look_up("quantity", name, QUANTITIES)
-    optional = _CONDITIONS if "side" in quantity.needs else ()
-    check_names(f"argument of {name}", arguments, quantity.needs + optional)
+    check_names(f"argument of {name}", arguments, quantity.needs + quantity.takes)
     if missing := [needed for needed in quantity.needs if needed not in arguments]:
         raise InputError(f"{name} needs {' and '.join(missing)}.")
     return quantity
@@ -156,6 +192,8 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     quantity = check_quantity(name, arguments)
     check_aligned(arguments)
     k = (side_index(arguments["side"]),) if "side" in arguments else ()
+    if name == "cure" and not model.may_cure(*k):
+        raise InputError("On that side of this model all fail. Fit it with cure='mixture'.")
     keys = [key for key in arguments if key != "side"]
     times = np.broadcast_arrays(*(np.ravel(numbers(key, arguments[key])) for key in keys))
     if any(np.isnan(values).any() for values in times):
@@ -164,6 +202,11 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
         check_probabilities(arguments["q"])
     matrices, rows, count = {}, 1, len(times[0]) if times else 1
     places, labels = dict(zip(keys, times, strict=True)), {}
+    if "progressed_at" in places and np.any(places["t"] < places["progressed_at"]):
+        raise InputError(
+            "t counts from the start, so it cannot be before progressed_at. For a time since "
+            "progression, add progressed_at to it."
+        )
     constant = quantity.of_law and not model.dependence_varies
     if model.acting and not (constant and covariates is None):
         matrices = bind(model, covariates)[1]
@@ -230,17 +273,15 @@ def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 def through_its_parameter(
-    record: Record, name: str, tail: float, at: Callable[[np.ndarray], np.ndarray]
+    record: Record, function: Prediction, tail: float, at: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray | None:
-    """A rank correlation's limits from its law's one parameter, if that has a closed bound.
+    """A quantity's limits from its one parameter, if that has a closed bound.
 
-    They then keep to the law's range. `at` gives the correlation at (replicates, parameters).
+    They then keep to its range. `at` gives the quantity at (replicates, parameters).
     """
     model = record.model
-    own = [p.name for p in model.law.parameters if p.name in model.free]
-    if not QUANTITIES[name].of_law or len(own) != 1 or model.dependence_varies or model.law.rates:
-        return None
-    if not can_reach_a_bound(model, own[0]):
+    own = [name for name in function.follows if name in model.free]
+    if len(own) != 1 or not can_reach_a_bound(model, own[0]):
         return None
     here = np.array(model.free) == own[0]
     limits = intervals.limits(record, "auto", tail, own)
@@ -288,11 +329,20 @@ def delta(
     lower, upper = wald_limits(link, values, stderr, cutoff, "transformed")
     if isinstance(function, Prediction):
 
-        def at(rows: np.ndarray) -> np.ndarray:
+        def at_rows(rows: np.ndarray) -> np.ndarray:
             return np.asarray(_predicted(function, rows[0]))
 
-        ends = through_its_parameter(record, function.name, (1 - level) / 2, at)
+        ends = through_its_parameter(record, function, (1 - level) / 2, at_rows)
         lower, upper = (lower, upper) if ends is None else ends
+        if (unsure := function.rests_on_cure(values)).any():
+            stderr = np.where(unsure, np.nan, stderr)
+        if unsure.any() and ends is None:
+            lower, upper = np.where(unsure, np.nan, [lower, upper])
+            warn(
+                f"{function.name} is {values[unsure][0]:g} in row {np.argmax(unsure)}, by the "
+                "estimate of who never fails, and the delta method has no interval there. Use "
+                "fit.confint() for the cure fraction, or a posterior."
+            )
         if np.isnan(values).any():
             warn(
                 f"{function.name} is NaN in row {np.argmax(np.isnan(values))}. A partner's time "

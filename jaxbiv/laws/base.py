@@ -27,6 +27,8 @@ class Sample(NamedTuple):
     weight: Real
     #: -1.0 where a rotation reverses the dependence.
     sign: float
+    #: A better guess of Kendall's tau than the residuals give, if there is one.
+    tau: Real = None
 
     def totals(self, *terms: Real) -> list[Real]:
         return row_sums(*(self.weight * term for term in terms))
@@ -38,6 +40,8 @@ class Sample(NamedTuple):
 
     def rough_tau(self) -> Real:
         """Kendall's tau, guessed from the residuals' correlation."""
+        if self.tau is not None:
+            return self.tau
         a, b = self.residuals()
         both, first, second = self.totals(a * b, a * a, b * b)
         r = jnp.nan_to_num(both / jnp.sqrt(first * second))

@@ -6,6 +6,7 @@ S = exp(-theta y) [1 + theta1 g E((theta - theta2_prime) g)], where E(z) = (exp(
 through theta = theta2_prime.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from jax import numpy as jnp
@@ -59,6 +60,9 @@ class Freund(SharedClock, Law):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_names("choice of ties", [self.ties], ["refuse", "average"])
+
+    def unseen(self, sides: Collection[int]) -> list[str]:
+        return [] if self.falling else [f"theta{side}_prime" for side in sides]
 
     def oriented(self, p: Params, swapped: Real) -> Params:
         other = str.maketrans("12", "21")

@@ -93,6 +93,10 @@ class Kind(Family):
     def require_copula(self, purpose: str) -> None:
         """Refuse `purpose` unless the margins can be fitted with no knowledge of the law."""
 
+    def unseen(self, sides: Collection[int]) -> list[str]:
+        """The parameters that act only on these sides, and only after their partner's event."""
+        return []
+
     def legend(self) -> list[str]:
         """Lines that explain the symbols of `formula`."""
         return ["where u = S1(t1), v = S2(t2), x = -log u, y = -log v"]

@@ -19,6 +19,7 @@ MARGINS: dict[str, type[Margin]] = {
         lognormal.Lognormal,
         loglogistic.Loglogistic,
         gompertz.Gompertz,
+        gompertz.DefectiveGompertz,
         Spline,
         baselines.ExponentiatedGumbel,
         baselines.GeneralizedExponential,

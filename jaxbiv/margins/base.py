@@ -38,6 +38,8 @@ class Margin(Family):
     #: Whether H falls as t grows, as a reversed hazard does.
     falling: ClassVar[bool] = False
     whole_line: ClassVar[bool] = False
+    #: Whether H can be bounded, so that some units never fail. `inverse` is then inf for those.
+    defective: ClassVar[bool] = False
     #: Values like those of `start`, to try after a failure if the likelihood also has a ridge.
     second_start: ClassVar[Mapping[str, float]] = {}
 
@@ -65,6 +67,10 @@ class Margin(Family):
 
         return undo(solve(miss, -300.0, 300.0))
 
+    def is_bounded(self, p: Params) -> Real:
+        """Whether a `defective` margin is so at these parameters."""
+        return self.defective
+
     def start(self, shape: Real, latest: Real) -> Params:
         """Starting values for times that look like a Weibull of scale 1 and this shape, and
         that reach about as far as `latest`.
@@ -74,9 +80,9 @@ class Margin(Family):
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
         """What turns H(t) into exp(log_level) H(t/exp(log_time)).
 
-        For each parameter that changes: the log of its factor, or for a real parameter its shift.
-        These may depend only on parameters that do not change. They steer the solver, and never
-        enter the likelihood.
+        For each parameter that changes: the log of its factor, or its shift if it is real and not
+        `linear`. These may depend only on parameters that do not change. They steer the solver,
+        and never enter the likelihood.
         """
         return {}
 

@@ -1,7 +1,6 @@
-"""The Gompertz margin, whose hazard rate exp(shape t) grows exponentially.
+"""The Gompertz margins, whose hazard is rate exp(shape t). At shape = 0 it is the exponential."""
 
-A negative shape would leave some units that never fail, so shape >= 0; at 0 it is the exponential.
-"""
+import math
 
 from jax import numpy as jnp
 
@@ -33,3 +32,22 @@ class Gompertz(Margin):
 
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
         return {"rate": log_level - log_time, "shape": -log_time}
+
+
+class DefectiveGompertz(Gompertz):
+    """With shape < 0 the hazard dies away, and a share exp(rate/shape) never fails."""
+
+    name = "defective_gompertz"
+    parameters = (Parameter("rate"), Parameter("shape", -math.inf, linear=True))
+    defective = True
+
+    def is_bounded(self, p: Params) -> Real:
+        return p["shape"] < 0
+
+    def inverse(self, p: Params, log_h: Real) -> Real:
+        never = p["shape"] * jnp.exp(log_h) <= -p["rate"]
+        return jnp.where(never, jnp.inf, super().inverse(p, jnp.where(never, -jnp.inf, log_h)))
+
+    def start(self, shape: Real, latest: Real) -> Params:
+        growth = jnp.clip(shape - 1 / shape, -3 / latest, 3 * shape / latest)
+        return {"rate": jnp.exp(-log_exprel(growth)), "shape": growth}

@@ -9,6 +9,7 @@ from jaxbiv.designs.formulas import adds_comparisons, parse
 from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin
+from jaxbiv.margins.cures import CURES
 from jaxbiv.models.form import EFFECTS, ROTATIONS, Form
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES, Predictor
@@ -30,6 +31,7 @@ def model(
     fixed: Mapping[str, float] | None = None,
     equal: Iterable[Sequence[str]] = (),
     rotation: int = 0,
+    cure: str | Sequence[str | None] | None = None,
     **options: Any,
 ) -> Model:
     """A model of two dependent times.
@@ -48,6 +50,8 @@ def model(
         fixed: Parameters with known values.
         equal: Groups of parameters that are equal. A group takes the range that its members share.
         rotation: 90 reverses side 1 of a copula, 270 side 2, and 180 both.
+        cure: "mixture" or "promotion", or a pair with None for a side that has neither. A share
+            cure1 or cure2 then never fails, and the margin and its covariates describe the others.
         **options: The law's settings: `ratio` for linear, `ties` for freund and dprh, and
             for any law with one clock `tie_tolerance`, the relative gap up to which two times tie.
     """
@@ -58,9 +62,13 @@ def model(
     look_up("effect", effect, EFFECTS)
     look_up("rotation", rotation, ROTATIONS)
     law.check_parts(first, second, rotation)
+    cures = _pair("cure", cure)
+    for name in (name for name in cures if name is not None):
+        look_up("cure model", name, CURES)
+        law.require_copula("A cure fraction")
     predictors = side_predictors(*_pair("formula", formula), shared)
     predictors += _parameter_predictors(
-        Form(law, (first, second)), dependence_formula, parameter_formulas
+        Form(law, (first, second), cure=cures), dependence_formula, parameter_formulas
     )
     _check_predictors(predictors)
     if any(predictor.on_a_side for predictor in predictors):
@@ -69,7 +77,9 @@ def model(
         held = tuple(sorted((name, float(value)) for name, value in (fixed or {}).items()))
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"fixed must map names to numbers, not {fixed!r}.") from None
-    built = Model(law, (first, second), rotation, effect, tuple(predictors), shared, held)
+    built = Model(
+        law, (first, second), rotation, effect, tuple(predictors), shared, held, cure=cures
+    )
     return built.with_equal(equal)
 
 

@@ -1,4 +1,4 @@
-"""From a side's time to the law's clock and back: covariates, threshold, margin and rotation."""
+"""From a side's time to the law's clock and back: covariates, margin, cure and rotation."""
 
 from typing import NamedTuple
 
@@ -40,6 +40,9 @@ def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
     if effect == "po":
         before, log_x = log_x, log_softplus(log_odds(log_x) + predictor)
         log_rate = log_rate + predictor + jnp.exp(before) - jnp.exp(log_x)
+    if cure := model.cure_of(k):
+        log_x, log_slope = cure.log_clock(own["cure"], log_x)
+        log_rate = log_rate + log_slope
     if model.flips[k]:
         before, log_x = log_x, reflect(log_x)
         log_rate = log_rate - jnp.exp(before) + jnp.exp(log_x)
@@ -51,6 +54,8 @@ def to_time(model: Form, k: int, local: Local, log_x: Real) -> Real:
     effect = None if predictor is None else model.effect
     if model.flips[k]:
         log_x = reflect(log_x)
+    if cure := model.cure_of(k):
+        reached, log_x = cure.inverse(own["cure"], log_x)
     if effect == "po":
         log_x = log_softplus(log_odds(log_x) - predictor)
     t = margin.inverse(own, log_x - predictor if effect == "ph" else log_x)
@@ -58,6 +63,8 @@ def to_time(model: Form, k: int, local: Local, log_x: Real) -> Real:
         t = t + own[margin.threshold]
     if effect == "aft":
         t = t * jnp.exp(predictor)
+    if cure:
+        t = jnp.where(reached, t, jnp.inf)
     return t / model.law.line_slope if k == 0 else t
 
 

@@ -1,7 +1,7 @@
 """`Form`: a law with its margins. It is all that a distribution needs, beside its parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,6 +10,7 @@ import jax
 from jaxbiv.errors import InputError
 from jaxbiv.laws import Law
 from jaxbiv.margins import Margin
+from jaxbiv.margins.cures import CURES, Cure
 from jaxbiv.parameters import Parameter, Params, Real, numbers_of, with_numbers
 
 EFFECTS = {
@@ -35,15 +36,38 @@ class Form:
     margins: tuple[Margin, Margin]
     rotation: int = 0
     effect: str = "aft"
+    #: The name of each side's cure model, if it has one.
+    cure: tuple[str | None, str | None] = field(default=(None, None), kw_only=True)
 
     @cached_property
     def form(self) -> "Form":
         """Without a model's formulas and constraints, so that programs are shared."""
-        return Form(self.law, self.margins, self.rotation, self.effect)
+        return Form(self.law, self.margins, self.rotation, self.effect, cure=self.cure)
 
     def side_names(self, k: int) -> dict[str, str]:
         """The model's name for each of a side's parameters."""
-        return self.law.side_names(self.margins[k], k)
+        names = self.law.side_names(self.margins[k], k)
+        return names | {"cure": f"cure{k + 1}"} if self.cure[k] else names
+
+    def cure_of(self, k: int) -> Cure | None:
+        return CURES.get(self.cure[k] or "")
+
+    def _side_parameters(self, k: int) -> tuple[Parameter, ...]:
+        cure = self.cure_of(k)
+        return (*self.margins[k].parameters, *([cure.parameter] if cure else []))
+
+    def may_cure(self, k: int) -> bool:
+        """Whether some values of the parameters leave units that never fail on this side."""
+        return bool(self.cure[k]) or self.margins[k].defective
+
+    @property
+    def any_cure(self) -> bool:
+        return self.may_cure(0) or self.may_cure(1)
+
+    def cures(self, p: Params, k: int) -> Real:
+        """Whether these values do."""
+        own = self.side_params(p, k)
+        return self.margins[k].is_bounded(own) | (own["cure"] > 0 if self.cure[k] else False)
 
     @cached_property
     def declared(self) -> dict[str, Parameter]:
@@ -51,12 +75,12 @@ class Form:
         of_margins = [
             replace(p, name=names[p.name])
             for k in self.law.distinct_sides
-            for p in self.margins[k].parameters
+            for p in self._side_parameters(k)
             if p.name in (names := self.side_names(k))
         ]
         listed = self.law.arranged(of_margins)
         if len({p.name for p in listed}) < len(listed):
-            raise InputError("The law and a margin use the same parameter name: rename one.")
+            raise InputError("Two parts of the model use the same parameter name: rename one.")
         return {p.name: p for p in listed}
 
     @property

@@ -13,7 +13,8 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.laws import Law
-from jaxbiv.models.clocks import marginal_quantile, same_clock, to_time
+from jaxbiv.margins import Time
+from jaxbiv.models.clocks import marginal_quantile, same_clock, to_clock, to_time
 from jaxbiv.models.form import Form, Local
 from jaxbiv.models.likelihood import log_term
 from jaxbiv.models.univariate import Joint, after, at
@@ -23,6 +24,8 @@ from jaxbiv.special.logscale import log1mexp
 from jaxbiv.special.quadrature import half_line, unit_interval
 
 _STEP = 1 / 24
+# A curve of integrals is worked out at this many times together.
+_ROWS_AT_ONCE = 128
 
 
 def _axis(law: Law, p: Params, step: float = _STEP) -> tuple[Real, Real, Real]:
@@ -66,7 +69,7 @@ def _total(mass: Real, values: Real) -> Real:
     return jnp.where(edge < 1e-7 * sizes.sum(), terms.sum(), unsettled)
 
 
-def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
+def _for_each(function: Callable[..., Real], at_once: int | None = None) -> Callable[..., Real]:
     """`function` as a program, mapped over parameters and predictors that are arrays."""
 
     @program("an integral", large="exact")
@@ -75,7 +78,7 @@ def _for_each(function: Callable[..., Real]) -> Callable[..., Real]:
         if not shape:
             return function(model, *arguments)
         flat = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).ravel(), arguments)
-        return lax.map(lambda one: function(model, *one), flat).reshape(shape)
+        return lax.map(lambda one: function(model, *one), flat, batch_size=at_once).reshape(shape)
 
     return mapped
 
@@ -122,24 +125,41 @@ def product_moment(
     return jnp.where(jnp.isfinite(sides), _total(mass, first * second), jnp.abs(sides))
 
 
+def _incidence(k: int, model: Form, local: Local, t: Real, step: float = _STEP / 4) -> Real:
+    """The mean over this side's times up to t, of the chance that its partner's is later."""
+    log_q, log_w = unit_interval(step)
+    log_q, log_w = log_q[log_w > -35], log_w[log_w > -35]
+    joint = Joint(model, local)
+    top = joint.marginal(k).cdf(t)
+    own = marginal_quantile(model, k, local, jnp.where(top == 0, 1e-9, top) * np.exp(log_q))
+    # A node can round onto a threshold or a cure fraction, where it has no weight to speak of.
+    reached = own < jnp.inf
+    own = jnp.where(reached, own, own[0])
+    density = joint.log_alone(k, at(own))
+    later = joint.seen_from(k, at(own), after(own), frozenset({"right"})) - density
+    later = jnp.where(reached & (density != -jnp.inf), later, -jnp.inf)
+    return jnp.where(top == 0, 0.0, top * jnp.sum(jnp.exp(later + log_w)))
+
+
+#: The chance that a side fails first, and by t, for each side.
+incidence = [_for_each(partial(_incidence, k), _ROWS_AT_ONCE) for k in (0, 1)]
+
+
 @_for_each
 def prob_first(model: Form, local: Local) -> Real:
-    """P(T1 < T2): the mean over T1 of the chance that T2 is later."""
-    log_q, log_w = unit_interval(_STEP / 8)
-    log_q, log_w = log_q[log_w > -35], log_w[log_w > -35]
-    t = marginal_quantile(model, 0, local, np.exp(log_q))
-    joint = Joint(model, local)
-    density = joint.log_alone(0, at(t))
-    # A node can round onto a threshold, where it has no density and no weight to speak of.
-    later = jnp.where(density == -jnp.inf, -jnp.inf, joint.log(at(t), after(t)) - density)
-    return jnp.sum(jnp.exp(later + log_w))
+    """P(T1 < T2)."""
+    return _incidence(0, model, local, np.inf, _STEP / 8)
 
 
 @_for_each
 def prob_tie(model: Form, local: Local) -> Real:
-    """P(T1 = T2)."""
+    """P(T1 = T2 < inf)."""
     law, own = model.law, model.law_params(local.p)
     log_x, log_w, _ = _axis(law, own)
+    if model.may_cure(0):
+        # The clock stops at its bound.
+        end = to_clock(model, 0, local, Time.of(Joint(model, local).finite(0, np.inf))).log_x
+        log_x, log_w = (a + jnp.fmin(end, log_x[-1]) for a in unit_interval(_STEP / 4))
     log_mass = log_term(law, own, log_x, log_x, 1.0, 1.0) + log_w
     tied = law.on_line(log_x, log_x) & same_clock(local) & (law.line_slope == 1)
     return jnp.sum(jnp.exp(jnp.where(tied, log_mass, -jnp.inf)))

@@ -1,25 +1,23 @@
 """What a joint distribution gives, each as one program, so that no step is run by itself."""
 
-from collections.abc import Callable
 from functools import partial
 
 from jax import numpy as jnp
 
-from jaxbiv.data.pairs import ALL_KINDS
+from jaxbiv.data.construction import ALL_KINDS
 from jaxbiv.models import integrals
 from jaxbiv.models.clocks import draw_times
-from jaxbiv.models.univariate import Bounds, Joint, after, at, by
+from jaxbiv.models.univariate import Event, Joint, after, at, by
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.streams import uniforms
 
-Event = Callable[[Real], Bounds]
 _KINDS: dict[Event, frozenset[str]] = {at: frozenset(), after: frozenset({"right"}), by: ALL_KINDS}
 
 
 def log_chance(event: Event, joint: Joint, t1: Real, t2: Real) -> Real:
     """That both times are `at`, `after` or `by` these."""
-    return joint.log(event(t1), event(t2), _KINDS[event])
+    return joint.log(joint.bounds(0, event, t1), joint.bounds(1, event, t2), _KINDS[event])
 
 
 @program("a density", large="exact")

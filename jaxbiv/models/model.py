@@ -8,6 +8,7 @@ import numpy as np
 from jaxbiv.checks import check_aligned
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.errors import InputError, check_count, warn
+from jaxbiv.margins.cures import CURES
 from jaxbiv.models import integrals, likelihood, measures
 from jaxbiv.models.binding import AtCovariates, bind, bind_data
 from jaxbiv.models.form import EFFECTS, Form
@@ -42,7 +43,7 @@ class Model(Structure):
         return likelihood.loglik(model, p, data.times_only, matrices)
 
     def sample(self, key: Real, params: Params, n: int, covariates: AtCovariates = None) -> Real:
-        """`n` exact draws of (T1, T2), with shape (n, 2)."""
+        """`n` exact draws of (T1, T2), with shape (n, 2). A unit that never fails has inf."""
         joint = joint_at(self, params, covariates, sampled=True)
         for values in jax.tree.leaves(joint.local):
             if np.shape(values) not in ((), (1,), (n,)):
@@ -109,13 +110,23 @@ class Model(Structure):
         """P(T1 < T2)."""
         return integrals.prob_first(*joint_at(self, params, covariates))
 
+    def incidence(
+        self, params: Params, side: int, t: Real, covariates: AtCovariates = None
+    ) -> Real:
+        """The cumulative incidence: the chance that this side fails first, and by t."""
+        check_aligned({"covariates": covariates, "t": t})
+        joint = joint_at(self, params, covariates)
+        return integrals.incidence[side_index(side)](*joint, as_floats("t", t))
+
     def prob_tie(self, params: Params, covariates: AtCovariates = None) -> Real:
-        """P(T1 = T2)."""
+        """The chance that both fail at the same time."""
         return integrals.prob_tie(*joint_at(self, params, covariates))
 
     def moment(self, params: Params, a: float, b: float, covariates: AtCovariates = None) -> Real:
         """E[T1^a T2^b]. It is inf where it does not exist."""
         orders = (float(a), float(b))
+        if any(order < 0 and self.may_cure(k) for k, order in enumerate(orders)):
+            raise InputError("A side that may never fail has no moments of negative order here.")
         return integrals.product_moment(*joint_at(self, params, covariates), orders, (0.0, 0.0))
 
     def mean(self, params: Params, covariates: AtCovariates = None) -> Real:
@@ -159,7 +170,9 @@ class Model(Structure):
 
     @property
     def name(self) -> str:
-        margins = " and ".join(dict.fromkeys(margin.name for margin in self.margins))
+        sides = zip(self.margins, self.cure, strict=True)
+        names = (f"{margin.name} {cure}" if cure else margin.name for margin, cure in sides)
+        margins = " and ".join(dict.fromkeys(names))
         return f"{self.law.name}{self.rotation or ''} / {margins}"
 
     def describe(self) -> list[str]:
@@ -171,6 +184,9 @@ class Model(Structure):
             note = "".join(f", with {k} = {v:g}" for k, v in self.law.replaced(margin).items())
             note += "".join(f"; {k} = {np.round(v, 4)}" for k, v in margin.settings.items() if v)
             lines.append(f"Margin {margin.name}: {margin.formula}{note}")
+        for name in dict.fromkeys(filter(None, self.cure)):
+            sides = " and ".join(f"side {k + 1}" for k in (0, 1) if self.cure[k] == name)
+            lines.append(f"Cure ({name}) on {sides}: {CURES[name].formula}, with the margin's S0")
         lines += self.law.legend()
         if self.has_effects:
             formulas = " | ".join(dict.fromkeys(self.formulas.get(side, "none") for side in SIDES))

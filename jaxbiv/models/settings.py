@@ -18,7 +18,7 @@ _FORMULA_KEYS = ("formula", "dependence_formula", "parameter_formulas")
 #: The arguments of `model` that a study file or a saved fit may give.
 MODEL_KEYS = (
     *("dependence", "margin", *_FORMULA_KEYS, "effect", "shared"),
-    *("fixed", "equal", "rotation", "ratio", "ties", "tie_tolerance"),
+    *("fixed", "equal", "rotation", "cure", "ratio", "ties", "tie_tolerance"),
 )
 
 
@@ -43,6 +43,8 @@ def to_settings(model: Model) -> dict[str, Any]:
         "fixed": dict(model.fixed),
         "equal": [list(group) for group in model.equal],
     }
+    if any(model.cure):
+        settings["cure"] = list(model.cure)
     return settings | {"parameter_formulas": by_prefix} if by_prefix else settings
 
 

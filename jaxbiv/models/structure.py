@@ -49,6 +49,7 @@ class Structure(Form):
             tuple(sorted((names.get(name, name), value) for name, value in self.fixed)),
             tuple(tuple(names.get(name, name) for name in group) for group in self.equal),
             self.by_coefficients,
+            cure=self.cure,
         )
 
     def singling_out(self, names: Collection[str]) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import check_aligned, numbers
-from jaxbiv.data.pairs import ALL_KINDS
+from jaxbiv.data.construction import ALL_KINDS
 from jaxbiv.errors import InputError
 from jaxbiv.margins import Time
 from jaxbiv.models.clocks import marginal_quantile, to_clock
@@ -22,6 +23,9 @@ from jaxbiv.special.quadrature import solve
 
 Curve = Callable[[Real], Real]
 Bounds = tuple[Real, Real]
+Event = Callable[[Real], Bounds]
+# By this time, every unit that will ever fail has done so.
+_AT_LAST = 1e250
 # A tail whose log is below this has lost four digits of a ratio to it.
 _FAR_OUT = -1e4
 # A density that is the same at these two times has that limit at 0.
@@ -92,6 +96,21 @@ class Joint(NamedTuple):
     def log_alone(self, k: int, own: Bounds) -> Real:
         return log_marginal(k, self.model, self.local, *own)
 
+    def finite(self, k: int, t: Real) -> Real:
+        """A time as good as t. Where some units never fail, inf stands for the limit."""
+        if not self.model.may_cure(k):
+            return t
+        xp = arrays_for(t, self.local)
+        return xp.where((t == np.inf) & self.model.cures(self.local.p, k), _AT_LAST, t)
+
+    def bounds(self, k: int, event: Event, t: Real) -> Bounds:
+        """That side k's time is `at`, `after` or `by` t."""
+        return event(t if event is at else self.finite(k, t))
+
+    def both(self, first: Event, second: Event, t: Real) -> Real:
+        """The log chance of these two events at one time."""
+        return self.log(self.bounds(0, first, t), self.bounds(1, second, t))
+
     def from_above_zero(self, log_density: Callable[..., Real], *times: Real) -> Real:
         """A log density, which at a time of 0 is its limit: a number, or plus or minus infinity."""
         if self.model.margins[0].whole_line:
@@ -103,12 +122,14 @@ class Joint(NamedTuple):
         change = jnp.where(sum(t == 0 for t in times) > 0, nearer - further, 0.0)
         return jnp.where(change > 1e-8, jnp.inf, jnp.where(change < -1e-8, -jnp.inf, nearer))
 
-    def _seen_from(self, k: int, own: Bounds, partner: Bounds) -> Real:
-        return self.log(partner, own) if k else self.log(own, partner)
+    def seen_from(
+        self, k: int, own: Bounds, partner: Bounds, kinds: frozenset[str] = ALL_KINDS
+    ) -> Real:
+        return self.log(partner, own, kinds) if k else self.log(own, partner, kinds)
 
     def marginal(self, k: int) -> Curves:
-        def curve(event: Callable[[Real], Bounds]) -> Curve:
-            return lambda t: self.log_alone(k, event(t))
+        def curve(event: Event) -> Curve:
+            return lambda t: self.log_alone(k, self.bounds(k, event, t))
 
         def quantile(q: Real) -> Real:
             return marginal_quantile(self.model, k, self.local, q)
@@ -116,10 +137,14 @@ class Joint(NamedTuple):
         return Curves(self, curve(at), curve(after), curve(by), quantile)
 
     def conditional(self, k: int, partner: Bounds) -> Curves:
+        if self.model.may_cure(1 - k):
+            lower, upper = partner
+            last = jnp.where(lower == -np.inf, self.finite(1 - k, upper), upper)
+            partner = self.finite(1 - k, lower), last
         given = self.log_alone(1 - k, partner)
 
-        def curve(event: Callable[[Real], Bounds]) -> Curve:
-            return lambda t: self._seen_from(k, event(t), partner) - given
+        def curve(event: Event) -> Curve:
+            return lambda t: self.seen_from(k, self.bounds(k, event, t), partner) - given
 
         return self._inverted(curve(at), curve(after), curve(by))
 
@@ -135,9 +160,9 @@ class Joint(NamedTuple):
             return jnp.logaddexp(alone, self._log_tie(t))
 
         def logcdf(t: Real) -> Real:
-            return jnp.logaddexp(self.log_alone(0, by(t)), self.log(after(t), by(t)))
+            return jnp.logaddexp(self.marginal(0).logcdf(t), self.both(after, by, t))
 
-        return self._inverted(logpdf, lambda t: self.log(after(t), after(t)), logcdf)
+        return self._inverted(logpdf, partial(self.both, after, after), logcdf)
 
     def maximum(self) -> Curves:
         def logpdf(t: Real) -> Real:
@@ -147,16 +172,17 @@ class Joint(NamedTuple):
             return twice + jnp.log1p(-share)
 
         def logsf(t: Real) -> Real:
-            return jnp.logaddexp(self.log_alone(0, after(t)), self.log(by(t), after(t)))
+            return jnp.logaddexp(self.marginal(0).logsf(t), self.both(by, after, t))
 
-        return self._inverted(logpdf, logsf, lambda t: self.log(by(t), by(t)))
+        return self._inverted(logpdf, logsf, partial(self.both, by, by))
 
     def _inverted(self, logpdf: Curve, logsf: Curve, logcdf: Curve) -> Curves:
         """A distribution whose quantiles are found by bisection."""
         whole_line = self.model.margins[0].whole_line
 
         def quantile(q: Real) -> Real:
-            centre = marginal_quantile(self.model, 0, self.local, 0.5)
+            half = 0.5 * self.marginal(0).cdf(np.inf) if self.model.may_cure(0) else 0.5
+            centre = marginal_quantile(self.model, 0, self.local, half)
             unit = jnp.abs(centre) + (1.0 if whole_line else 0.0)
 
             def time(s: Real) -> Real:
@@ -168,6 +194,8 @@ class Joint(NamedTuple):
                 return jnp.where(jnp.isnan(gap), s, gap)
 
             found = time(solve(miss, -150.0, 150.0))
+            if self.model.any_cure:
+                found = jnp.where(jnp.log(q) < logcdf(np.inf), found, jnp.inf)
             return jnp.where(jnp.isnan(logsf(unit)), jnp.nan, found)
 
         return Curves(self, logpdf, logsf, logcdf, quantile)

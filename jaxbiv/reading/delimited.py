@@ -64,14 +64,14 @@ class _Text:
 def read_text(
     decoded: Decoded, delimiter: str | None, decimal: str | None, options: Options
 ) -> PairColumns:
-    mark, header = _layout(decoded.text, delimiter, options.named)
+    mark, header = _layout(decoded.text, delimiter, options)
     source = _Text(decoded.text, mark, header, decimal)
     if decoded.marked:
         _warn_of_strays(source, decoded.marked)
     return _read_in_bulk(source, options) or _read_by_row(source, options)
 
 
-def _layout(text: str, delimiter: str | None, named: Roles) -> tuple[str, Header]:
+def _layout(text: str, delimiter: str | None, options: Options) -> tuple[str, Header]:
     """The delimiter that gives a header, and that header."""
     if delimiter in ("\\t", "tab"):
         delimiter = "\t"
@@ -82,7 +82,7 @@ def _layout(text: str, delimiter: str | None, named: Roles) -> tuple[str, Header
     failures = []
     for mark in delimiter or _DELIMITERS:
         try:
-            found = find_header(_split(text[:_TITLE_CHARACTERS], mark), named)
+            found = find_header(_split(text[:_TITLE_CHARACTERS], mark), options)
         except InputError as error:
             found = NoHeader(error, 1)
         if isinstance(found, Header):

@@ -55,6 +55,7 @@ class PairColumns:
     signed: bool
     #: By the names that `Pairs.intervals` gives its arguments.
     origins: dict[str, Origin]
+    risks: str | None = None
     path: Path | None = None
     #: What to warn of. A table may be read more than once, so reading itself never warns.
     doubts: tuple[str, ...] = ()

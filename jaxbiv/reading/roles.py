@@ -12,8 +12,10 @@ from jaxbiv.reading.labels import composed
 ROLES = (
     *("t1", "event1", "lower1", "upper1", "entry1"),
     *("t2", "event2", "lower2", "upper2", "entry2"),
-    *("time", "event", "lower", "upper", "entry", "id", "member", "weights"),
+    *("time", "event", "lower", "upper", "entry", "id", "member", "weights", "cause"),
 )
+#: The ways in which an event may censor its partner.
+RISKS = ("semi_competing", "competing")
 #: From a role to the header of its column.
 Roles = Mapping[str, str]
 # Other headers that are taken for a role. A flag called "censored" is not, being ambiguous.
@@ -24,6 +26,7 @@ _ALSO = {
     "event2": "status2",
     "event": "status",
     "member": "side",
+    "cause": "status",
 }
 
 
@@ -42,6 +45,7 @@ _LAYOUTS = (
     _Layout(("id", "time"), ("member", "entry", "weights", "event")),
     _Layout(("id", "lower", "upper"), ("member", "entry", "weights")),
 )
+_BY_CAUSE = _Layout(("time", "cause"), ("entry", "weights"))
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Options:
     event_value: FlagValues = None
     censored_value: FlagValues = None
     covariates: str | Iterable[str] | None = None
+    risks: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -67,11 +72,18 @@ class Options:
         if isinstance(values.get("covariates"), Iterator):
             # A file may be read twice.
             values["covariates"] = list(values["covariates"])
+        if "cause" in named:
+            values["risks"] = values.get("risks") or "competing"
+        if values.get("risks") is not None:
+            check_names("kind of risks", [values["risks"]], RISKS)
+        if "cause" in named and values["risks"] != "competing":
+            raise InputError("A column of causes is for risks='competing': remove one of the two.")
         return cls(named, **values)
 
 
-def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
+def find_roles(header: list[str], options: Options, guess: bool = True) -> Roles:
     """Which column plays each role. The error names what the nearest layout lacks."""
+    named, competing = options.named, options.risks == "competing"
     keys = {name: normal_name(name) for name in header}
     taken = {normal_name(name) for name in named.values()}
 
@@ -93,7 +105,11 @@ def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
         both = dict.fromkeys(("entry1", "entry2"), named["entry"])
         if not both.keys() & named.keys() and max(map(share_found, _LAYOUTS[:2])) == 1:
             named = {role: name for role, name in named.items() if role != "entry"} | both
-    possible = [layout for layout in _LAYOUTS if set(named) <= set(layout.roles)]
+    layouts = list(_LAYOUTS)
+    if competing:
+        # The first of equals is taken, and a column "status" beside an id may be a long table's.
+        layouts.insert(2 if "cause" in keys.values() else len(layouts), _BY_CAUSE)
+    possible = [layout for layout in layouts if set(named) <= set(layout.roles)]
     if not possible:
         raise InputError(
             f"The options {listing(list(named))} mix layouts: wide and "
@@ -111,15 +127,21 @@ def find_roles(header: list[str], named: Roles, guess: bool = True) -> Roles:
             roles[role] = found[0]
         elif role in layout.required or role in named:
             error = unknown("column", named.get(role, role), filter(None, header))
-            raise InputError(f"{error} Say which column holds {role} with {role}= (or --{role}).")
-    _check_distinct(roles)
+            hint = ""
+            if "cause" in keys.values() and not competing:
+                hint = " For a time and its cause, pass risks='competing' (or --risks)."
+            raise InputError(
+                f"{error} Say which column holds {role} with {role}= (or --{role}).{hint}"
+            )
+    _check_distinct(roles, competing)
     return roles
 
 
-def _check_distinct(roles: Roles) -> None:
-    """Each column has one role, except that both sides may enter at the same time."""
+def _check_distinct(roles: Roles, competing: bool) -> None:
+    """Each column has one role, except for an entry, or a competing time, that the sides share."""
     names = list(roles.values())
-    if "entry1" in roles and roles["entry1"] == roles.get("entry2"):
-        names.remove(roles["entry1"])
+    for stem in ("entry", "t") if competing else ("entry",):
+        if f"{stem}1" in roles and roles[f"{stem}1"] == roles.get(f"{stem}2"):
+            names.remove(roles[f"{stem}1"])
     if len(set(names)) < len(names):
         raise InputError(f"One column is given two roles: {roles}.")

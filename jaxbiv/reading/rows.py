@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxbiv.errors import InputError
 from jaxbiv.reading.columns import distinct_names
 from jaxbiv.reading.labels import is_error, visible
-from jaxbiv.reading.roles import Roles, find_roles
+from jaxbiv.reading.roles import Options, Roles, find_roles
 
 #: How far down to look for the header.
 TITLE_ROWS = 100
@@ -39,14 +39,14 @@ class NoHeader(NamedTuple):
     width: int
 
 
-def find_header(rows: Iterable[Row], named: Roles) -> Header | NoHeader:
+def find_header(rows: Iterable[Row], options: Options) -> Header | NoHeader:
     failure = NoHeader(InputError("The file is empty."), 0)
     for position, row in enumerate(islice(rows, TITLE_ROWS)):
         names = ["" if cell is None else visible(str(cell)) for cell in row.cells]
         while names and not names[-1]:
             names.pop()
         try:
-            return Header(position, find_roles(names, named), names)
+            return Header(position, find_roles(names, options), names)
         except InputError as error:
             width = sum(1 for name in names if name)
             if width > failure.width:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbiv.checks import RowError, check_aligned, check_times
+from jaxbiv.checks import RowError, check_aligned, check_causes, check_times
 from jaxbiv.errors import InputError, check_names, listing, warn
 from jaxbiv.reading.cells import Table, normal_name
 from jaxbiv.reading.columns import (
@@ -35,6 +35,8 @@ class _Headers(NamedTuple):
 
     @classmethod
     def of(cls, roles: Roles, side: int) -> "_Headers":
+        if "cause" in roles:
+            return cls(roles["time"], roles["time"], roles["cause"], roles.get("entry"))
         suffix = "" if "id" in roles else str(side)
         event, entry = roles.get(f"event{suffix}"), roles.get(f"entry{suffix}")
         if f"lower{suffix}" in roles:
@@ -70,7 +72,7 @@ def read_frame(
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {lengths}.")
-    roles = find_roles([name for name, _ in source], options.named, guess)
+    roles = find_roles([name for name, _ in source], options, guess)
     places = Places("row (counting from 0)", np.arange(max(lengths.values())))
     texts = frozenset(name for name, values in given.items() if is_declared_text(values))
     found = read_table(Table(columns, places, decimal=decimal, texts=texts), roles, options)
@@ -112,7 +114,10 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         covariates = _long_covariates(table, roles, others, rows)
     else:
         rows = _Rows(np.arange(count), np.arange(count))
-        bounds1, bounds2 = _bounds(table, headers1, options), _bounds(table, headers2, options)
+        if "cause" in roles:
+            bounds1, bounds2 = _bounds_by_cause(table, roles, options)
+        else:
+            bounds1, bounds2 = _bounds(table, headers1, options), _bounds(table, headers2, options)
         covariates = _wide_covariates(table, others)
     covariates = _chosen(covariates, options)
     kept = [name for name in table.columns if name in covariates or _stem(name) in covariates]
@@ -132,6 +137,7 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         covariates=covariates,
         flagged=None if headers1.event is None else options.censored,
         signed=options.signed,
+        risks=options.risks,
         origins=_origins(table, roles, rows),
         doubts=tuple(doubts),
     )
@@ -140,7 +146,11 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
 def _check_flag_columns(table: Table, roles: Roles, others: list[str], options: Options) -> None:
     """Times without flags are taken as observed only where nothing suggests otherwise."""
     wanted = []
-    if "time" in roles:
+    if "cause" in roles:
+        flagged = options.event_value is not None or options.censored_value is not None
+        if flagged or options.complete or options.censored != "right":
+            raise InputError("A cause is 0, 1 or 2, and takes none of the options for flags.")
+    elif "time" in roles:
         wanted = ["event"]
     elif "t1" in roles:
         wanted = ["event1", "event2"]
@@ -195,6 +205,8 @@ def _pair_up(table: Table, roles: Roles) -> _Rows:
     for wrong, fault in ((counts < 2, "only one member"), (counts > 2, "more than two members")):
         if wrong.any():
             cure = "Each id needs exactly two rows. A member never seen can be censored at time 0."
+            if counts.max() == 1:
+                cure += " For competing risks in one row, name the column of causes with cause=."
             fault = f"has {fault} for id {legible(ids[wrong].tolist())},"
             table.refuse(roles["id"], wrong[pair], fault, cure)
     if "member" in roles:
@@ -247,6 +259,17 @@ def _bounds_of_times(table: Table, time: str, flag: str | None, options: Options
         table.refuse(time, (signs == way) & (event == 1), f"contradicts {flag!r}", cure)
         signs = signs + np.int8(way) * ((signs == 0) & (event == 0))
     return _Bounds(np.where(signs < 0, -np.inf, t), np.where(signs > 0, np.inf, t))
+
+
+def _bounds_by_cause(table: Table, roles: Roles, options: Options) -> list[_Bounds]:
+    t, upper = _bounds_of_times(table, roles["time"], None, options)
+    table.refuse(roles["time"], t != upper, "is marked as censored", "Give that by a cause of 0.")
+    cause = table.numbers(roles["cause"])
+    try:
+        check_causes(roles["cause"], cause)
+    except RowError as error:
+        table.refuse(roles["cause"], np.array(error.rows), error.fault, error.cure)
+    return [_Bounds(t, np.where(cause == k, t, np.inf)) for k in (1, 2)]
 
 
 def _side(table: Table, headers: _Headers, bounds: _Bounds, rows: np.ndarray) -> SideColumns:

@@ -15,7 +15,7 @@ from jaxbiv.errors import InputError, check_names, optional
 from jaxbiv.reading.cells import RECALCULATE, Table
 from jaxbiv.reading.labels import composed
 from jaxbiv.reading.record import PairColumns, Places
-from jaxbiv.reading.roles import Options, Roles
+from jaxbiv.reading.roles import Options
 from jaxbiv.reading.rows import (
     TITLE_ROWS,
     Header,
@@ -56,7 +56,7 @@ def read_workbook(
 ) -> PairColumns:
     optional("openpyxl", "excel")
     with _decoding():
-        chosen, header = _choose(_open(content, sheet, limit), options.named)
+        chosen, header = _choose(_open(content, sheet, limit), options)
         header = _widened(header, chosen.outline.merges)
         rows = _body(chosen, header, limit)
     return read_table(_table(rows, header, chosen.outline.merges, decimal), header.roles, options)
@@ -106,8 +106,8 @@ def _open(content: bytes, sheet: str | None, limit: int) -> dict[str, _Sheet]:
     return sheets
 
 
-def _choose(sheets: dict[str, _Sheet], named: Roles) -> tuple[_Sheet, Header]:
-    found = {name: find_header(_top(sheet), named) for name, sheet in sheets.items()}
+def _choose(sheets: dict[str, _Sheet], options: Options) -> tuple[_Sheet, Header]:
+    found = {name: find_header(_top(sheet), options) for name, sheet in sheets.items()}
     headers = {name: header for name, header in found.items() if isinstance(header, Header)}
     if not headers:
         raise likeliest_error([each for each in found.values() if isinstance(each, NoHeader)])

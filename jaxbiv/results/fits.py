@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbiv.diagnostics import goodness
+from jaxbiv.diagnostics import goodness, residuals
 from jaxbiv.errors import warn
 from jaxbiv.inference import bootstrap, criteria, hypotheses, intervals, prediction, wald
 from jaxbiv.inference.bootstrap import Bootstrap
@@ -115,8 +115,8 @@ class Fit(BatchFit):
     ) -> Bootstrap:
         """Refit samples of the pairs ("pairs"), or of the fitted model ("parametric").
 
-        Samples of the model are censored from the data's own estimated censoring distribution,
-        unless `censoring` gives a scheme.
+        Samples of the model are observed as the data were, with their risks, entry times and
+        estimated censoring or visits, unless `censoring` gives a scheme.
         """
         return bootstrap.refits(self.record, replicates, kind, seed, censoring)
 
@@ -140,8 +140,10 @@ class Fit(BatchFit):
     ) -> "pd.DataFrame":
         """A quantity with its interval, for each row of `covariates` and each time.
 
-        - "survival", "hazard" (side, t) and "quantile" (side, q). Adding `failed_at`, `failed_by`
-          or `survived` conditions on that fact about the partner.
+        - "survival", "hazard" (side, t), "quantile" (side, q) and "cure" (side). Adding
+          `failed_at`, `failed_by` or `survived` conditions on that fact about the partner.
+        - "incidence" (side, t), "event_free_survival" (t), and "survival_after_progression"
+          (progressed_at, t), in which both times count from the start.
         - "joint_survival" and "warranty" (t1, t2).
         - "prob_first", "kendall_tau", "spearman_rho" and "pearson".
         """
@@ -151,16 +153,12 @@ class Fit(BatchFit):
     def residuals(self, given_partner: bool = False) -> "pd.DataFrame":
         """Cox-Snell residuals: under the model, censored unit exponentials.
 
-        With `given_partner`, each is conditional on what was seen of the other side.
+        With `given_partner`, each is conditional on what was seen of the other side. Each counts
+        from the pair's entry. Interval-censored data also get each residual's `lower` and `upper`
+        bounds, and an event's residual is its expected value between them.
         """
-        import pandas as pd
-
         self.record.require_estimates()
-        table = pd.DataFrame()
-        for side, values in enumerate(goodness.residuals(self.record, given_partner), 1):
-            table[f"residual{side}"] = values[0]
-            table[f"event{side}"] = np.equal(*self.data.side(side)).astype(int)
-        return table
+        return residuals.table(self.record, given_partner)
 
     def goodness_of_fit(self, replicates: int = 999, seed: int = 0) -> TestResult:
         """Test the whole model, margins and dependence, by parametric bootstrap."""

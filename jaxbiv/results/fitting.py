@@ -3,6 +3,7 @@
 from os import PathLike
 
 from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.diagnostics import cautions
 from jaxbiv.errors import warn
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.estimation.solver import MAX_ITERATIONS
@@ -35,6 +36,8 @@ def fit(
     result = Fit(maximum_likelihood(model, data, start, method, max_iterations))
     if not result.converged:
         warn(f"The fit failed ({result.status.name}). {result.message}")
+    for caution in cautions.of_fit(result.record):
+        warn(caution)
     return result
 
 

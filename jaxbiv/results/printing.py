@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 
+from jaxbiv.diagnostics import cautions
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
@@ -15,9 +16,12 @@ from jaxbiv.results import tables
 def report(record: Record, method: str = "auto", level: float = 0.95, **options: int) -> str:
     model, data, solution = record.model, record.data, record.solution
     patterns = ", ".join(f"{a}/{b} {count:,}" for (a, b), count in data.patterns().items())
-    lines = [*model.describe(), f"{data.n:,} pairs (side 1/side 2): {patterns}", ""]
+    risks = f" under {data.risks.replace('_', '-')} risks" if data.risks else ""
+    lines = [*model.describe(), f"{data.n:,} pairs{risks} (side 1/side 2): {patterns}", ""]
+    notes = [textwrap.fill(caution, 90) for caution in cautions.of_fit(record)]
     if status := Status(solution.status[0]):
-        return "\n".join([*lines, textwrap.fill(f"Failed, {status.name}. {record.message}", 90)])
+        lines.append(textwrap.fill(f"Failed, {status.name}. {record.message}", 90))
+        return "\n".join(lines + notes)
     table = tables.summary(record, level, method, **options)
     shown = table.rename(columns={end: f"{end} {100 * level:g}%" for end in ("lower", "upper")})
     lines += [table_text(shown.rename(columns={"note": ""})), ""]
@@ -38,4 +42,4 @@ def report(record: Record, method: str = "auto", level: float = 0.95, **options:
         lines.append(
             "Near a bound these intervals miss their level: use the default, or 'profile'."
         )
-    return "\n".join(lines)
+    return "\n".join(lines + notes)

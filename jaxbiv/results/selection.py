@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs, check_pairs
+from jaxbiv.diagnostics import cautions
 from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.inference import selection
@@ -56,8 +57,9 @@ def _row(candidate: Candidate, data: Pairs, options: dict[str, Any]) -> dict[str
     if not found.converged:
         return row | {"note": found.message}
     tau = np.nan if model.dependence_varies else float(model.kendall_tau(found.params))
-    note = f"on a bound: {', '.join(found.on_bound)}" if found.on_bound else ""
-    return row | {"tau": tau, "note": note}
+    notes = [f"on a bound: {', '.join(found.on_bound)}"] if found.on_bound else []
+    notes += [caution.partition(":")[0] for caution in cautions.of_fit(found.record)]
+    return row | {"tau": tau, "note": "; ".join(notes)}
 
 
 def _label(model: Model) -> str:

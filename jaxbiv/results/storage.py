@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
-from jaxbiv.errors import InputError, warn
+from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.files import check_format, write_atomically
@@ -61,6 +62,7 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         "free": list(model.free),
         "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
+        **({"risks": data.risks} if data.risks else {}),
         "covariates": _with_nulls(stored_covariates(covariates_used(model, data.covariates))),
     }
     write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
@@ -106,7 +108,8 @@ def _record(document: Document, given: Model | None) -> Record:
     columns = {name: np.array(values, float) for name, values in document["data"].items()}
     table = restored_covariates(document["covariates"])
     data = Pairs.intervals(**columns, covariates=table or None, check=False)
-    document = _with_composed_names(document)
+    check_names("kind of risks", [document.get("risks")], CENSORED_SIDES)
+    data, document = replace(data, risks=document.get("risks")), _with_composed_names(document)
     seen = data.with_weights(None) if document["version"] == 1 else data
     model, matrices = bind_data(_model(document, given), seen, document["free"])
     results = document["results"]

@@ -93,13 +93,17 @@ class Plan:
             return arguments
         return tuple(moved(argument, device) for argument in arguments)
 
-    def chunk(self, n: int, replicates: int, pair_bytes: int = _AMPLE_BYTES) -> int:
-        """How many replicates one compiled call takes, if each pair needs so much memory."""
+    def chunk(self, n: int, replicates: int, pair_bytes: int = _AMPLE_BYTES, parts: int = 1) -> int:
+        """How many replicates one compiled call takes, if each pair needs so much memory.
+
+        A call that works on all its pairs at once takes one of so many `parts` of them.
+        """
         if not self.is_wide:
             # A call costs the host as much as a few dozen fits, but a small batch is padded to it.
-            return min(power_below(_CALL_PAIRS // n), 512 if n < 110 else 256)
+            return min(power_below(_CALL_PAIRS // (parts * n)), 512 if n < 110 else 256)
         share = -(-replicates // self.workers())
-        return min(power_below(memory() // 2 // (pair_bytes * n)), power_below(2 * share - 1))
+        most = memory() // 2 // (pair_bytes * parts * n)
+        return min(power_below(most), power_below(2 * share - 1))
 
     def surely_fits(self, n: int, replicates: int) -> bool:
         """Whether one call on each device takes them all, whatever the program."""

@@ -1,7 +1,8 @@
 """The censoring scales at which a target fraction of the times is censored.
 
 Each side's times are stood for by evenly spaced quantiles. With covariates, those are the quantiles
-of the mixture over rows: of a fixed design, or of many samples of a sampler.
+of the mixture over rows: of a fixed design, or of many samples of a sampler. Under risks, one time
+depends on both sides, and is stood for by an evenly spread set of pairs.
 """
 
 import math
@@ -15,13 +16,14 @@ from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
 from jaxbiv.models.binding import bind
-from jaxbiv.models.clocks import marginal_quantile
+from jaxbiv.models.clocks import draw_times, marginal_quantile
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.programs import program, remembered
 from jaxbiv.runtime.tracing import arrays_for, fetched, is_traced
+from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.samplers import RandomCovariates, Sampled
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.special.quadrature import bisect
@@ -34,6 +36,8 @@ _GOLDEN = 0.6180339887498949
 # A sampler's rows are taken in this many parts, of this many rows.
 _PARTS, _PART_ROWS = 16, 2**18
 _MOST_POINTS = 2**24
+# So do those of these numbers' roots, each apart from the others.
+_PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
 
 class _Solved(NamedTuple):
@@ -42,10 +46,22 @@ class _Solved(NamedTuple):
     fractions: Real
 
 
-@program("the censoring fraction", large="latency", steady=True)
-def _times(model: Structure, p: Params, matrices: Matrices, q: Real) -> Real:
+#: A scheme with risks, which says what its fraction is of; None for each side's own time.
+_Watch = Scheme | None
+
+
+def _watch(scheme: Scheme | None) -> _Watch:
+    return under(scheme.risks, None) if scheme else None
+
+
+@program("the censoring fraction", 1, large="latency", steady=True)
+def _times(watch: _Watch, model: Structure, p: Params, matrices: Matrices, q: Real) -> Real:
     local = model.at_rows(p, matrices)
-    return jnp.stack([marginal_quantile(model, k, local, q).ravel() for k in (0, 1)])
+    if watch is None:
+        return jnp.stack([marginal_quantile(model, k, local, q).ravel() for k in (0, 1)])
+    count = np.arange(1, q.size + 1).reshape(q.shape)
+    u = [q, *((count * math.sqrt(prime)) % 1 for prime in _PRIMES[: model.law.uniforms - 1])]
+    return jnp.stack([t.ravel() for t in watch.watched(*draw_times(model, local, jnp.stack(u)))])
 
 
 @program("the censoring fraction", 1, large="latency", steady=True)
@@ -71,22 +87,25 @@ def _solved(scheme: Scheme, times: Real, targets: Real, first: Real) -> _Solved:
 def _solve(scheme: Scheme, times: Real, first: Real = (np.nan, np.nan)) -> _Solved:
     targets = np.broadcast_to(scheme.fraction or 0.0, 2)
     first = arrays_for(first).asarray(first)
-    return fetched(_solved(scheme.without_numbers, *_placed((times, targets, first))))
+    return fetched(_solved(scheme.plain.without_numbers, *_placed((times, targets, first))))
 
 
 def _placed(arguments: Real) -> Real:
     return arguments if is_traced(arguments) else jax.device_put(arguments)
 
 
-def _quantiles(model: Structure, p: Params, matrices: Matrices, q: np.ndarray) -> Real:
-    return fetched(_times(*_placed((model.bare, model.for_bare(p), matrices, q))))
+def _quantiles(
+    model: Structure, watch: _Watch, p: Params, matrices: Matrices, q: np.ndarray
+) -> Real:
+    return fetched(_times(watch, *_placed((model.bare, model.for_bare(p), matrices, q))))
 
 
 def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _Solved:
     """With one row for each quantile. It is exact where the covariates have no effect."""
     spots = (np.arange(QUANTILES) * _GOLDEN) % 1
     rows = jax.tree.map(lambda a: a[(spots * len(a)).astype(int)], matrices)
-    return _solve(scheme, _quantiles(model, p, rows, (np.arange(QUANTILES) + 0.5) / QUANTILES))
+    q = (np.arange(QUANTILES) + 0.5) / QUANTILES
+    return _solve(scheme, _quantiles(model, _watch(scheme), p, rows, q))
 
 
 def _named(model: Structure, values: tuple[float, ...]) -> Params:
@@ -98,25 +117,27 @@ def _remembered(model: Structure, scheme: Scheme, values: tuple[float, ...]) -> 
     return _rough(model, scheme, _named(model, values), {})
 
 
-def _mixture(model: Structure, p: Params, parts: Iterable[Matrices], each: int) -> Real:
+def _mixture(
+    model: Structure, watch: _Watch, p: Params, parts: Iterable[Matrices], each: int
+) -> Real:
     """Quantiles of each side's times over all rows, from `each` evenly spaced ones of every row."""
     times, done = [], 0
     for matrices in parts:
         rows = max(map(len, matrices.values()))
         offsets = ((done + np.arange(rows)[:, None] + 0.5) * _GOLDEN) % 1
         columns = {target: a[:, None] for target, a in matrices.items()}
-        times.append(_quantiles(model, p, columns, (np.arange(each) + offsets) / each))
+        times.append(_quantiles(model, watch, p, columns, (np.arange(each) + offsets) / each))
         done += rows
     xp = arrays_for(times)
     places = (np.arange(_MIXTURE_QUANTILES) + 0.5) / _MIXTURE_QUANTILES * done * each
     return xp.sort(xp.concatenate(times, axis=1), axis=1)[:, places.astype(int)]
 
 
-def _of_design(model: Model, p: Params, matrices: Matrices) -> Real:
+def _of_design(model: Model, watch: _Watch, p: Params, matrices: Matrices) -> Real:
     """The fraction's error is at most about 0.3/(each sqrt(rows))."""
     rows = max(map(len, matrices.values()))
     each = max(min(math.ceil(15_000 / math.sqrt(rows)), _MOST_POINTS // rows), 1)
-    return _mixture(model, p, [matrices], each)
+    return _mixture(model, watch, p, [matrices], each)
 
 
 def _parts(model: Model, sampled: Sampled) -> Iterator[Matrices]:
@@ -126,10 +147,10 @@ def _parts(model: Model, sampled: Sampled) -> Iterator[Matrices]:
         yield {target: a.reshape(-1, a.shape[-1]) for target, a in matrices.items()}
 
 
-def _of_sampler(model: Model, p: Params, sampled: Sampled) -> Real:
+def _of_sampler(model: Model, watch: _Watch, p: Params, sampled: Sampled) -> Real:
     if isinstance(sampled.sampler, RandomCovariates):
-        return _of_design(model, p, bind(model, sampled.sampler.evenly(16))[1])
-    return _mixture(model, p, _parts(model, sampled), 1)
+        return _of_design(model, watch, p, bind(model, sampled.sampler.evenly(16))[1])
+    return _mixture(model, watch, p, _parts(model, sampled), 1)
 
 
 @dataclass(frozen=True)
@@ -141,23 +162,56 @@ class _Population:
 
 
 @remembered
-def _of_population(model: Model, values: tuple[float, ...], population: _Population) -> Real:
-    return _of_sampler(model, _named(model, values), population.sampled)
+def _of_population(
+    model: Model, watch: _Watch, values: tuple[float, ...], population: _Population
+) -> Real:
+    return _of_sampler(model, watch, _named(model, values), population.sampled)
 
 
-def _of_sampler_once(model: Model, p: Params, sampled: Sampled) -> Real:
+def _of_sampler_once(model: Model, watch: _Watch, p: Params, sampled: Sampled) -> Real:
     stated = isinstance(sampled.sampler, RandomCovariates)
     identity = sampled.sampler if stated else sampled.trace
     if is_traced(p, sampled.trace.jaxpr.consts):
-        return _of_sampler(model, p, sampled)
+        return _of_sampler(model, watch, p, sampled)
     with jax.ensure_compile_time_eval():
-        return _of_population(model, tuple(map(float, p.values())), _Population(identity, sampled))
+        return _of_population(
+            model, watch, tuple(map(float, p.values())), _Population(identity, sampled)
+        )
 
 
 def released_scales(model: Model, scheme: Scheme, p: Params, matrices: Matrices) -> Real:
     """The scales of release 0.1, right or wrong, which rebuild the samples of its studies."""
     found = _rough(model, scheme, p, matrices).scales
     return np.where(np.isfinite(found), np.maximum(found, np.exp(-400)), found)
+
+
+def _below_the_cure(scheme: Scheme | None, k: int, share: float) -> InputError:
+    whose = "pairs" if scheme and scheme.risks else f"side {k + 1}'s units"
+    whose = "units" if scheme and scheme.common and not scheme.risks else whose
+    return InputError(
+        f"A share of {share:.3g} of the {whose} would be followed for ever, since some never fail. "
+        "Give a scheme that censors more than that on the right, or a fixed end of follow-up such "
+        "as jb.censoring.Fixed(time=...)."
+    )
+
+
+def check_cure(
+    model: Model, scheme: Scheme | None, p: Params, matrices: Matrices, scales: Real, n: int
+) -> None:
+    """Refuse a scheme that would leave units that never fail uncensored."""
+    if not model.any_cure or is_traced(p, matrices, scales):
+        return
+    room = scheme.room_for_cure(np.asarray(scales), n) if scheme else np.zeros(2)
+    if room.min() == 1:
+        return
+    rows = jax.tree.map(lambda a: a[np.linspace(0, len(a) - 1, QUANTILES).astype(int)], matrices)
+    q = np.linspace(0, 1, QUANTILES + 2)[1:-1]
+    # A share too small for the grid shows at one of its ends.
+    q[[0, -1]] = 1e-15, 1 - 1e-15
+    endless = np.isinf(_quantiles(model, _watch(scheme), p, rows, q)).mean(axis=1)
+    if np.any(endless > room):
+        k = int(np.argmax(endless - room))
+        raise _below_the_cure(scheme, k, endless[k])
 
 
 def scales(
@@ -173,12 +227,17 @@ def scales(
     else:
         found = _rough(model, scheme, p, matrices)
     if matrices and np.any(scheme.fraction or 0):
-        times = _of_sampler_once(model, p, sampled) if sampled else _of_design(model, p, matrices)
+        if sampled:
+            times = _of_sampler_once(model, _watch(scheme), p, sampled)
+        else:
+            times = _of_design(model, _watch(scheme), p, matrices)
         found = _solve(scheme, times, found.scales)
     xp, targets = arrays_for(found), np.broadcast_to(scheme.fraction or 0.0, 2)
     met = xp.abs(found.fractions - targets) <= 2 * _TOLERANCE
     if xp is np and not met.all():
         k = int(np.argmin(met))
+        if found.fractions[k] > targets[k] and model.any_cure:
+            raise _below_the_cure(scheme, k, found.fractions[k])
         raise InputError(
             f"{type(scheme).__name__} cannot censor {targets[k]:g} of side {k + 1}'s times: the "
             f"nearest fraction is {found.fractions[k]:.4g}. Its censoring times are positive, so "

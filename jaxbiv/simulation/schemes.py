@@ -8,7 +8,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import numbers
-from jaxbiv.errors import InputError, check_count, check_names, look_up
+from jaxbiv.errors import InputError, check_count
 from jaxbiv.parameters import Real
 
 Sides = float | tuple[float, float] | None
@@ -28,6 +28,8 @@ class Scheme:
     kinds: ClassVar[frozenset[str]] = frozenset({"right"})
     #: Whether the censoring time is the scale itself, which on the whole line may be negative.
     is_fixed: ClassVar[bool] = False
+    #: How each side's event censors its partner, as in `Pairs.risks`.
+    risks: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (getattr(self, self.setting) is None):
@@ -53,6 +55,15 @@ class Scheme:
     @property
     def is_solved_for(self) -> bool:
         return self.fraction is not None
+
+    @property
+    def plain(self) -> "Scheme":
+        """The censoring that is independent of the lifetimes."""
+        return self
+
+    def watched(self, t1: Real, t2: Real) -> tuple[Real, Real]:
+        """For each side, the time whose censoring `fraction` and `events` count."""
+        return t1, t2
 
     def scales(self, n: int) -> np.ndarray:
         """Each side's scale in a sample of n pairs, where it is not solved for."""
@@ -87,6 +98,10 @@ class Scheme:
         if self.is_left:
             return jnp.where(t < c, -jnp.inf, t), jnp.where(t < c, c, t)
         return jnp.where(t > c, c, t), jnp.where(t > c, jnp.inf, t)
+
+    def room_for_cure(self, scales: np.ndarray, n: int) -> np.ndarray:
+        """For each side, the greatest share of units that can never fail and yet be censored."""
+        return 1.0 * ((scales < np.inf) & (not self.is_left))
 
     def ended(self, bounds: list[Real], scales: Real, counted: Real) -> list[Real]:
         """The four bounds after any censoring that depends on the whole sample.
@@ -244,6 +259,9 @@ class TypeII(Scheme):
             )
         return super().scales(n)
 
+    def room_for_cure(self, scales: np.ndarray, n: int) -> np.ndarray:
+        return 1 - scales / n
+
     def observe(self, t: Real, scale: Real, u: Real) -> tuple[Real, Real]:
         return t, t
 
@@ -276,11 +294,3 @@ def check_scheme(scheme: object) -> None:
             "censoring must be None or a scheme, such as jb.censoring.Exponential(fraction=0.3), "
             f"not {scheme!r}."
         )
-
-
-def from_settings(settings: dict[str, Any]) -> Scheme | None:
-    """The scheme that a study file or a command states."""
-    own = dict(settings)
-    scheme = look_up("censoring scheme", own.pop("scheme", "exponential"), SCHEMES | {"none": None})
-    check_names("censoring key", own, [f.name for f in fields(scheme)] if scheme else [])
-    return scheme(**own) if scheme else None

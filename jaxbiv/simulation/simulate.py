@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,6 +34,11 @@ from jaxbiv.simulation.schemes import Scheme, check_scheme
 _CENSORING_STREAM = 16
 #: The most pairs that `simulate` returns at once: about 16 GB.
 MAX_PAIRS = 500_000_000
+
+
+def _observed_as(scheme: Scheme | None) -> dict[str, Any]:
+    """The fields of `Pairs` that say how its times are seen."""
+    return {"kinds": scheme.kinds, "risks": scheme.risks} if scheme else {"kinds": frozenset()}
 
 
 @program("the sampler of pairs", 3, small="exact", large="exact")
@@ -70,7 +76,7 @@ def draw(
     # As the solver takes them: the pairs beyond the sample repeat its first, and have no weight.
     bounds = [jnp.where(counted, b, b[:, :1]) for b in bounds]
     weights = jnp.broadcast_to(jnp.where(counted, 1.0, 0.0), bounds[0].shape)
-    pairs = replace(Pairs(*bounds), weights=weights, kinds=scheme.kinds if scheme else frozenset())
+    pairs = replace(Pairs(*bounds), weights=weights, **_observed_as(scheme))
     return Drawn(pairs, jnp.stack([b[:, :HEAD] for b in bounds]))
 
 
@@ -95,8 +101,12 @@ class Source:
         covariates: AtCovariates | Sampler,
         *,
         released_scales: bool = False,
+        latent: bool = False,
     ) -> "Source":
-        """`released_scales` asks for release 0.1's censoring, even where it missed its fraction."""
+        """`released_scales` asks for release 0.1's censoring, even where it missed its fraction.
+
+        `latent` allows infinite times, which the caller will censor.
+        """
         check_model(model)
         refresh(model)
         n = check_count("n", n)
@@ -122,6 +132,8 @@ class Source:
             scales = fractions.released_scales(model, scheme, p, matrices)
         else:
             scales = fractions.scales(model, scheme, p, matrices, sampled)
+        if not latent:
+            fractions.check_cure(model, scheme, p, matrices, scales, n)
         xp = arrays_for(p, scales)
         # Under `jit`, a fraction that cannot be met has no scale, and then gives no times.
         numbers = xp.where(xp.isnan(scales).any(), np.nan, xp.hstack([*p.values(), n, scales]))
@@ -178,10 +190,8 @@ class Source:
             return in_chunks(cut, count, chunk, plan.workers())
 
         if defer and not plan.interpreted:
-            kinds = self.scheme.kinds if self.scheme else frozenset()
-            return replace(
-                Deferred((count, self.n), part, whole).pairs(kinds), covariates=covariates
-            )
+            pairs = Deferred((count, self.n), part, whole).pairs()
+            return replace(pairs, covariates=covariates, **_observed_as(self.scheme))
         return replace(whole(), covariates=covariates)
 
 

@@ -65,17 +65,17 @@ def _only_for(names: Collection[str], limits: Real, methods: Methods) -> np.ndar
 
 
 def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Columns:
-    jacobian, value = quantity.linearised(record.values)
+    (jacobian, value), own = quantity.linearised(record.values), quantity.built_in
     stderr = prediction.delta_stderr(jacobian, record.arrays.cov) + 0 * value
     scale, cutoff = prediction.SCALES[quantity.scale], normal_cutoff(methods.tail)
     limits = np.full((len(methods.intervals), 2, *value.shape), np.nan)
     for i, method in enumerate(methods.intervals):
         if method in WALD_METHODS:
             limits[i] = wald_limits(scale, value, stderr, cutoff, method)
-        if method == "auto" and quantity.name:
-            ends = prediction.through_its_parameter(
-                record, quantity.name, methods.tail, quantity.values
-            )
+        if own and method in WALD_METHODS:
+            limits[i] = np.where(own.rests_on_cure(value), np.nan, limits[i])
+        if own and method == "auto":
+            ends = prediction.through_its_parameter(record, own, methods.tail, quantity.values)
             limits[i] = limits[i] if ends is None else ends
     return Columns(value, stderr, limits)
 
@@ -117,7 +117,7 @@ def bayesian(
     )
 
     def summarised(draws: np.ndarray) -> Columns:
-        limits = np.quantile(draws, [methods.tail, 1 - methods.tail], axis=(-2, -1))
+        limits = diagnostics.quantiles(draws, [methods.tail, 1 - methods.tail], (-2, -1))
         stderr = draws.std(axis=(-2, -1), ddof=1)
         return Columns(point(draws), stderr, _only_for(["auto"], limits, methods))
 

@@ -104,10 +104,11 @@ def _disagreeing(shares: list[_Share]) -> Iterator[str]:
             groups.append((own, [share]))
     (right, usual), *others = sorted(groups, key=lambda group: len(group[1]), reverse=True)
     for own, group in others:
+        difference = _difference(study, own, right)
         for share in group:
             yield (
                 f"{share} was run with other code or another jaxbiv than {usual[0]}: "
-                f"{_difference(study, own, right)}. Run it again in a new folder."
+                f"{difference}. Run it again in a new folder."
             )
 
 

@@ -318,7 +318,8 @@ def sample_size(
             "Fixed covariates have one n. State how they are drawn, as {'x': 'bernoulli(0.5)'}, "
             "or with a function of (key, n)."
         )
-    events = censoring.events if isinstance(censoring, TypeII) else None
+    plain = censoring.plain if isinstance(censoring, Scheme) else None
+    events = plain.events if isinstance(plain, TypeII) else None
     least = max(_SMALLEST, int(np.max(events or 0)))
     most = check_count("max_n", max_n, least + 1, grid.MAX_N)
     options |= {"estimators": [estimator], "level": level, "covariates": covariates}

@@ -34,8 +34,8 @@ class Derived(NamedTuple):
     linearised: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     #: The scale of its interval.
     scale: str
-    #: That of a built-in quantity.
-    name: str | None = None
+    #: None for a user's own function.
+    built_in: Prediction | None = None
 
 
 def _each_row(function: Callable[..., Any], *rows: Any) -> Any:
@@ -82,7 +82,7 @@ def _built_in(model: Model, spec: Mapping[str, Any], own: Sequence[Model | None]
     def over(slopes: bool) -> Callable[[np.ndarray], Any]:
         return lambda rows: _over_rows(partial(_predicted, slopes, bare), rows, matrices)
 
-    return Derived(over(False), over(True), scale, name)
+    return Derived(over(False), over(True), scale, function)
 
 
 def names_read(model: Model, function: Callable[[Params], Real]) -> set[str]:

@@ -20,7 +20,7 @@ from jaxbiv.files import write_atomically
 from jaxbiv.models.own import refresh
 from jaxbiv.models.settings import restored
 from jaxbiv.progress import waiting
-from jaxbiv.simulation import schemes
+from jaxbiv.simulation import risks
 from jaxbiv.simulation.samplers import RandomCovariates
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import manifest, store
@@ -70,8 +70,12 @@ class StudyResult:
         """The grid, indexed by the cell numbers that `sample` and `replicates` take."""
         return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
 
+    @cached_property
+    def _stamp(self) -> str:
+        return manifest.stamp(self._manifest["design"])
+
     def _block(self, cell: str, span: store.Span) -> store.Fields | None:
-        return store.read_block(self.folder, cell, span, manifest.stamp(self._manifest["design"]))
+        return store.read_block(self.folder, cell, span, self._stamp)
 
     def _blocks(self, cell: int) -> Iterator[tuple[int, store.Fields]]:
         """The cell's blocks with their first replicates, less any that are damaged."""
@@ -200,7 +204,7 @@ class StudyResult:
             if "fixed" in stored
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )
-        scheme = values["censoring"] and schemes.from_settings(values["censoring"])
+        scheme = values["censoring"] and risks.from_settings(values["censoring"])
         try:
             model = restored(values["model"], self._manifest["cells"][cell])
         except InputError as error:
@@ -218,10 +222,11 @@ class StudyResult:
             if first <= index < stop:
                 block = self._block(own["name"], (first, stop)) or {}
                 stored = store.cut(block, slice(index - first, index - first + 1))
-        source = self._source(cell, released=bool(stored) and store.is_version_1(stored))
+        marked = bool(stored) and not store.is_version_1(stored)
+        source = self._source(cell, released=bool(stored) and not marked)
         refresh(source.model)
         data = source.pairs(cell_key(self._manifest["design"]["seed"], own["name"]), index, 1)
-        if "marks" in stored and not np.allclose(marks(data), stored["marks"], 1e-7, 0):
+        if marked and not np.allclose(marks(data), stored["marks"], 1e-7, 0):
             raise InputError(
                 "That sample cannot be rebuilt: a family or function of your own has changed since "
                 "the study was run. Put it back as it was."

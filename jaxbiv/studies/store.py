@@ -97,9 +97,11 @@ def read_block(folder: Path, cell: str, span: Span, stamp: str) -> Fields | None
         }
     except (ValueError, OSError, EOFError, RuntimeError, KeyError, zipfile.BadZipFile, zlib.error):
         return None
-    whole = str(block.pop("address", "")) == f"{cell} {span[0]} {span[1]} {len(block)}"
+    address = str(block.pop("address", ""))
+    whole = address == f"{cell} {span[0]} {span[1]} {len(block)}"
     # Version 1 has no stamps.
-    return block if whole and str(block.pop("stamp", stamp)) == stamp else None
+    own = str(block.pop("stamp", stamp))
+    return block if whole and own == stamp else None
 
 
 def is_version_1(block: Fields) -> bool:

@@ -51,12 +51,16 @@ def _nests(source: Source, fitted: Model, side: str) -> bool:
     return not _left_out(source, fitted, side) or own.keys() <= true.keys()
 
 
+def _part(model: Model, k: int) -> tuple[object, object]:
+    return model.margins[k], model.cure[k]
+
+
 def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
     """Whether a parameter of a family is the true model's parameter of that name."""
     true, role = source.model, fitted.roles[name]
     if role.kind == "law" and (fitted.law, fitted.rotation) != (true.law, true.rotation):
         return False
-    if name not in true.declared or any(fitted.margins[k] != true.margins[k] for k in role.sides):
+    if name not in true.declared or any(_part(fitted, k) != _part(true, k) for k in role.sides):
         return False
     # Columns with another origin move the point at which the parameter has its value.
     nested = all(_nests(source, fitted, SIDES[k]) for k in role.sides)

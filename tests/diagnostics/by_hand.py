@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import jaxbiv as jb
-from jaxbiv.data.pairs import ALL_KINDS
+from jaxbiv.data.construction import ALL_KINDS
 
 MODEL = jb.model("clayton", "exponential")
 #: A factor and a covariate that differs by side, with three free parameters in all.

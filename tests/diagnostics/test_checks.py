@@ -8,6 +8,7 @@ from jaxbiv import nonparametric
 from jaxbiv.diagnostics import goodness
 from tests.diagnostics import by_hand, warp
 from tests.families import WEIBULLS
+from tests.support import assert_rate, covered
 
 CLAYTON, TRUTH = jb.model("clayton", "weibull"), WEIBULLS | {"tau": 0.5}
 CENSORED = jb.censoring.Exponential(fraction=0.3)
@@ -194,12 +195,32 @@ def test_residuals_given_the_partner_are_refused_where_ties_have_mass():
     assert_allclose(fit.residuals()["residual1"], rate * fit.data.lower1)
 
 
+def in_its_group(case):
+    return pytest.param(case, marks=pytest.mark.xdist_group("warp" if case == "right" else case))
+
+
 @pytest.mark.slow
-@pytest.mark.xdist_group("warp")
-def test_the_goodness_of_fit_test_holds_its_level():
-    found, drawn = (goodness._statistic(r, 1) for r in (warp.fits(), warp.refits("parametric")))
+@pytest.mark.parametrize("case", map(in_its_group, ["right", *warp.CASES]))
+def test_the_goodness_of_fit_test_holds_its_level(case):
+    fits, refits = warp.fits(case), warp.refits("parametric", case)
+    measure = goodness.statistic_for(fits.model, fits.data.replicate(0))
+    found, drawn = measure(fits), measure(refits)
+    assert np.isfinite(found).all() and np.isfinite(drawn).all()
     for level in (0.01, 0.05, 0.5):
+        print("LEVEL", case, level, np.mean(found > np.quantile(drawn, 1 - level)))
         warp.assert_rate(found > np.quantile(drawn, 1 - level), level)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", map(in_its_group, warp.CASES))
+def test_intervals_cover_and_the_parametric_bootstrap_has_the_right_spread(case):
+    fits, refits = warp.fits(case), warp.refits("parametric", case)
+    limits = jb.BatchFit(fits).confint(parameters=fits.model.free)
+    print("COVER", case, covered(limits, warp.truth_for(case)).mean().to_dict())
+    assert_rate(covered(limits, warp.truth_for(case)), 0.95)
+    # Each interquartile range has a relative error of about 1.17/sqrt(samples).
+    spreads = [stats.iqr(own, axis=0) for own in (refits.values - fits.values, fits.values)]
+    assert_allclose(*spreads, rtol=4 * 1.17 * np.sqrt(2 / len(fits.values)))
 
 
 @pytest.mark.slow

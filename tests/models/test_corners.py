@@ -25,6 +25,7 @@ CASES += [
 def test_one_corner_gives_the_rectangle_s_value(model, truth):
     random = np.random.default_rng(0)
     t = np.asarray(model.sample(0, truth, N)).T
+    t = np.where(t < np.inf, t, 5.0)
     # Some bounds lie before a threshold, and some say nothing at all.
     early = t - np.abs(t) * np.minimum(random.exponential(0.5, (2, N)), 1)
     late, kind = t + np.abs(t) * random.exponential(1, (2, N)), random.integers(3, size=(2, N))

@@ -14,13 +14,14 @@ SCHEMES = {
     "left": censoring.LeftUniform(fraction=0.25),
     "intervals": censoring.Periodic(fraction=0.1),
 }
+WITH_CURE = {"right": censoring.Uniform(limit=12.0), "intervals": censoring.Periodic(spacing=0.6)}
 # `make test` compiles one row for each law.
 LAST_OF_ITS_LAW = {row.model.law.name: i for i, row in enumerate(ROWS)}
 CASES = [pytest.param(ROWS[i], ROWS[i].censoring, id=IDS[i]) for i in LAST_OF_ITS_LAW.values()]
 CASES += [
     pytest.param(row, scheme, id=f"{name}-{kind}", marks=pytest.mark.slow)
     for row, name in zip(ROWS, IDS, strict=True)
-    for kind, scheme in SCHEMES.items()
+    for kind, scheme in (WITH_CURE if row.model.any_cure else SCHEMES).items()
 ]
 
 

@@ -60,10 +60,10 @@ SUITS = {
     "turnbull": (lambda d: nonparametric.turnbull(d, 2), NOT_ENTERED),
     "dabrowska": (nonparametric.dabrowska, RIGHT),
     "tau": (nonparametric.kendall_tau, ONE_WAY),
-    "residuals": (lambda d: refit(d).residuals(), ONE_WAY),
-    "goodness": (lambda d: refit(d).goodness_of_fit(9), SIMULATED),
+    "residuals": (lambda d: refit(d).residuals(), KINDS),
+    "goodness": (lambda d: refit(d).goodness_of_fit(9), COUNTED),
     "pairs": (lambda d: refit(d).bootstrap(9), COUNTED),
-    "parametric": (lambda d: refit(d).bootstrap(9, "parametric"), SIMULATED),
+    "parametric": (lambda d: refit(d).bootstrap(9, "parametric"), COUNTED),
     "scheme": (
         lambda d: refit(d).bootstrap(9, "parametric", censoring=SCHEME),
         tuple(kind for kind in COUNTED if kind not in ENTERED),
@@ -207,7 +207,28 @@ def residuals(values, data, left):
         )
 
 
-@suited("residuals")
+@pytest.mark.parametrize("kind", ["intervals", "mixed", *ENTERED])
+def test_residuals_of_intervals_and_from_entry(kind):
+    fit, data = fitted(kind), sample(kind)
+    p, entry, end = estimates(fit), np.maximum(data.entries, 0), np.full(N, np.inf)
+    for given, partner in enumerate([(entry[1], end), data.side(2)]):
+        table = fit.residuals(bool(given))
+        with np.errstate(divide="ignore"):
+            start, lower, upper = (
+                -np.log(by_hand.chance(p, np.minimum(t, 1e9), end, *partner))
+                for t in (entry[0], *data.side(1))
+            )
+        failed = data.upper1 < np.inf
+        assert_allclose(table["event1"], failed)
+        assert_allclose(table.get("lower1", table["residual1"]), lower - start, atol=1e-8)
+        wide = failed & (data.lower1 < data.upper1)
+        means = [
+            stats.truncexpon(b - a, a).mean() for a, b in np.transpose([lower, upper] - start)[wide]
+        ]
+        assert_allclose(table["residual1"][wide], means, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ONE_WAY)
 def test_residuals(kind):
     fit, counted = fitted(kind), weights(sample(kind)) > 0
     for given, wanted in enumerate(residuals(estimates(fit), fit.data, kind == "left")):
@@ -259,7 +280,7 @@ def simulated(kind, count, scheme=None):
     return [replace(batch.replicate(i), covariates=covariates) for i in range(count)]
 
 
-@suited("goodness")
+@pytest.mark.parametrize("kind", SIMULATED)
 def test_goodness_of_fit(kind):
     fit, left = fitted(kind), kind == "left"
     found, best = fit.goodness_of_fit(9, seed=1), estimates(fit)
@@ -302,7 +323,7 @@ def test_the_parametric_bootstrap(kind):
     fit, whole, samples = fitted(kind), by_hand.repeated(sample(kind)), simulated(kind, 200)
     assert_refits(fit.bootstrap(9, "parametric", 1), fit, simulated(kind, 9))
     assert_from_the_model(samples, estimates(fit))
-    for side in (1, 2):
+    for side in (1, 2) if kind in SIMULATED else ():
         time, event = flagged(whole, side, kind == "left")
         times, events = np.stack([flagged(d, side, kind == "left") for d in samples], axis=1)
         # A unit that was censored keeps its censoring time, and any other's is after its event.

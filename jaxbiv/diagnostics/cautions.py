@@ -1,0 +1,72 @@
+"""Where a fit rests on the form of its model, because the data cannot speak."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.status import Status
+from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.univariate import Joint, Univariate, Variable
+from jaxbiv.parameters import Params
+
+# A plateau shows once all but this share of the failures to come have been seen.
+_STILL_TO_FAIL = 0.05
+_ROWS = 1000
+
+
+def _of_risks(model: Model, data: Pairs) -> Iterator[str]:
+    joining = model.law.independence or [parameter.name for parameter in model.law.parameters]
+    if data.risks == "competing" and set(joining) - model.constants.keys():
+        yield (
+            "Under competing risks, only the model's form identifies the dependence, and weakly: "
+            "any such data fit independent times too. Incidence and event-free survival do not "
+            "rest on that, but each side's own margin does. See how much with jb.sensitivity."
+        )
+
+
+def _of_cure(model: Model, data: Pairs, matrices: Matrices, p: Params) -> Iterator[str]:
+    weights = np.ones(data.n) if data.weights is None else np.asarray(data.weights)
+    counted = np.flatnonzero(weights)
+    rows = counted[:: -(-len(counted) // _ROWS)] if matrices else counted[:1]
+    joint = Joint(model.form, model.at_rows(p, {k: a[rows] for k, a in matrices.items()}))
+    for k in (k for k in (0, 1) if model.may_cure(k)):
+        names = model.side_names(k)
+        if model.constants.keys() & {names.get("cure")} or not (
+            model.cure[k] or np.any(model.cures(joint.local.p, k))
+        ):
+            continue
+        last = data.side(k + 1)[0][counted].max()
+        curve = Univariate(Variable(Joint.marginal, (k,)), joint, {})
+        failed = np.asarray(curve.cdf([[last], [np.inf]])) @ weights[rows]
+        if (later := 1 - failed[0] / failed[1]) > _STILL_TO_FAIL:
+            yield (
+                f"Follow-up on side {k + 1} is too short to show a plateau: by this fit, "
+                f"{later:.0%} of those who will fail have not done so by its end, at {last:.4g}. "
+                "The cure fraction then rests on the margin's tail. Compare several margins, and "
+                "the fit with no cure."
+            )
+
+
+def at(model: Model, data: Pairs, matrices: Matrices, p: Params) -> list[str]:
+    """What one sample's estimates `p` need said of them."""
+    return [
+        *_of_risks(model, data),
+        *(_of_cure(model, data, matrices, p) if model.any_cure else ()),
+    ]
+
+
+def of_fit(record: Record) -> list[str]:
+    """A fit that failed is judged where it stopped, which often shows why."""
+    model, last = record.model, record.arrays.last[0]
+    if record.arrays.status[0] in (Status.NO_EVENTS, Status.INVALID_INPUT):
+        return []
+    with np.errstate(all="ignore"):
+        return at(
+            model,
+            record.data,
+            record.matrices,
+            model.fill(dict(zip(model.free, last, strict=True))),
+        )

@@ -1,0 +1,63 @@
+"""Aalen and Johansen's estimate of the chance that a side fails first, and by a time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbiv.checks import refuse
+from jaxbiv.data.observation import WEIGHTED, Feature, assumes
+from jaxbiv.data.pairs import Pairs, check_pairs, side_index
+from jaxbiv.data.risks import FirstEvents
+from jaxbiv.diagnostics.nonparametric import band, checked_weights, refuse_gaps
+from jaxbiv.inference.product_limit import product_limit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@assumes(
+    "The Aalen-Johansen estimate",
+    WEIGHTED | {Feature.RIGHT, Feature.ENTRY, Feature.RISKS},
+    "Use a fitted model's: fit.predict('incidence', side=..., t=...).",
+)
+def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFrame":
+    """The incidence of those first events for which `cause` holds; by default, of all."""
+    import pandas as pd
+
+    weight, first, (entry, other) = checked_weights(data), FirstEvents.of(data.bounds), data.entries
+    refuse(
+        (weight > 0) & (entry != other),
+        "entry1",
+        "differs from entry2",
+        "The Aalen-Johansen estimate needs pairs that enter before their first event, at one time. "
+        "Use a fitted model's: fit.predict('incidence', side=..., t=...).",
+    )
+    refuse_gaps("entry1", entry, first.time, first.event, weight > 0)
+    time, at_risk, failures, free = product_limit(first.time, first.event, weight, entry)
+    own = first.event & (weight > 0) & (True if cause is None else cause)
+    events = np.bincount(np.searchsorted(time, first.time[own]), weight[own], len(time))
+    before = np.r_[1.0, free[:-1]]
+    steps = before * events / at_risk
+    curve = np.minimum(np.cumsum(steps), 1.0)
+    # The delta method, as for Greenwood's formula (Marubini and Valsecchi 1995, 10.12).
+    left = at_risk * (at_risk - failures)
+    greenwood = np.divide(failures, left, np.zeros_like(left), where=left > 0)
+    cross = steps / at_risk
+    variance = (
+        curve**2 * np.cumsum(greenwood)
+        - 2 * curve * np.cumsum(curve * greenwood + cross)
+        + np.cumsum(curve**2 * greenwood + 2 * curve * cross + cross * (before - steps))
+    )
+    limits = band(curve, np.sqrt(np.maximum(variance, 0.0)), level)
+    limits = {name: np.where(curve == 0, 0.0, values) for name, values in limits.items()}
+    columns = {"time": time, "at_risk": at_risk, "events": events, "incidence": curve}
+    return pd.DataFrame(columns | limits | {"event_free": free})
+
+
+def aalen_johansen(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
+    """One side's cumulative `incidence` at the time of each first event, with its error and a
+    log-log band, and the `event_free` survival. Two events at one time count for side 1.
+    """
+    check_pairs(data, batch=False)
+    first = FirstEvents.of(data.bounds).failed[0]
+    return of_cause(data, ~first if side_index(side) else first, level)
