@@ -52,11 +52,7 @@ def of_fit(function):
 
 
 def selected(kind):
-    data = KINDS[kind]()
-    columns = {"entry1": data.entry1, "entry2": data.entry2, "weights": data.weights}
-    data = replace(
-        jb.Pairs.intervals(*data.bounds, {"x": np.arange(60)}, **columns), risks=data.risks
-    )
+    data = replace(KINDS[kind](), covariates=jb.Pairs.complete(T1, T2, {"x": range(60)}).covariates)
     return jb.forward_selection(MODEL, data, ["x"]).path["pvalue"]
 
 

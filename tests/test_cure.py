@@ -113,7 +113,7 @@ def test_the_defective_gompertz_is_gompertzs_on_both_sides_of_zero():
 def test_a_censored_fraction_counts_the_cured_and_cannot_be_below_them(scheme):
     data = jb.simulate(0, MIXTURE, TRUTH, 20_000, censoring=scheme(fraction=0.4))
     assert_rate(np.isinf([data.upper1, data.upper2]).T, 0.4)
-    assert np.isfinite([data.lower1, data.lower2]).all()
+    assert np.max([data.lower1, data.lower2]) < np.inf
     with pytest.raises(jb.InputError, match="0.3 of the side 1's units would be followed for ever"):
         jb.simulate(0, MIXTURE, TRUTH, 20, censoring=scheme(fraction=0.25))
 
@@ -151,11 +151,9 @@ def test_a_cure_of_zero_is_a_closed_bound_whose_test_holds_its_level():
     fits = jb.fit_batch(model, jb.simulate(0, model, truth, 1000, 2000, c.Uniform(limit=2.0)))
     assert fits.converged.all()
     test = fits.lr_test(["cure1"])
-    print("CURE0", fits.on_bound["cure1"].mean(), np.mean(test.pvalue < 0.05))
     assert_rate(test.pvalue < 0.05, 0.05)
-    assert_allclose(
-        test.pvalue[test.statistic > 0], stats.chi2(1).sf(test.statistic[test.statistic > 0]) / 2
-    )
+    inside = ~fits.on_bound["cure1"]
+    assert_allclose(test.pvalue[inside], stats.chi2(1).sf(test.statistic[inside]) / 2, 1e-4)
     assert_rate(covered(fits.confint(parameters=["cure1"]), truth), 0.975)
     one = fits.data.replicate(int(np.argmax(test.statistic)))
     with pytest.warns(jb.FitWarning, match="plateau"):

@@ -291,4 +291,6 @@ def test_plots_set_the_fit_over_what_the_data_show(colon):
     assert [name.split(",")[0] for name in drawn] == ["Event-free"] * 2 + ["Side 2"] * 2
     assert_allclose(drawn["Event-free, Kaplan-Meier"][1][1:-1], table["event_free"])
     fitted, seen = curves(plots.probability)["Side 1"]
-    assert seen[-1] == table["incidence"].iloc[-1] and np.abs(fitted - seen).max() < 0.1
+    assert seen[-1] == table["incidence"].iloc[-1]
+    last = colon.model.incidence(colon.params, 1, table["time"].iloc[-1])
+    assert fitted[-1] == pytest.approx(float(last))

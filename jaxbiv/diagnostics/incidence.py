@@ -29,7 +29,7 @@ def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFra
         (weight > 0) & (entry != other),
         "entry1",
         "differs from entry2",
-        "The Aalen-Johansen estimate needs pairs that enter before their first event, at one time. "
+        "The Aalen-Johansen estimate does not allow for sides that enter at different times. "
         "Use a fitted model's: fit.predict('incidence', side=..., t=...).",
     )
     refuse_gaps("entry1", entry, first.time, first.event, weight > 0)

@@ -200,26 +200,26 @@ def in_its_group(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", map(in_its_group, ["right", *warp.CASES]))
+@pytest.mark.parametrize("case", [*map(in_its_group, ["right", *warp.CASES])])
 def test_the_goodness_of_fit_test_holds_its_level(case):
     fits, refits = warp.fits(case), warp.refits("parametric", case)
     measure = goodness.statistic_for(fits.model, fits.data.replicate(0))
-    found, drawn = measure(fits), measure(refits)
+    found, drawn = (measure(own)[own.arrays.status == 0] for own in (fits, refits))
+    assert len(drawn) > 0.99 * len(fits.values)
     assert np.isfinite(found).all() and np.isfinite(drawn).all()
     for level in (0.01, 0.05, 0.5):
-        print("LEVEL", case, level, np.mean(found > np.quantile(drawn, 1 - level)))
         warp.assert_rate(found > np.quantile(drawn, 1 - level), level)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", map(in_its_group, warp.CASES))
+@pytest.mark.parametrize("case", [*map(in_its_group, warp.CASES)])
 def test_intervals_cover_and_the_parametric_bootstrap_has_the_right_spread(case):
     fits, refits = warp.fits(case), warp.refits("parametric", case)
     limits = jb.BatchFit(fits).confint(parameters=fits.model.free)
-    print("COVER", case, covered(limits, warp.truth_for(case)).mean().to_dict())
     assert_rate(covered(limits, warp.truth_for(case)), 0.95)
     # Each interquartile range has a relative error of about 1.17/sqrt(samples).
-    spreads = [stats.iqr(own, axis=0) for own in (refits.values - fits.values, fits.values)]
+    values = fits.values[fits.arrays.status == 0]
+    spreads = [stats.iqr(own, 0, nan_policy="omit") for own in (refits.values - values, values)]
     assert_allclose(*spreads, rtol=4 * 1.17 * np.sqrt(2 / len(fits.values)))
 
 

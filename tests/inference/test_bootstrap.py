@@ -40,7 +40,7 @@ def test_bootstraps_agree_with_the_information(regression):
 def with_events(first, second):
     """A resample has no maximum unless it holds one of each side's few events."""
     t, i = np.arange(1.0, 41), np.arange(40)
-    return jb.fit(PLAIN, jb.Pairs.right_censored(t, i < first, t, i[::-1] < second))
+    return jb.fit(PLAIN, jb.Pairs.right_censored(t, i < first, t + 0.5, i[::-1] < second))
 
 
 def test_a_few_failed_refits_are_counted_and_left_out():
