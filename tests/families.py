@@ -99,5 +99,27 @@ ROWS = [
         c.SemiCompeting(c.Uniform(fraction=0.15)),
         cure=("mixture", None),
     ),
+    row(
+        "student",
+        ("lomax", "exponential"),
+        {"scale1": 2.0, "shape1": 1.2, "rate2": 2.0, "rho": 0.5},
+        c.Uniform(fraction=0.1),
+        df=3,
+    ),
+    row(
+        "gamma_frailty",
+        (jb.margins.Piecewise(cuts=(0.4, 1.2)), "exponential"),
+        {"rate01": 0.6, "rate11": 1.5, "rate21": 0.8, "rate2": 2.0, "theta": 0.8},
+    ),
+    row(
+        "inverse_gaussian_frailty",
+        ("gamma", "exponential"),
+        {"rate1": 1.5, "shape1": 2.5, "rate2": 2.0, "theta": 0.8},
+    ),
+    row(
+        "stable_frailty",
+        ("generalized_gamma", "exponential"),
+        {"mu1": 0.5, "sigma1": 0.6, "q1": 0.6, "rate2": 2.0, "alpha": 0.7},
+    ),
 ]
 IDS = [each.model.name.replace(" ", "") for each in ROWS]

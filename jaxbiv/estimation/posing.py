@@ -23,12 +23,13 @@ from jaxbiv.runtime.tracing import is_traced
 def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
     if model.margins[0] != model.margins[1] and any(map(model.spans_two_splines, model.equal)):
         warn(
-            "The two splines have different knots, so equal gammas do not make their curves alike. "
-            "Give both sides the same df or knots."
+            "The two margins have different knots or cuts, so equal parameters do not make their "
+            "curves alike. Give both sides the same margin."
         )
     far: list[str] = []
     for predictor in model.acting if model.effect == "aft" else ():
-        if predictor.on_a_side and not given.margins[SIDES.index(predictor.target)].is_adapted:
+        own = given.margins[SIDES.index(predictor.target)] if predictor.on_a_side else None
+        if own and own.curve_names and not own.is_adapted:
             x = np.reshape(matrices[predictor.target], (-1, len(predictor.columns)))
             outside = (x.min(axis=0) * x.max(axis=0) > 0) & (
                 abs(x.mean(axis=0)) > 2 * x.std(axis=0)

@@ -242,7 +242,7 @@ def check_fittable(model: Structure, matrices: Matrices) -> None:
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to fit: use model.loglik.")
     if model.has_effects:
-        model.law.check_effect(model.effect)
+        model.check_effect([k for k in (0, 1) if SIDES[k] in model.formulas])
     first, second = (matrices.get(side) for side in SIDES)
     if first is not second or (first is not None and not model.shared):
         model.law.check_effects_by_side()

@@ -29,8 +29,8 @@ def column_of(model: Model, name: str) -> int:
 def _check_comparable(model: Model, names: Collection[object]) -> None:
     if model.margins[0] != model.margins[1] and model.spans_two_splines(names):
         raise InputError(
-            "Each side's spline has its own knots, so their gammas do not compare. Fit the model "
-            "with the same knots on both sides, jb.margins.Spline(knots=[...]), and test that."
+            "Each side has its own knots or cuts, so their parameters do not compare. Give both "
+            "the same, with jb.margins.Spline(knots=[...]) or Piecewise(cuts=[...]), and test that."
         )
 
 

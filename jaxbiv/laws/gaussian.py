@@ -1,5 +1,8 @@
 """The Gaussian copula: the normal scores of the two times have correlation rho."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 from jax import numpy as jnp
 
 from jaxbiv.laws.base import Law, log_exponential
@@ -17,7 +20,7 @@ class Gaussian(Law):
     formula = "S = Phi2(Phi^-1(u), Phi^-1(v); rho)"
     parameters = (Parameter("rho", -1.0, 1.0),)
     exchangeable = radial = True
-    independence = {"rho": 0.0}
+    independence: ClassVar[Mapping[str, float | str] | None] = {"rho": 0.0}
 
     def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
         x, y, rho = jnp.exp(log_x), jnp.exp(log_y), p["rho"]

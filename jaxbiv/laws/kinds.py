@@ -1,6 +1,7 @@
 """The kinds of law. Each answers the same questions, so no other code asks which kind it has.
 
-`Kind` answers as a copula does. A law of another kind mixes in `SharedClock`, `Singular` or both.
+`Kind` answers as a copula does. A law of another kind mixes in `SharedClock`, `Singular` or both,
+or `Frailty`.
 """
 
 import math
@@ -29,6 +30,8 @@ class Kind(Family):
 
     #: Whether the law is written for a falling margin.
     falling: ClassVar[bool] = False
+    #: What a margin and its covariates' effects are conditional on, if anything.
+    given: ClassVar[str] = ""
     #: The sides that have a margin of their own.
     distinct_sides: ClassVar[tuple[int, ...]] = (0, 1)
     #: Where order matters: the relative gap up to which a pair's two times count as equal.
@@ -66,6 +69,13 @@ class Kind(Family):
     def from_margin(self, margin: Margin, own: Params) -> dict[str, Real]:
         """What the law's methods need to know of side 1's margin, beside their own parameters."""
         return {}
+
+    def to_clock(self, p: Params, log_h: Real, log_rate: Real) -> tuple[Real, Real]:
+        """log x and the log of its rate, from those of a margin's H."""
+        return log_h, log_rate
+
+    def from_clock(self, p: Params, log_x: Real) -> Real:
+        return log_x
 
     def pooled(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:
         """What each side's margin learns from, given what was seen of each side."""

@@ -1,10 +1,11 @@
 """Margins: the transforms that take each time to a law's clock."""
 
-from jaxbiv.margins import baselines, gompertz, loglogistic, lognormal, weibull
+from jaxbiv.margins import baselines, gamma, gompertz, loglogistic, lognormal, lomax, weibull
 from jaxbiv.margins.base import Margin, Time
+from jaxbiv.margins.piecewise import Piecewise
 from jaxbiv.margins.spline import Spline
 
-__all__ = ["Margin", "Spline", "Time"]
+__all__ = ["Margin", "Piecewise", "Spline", "Time"]
 
 MARGINS: dict[str, type[Margin]] = {
     family.name: family
@@ -20,6 +21,10 @@ MARGINS: dict[str, type[Margin]] = {
         loglogistic.Loglogistic,
         gompertz.Gompertz,
         gompertz.DefectiveGompertz,
+        gamma.Gamma,
+        gamma.GeneralizedGamma,
+        lomax.Lomax,
+        Piecewise,
         Spline,
         baselines.ExponentiatedGumbel,
         baselines.GeneralizedExponential,

@@ -40,6 +40,10 @@ class Margin(Family):
     whole_line: ClassVar[bool] = False
     #: Whether H can be bounded, so that some units never fail. `inverse` is then inf for those.
     defective: ClassVar[bool] = False
+    #: Whether its parameters take their meaning from times that `adapted` places.
+    has_knots: ClassVar[bool] = False
+    #: Whether the hazard jumps at given times.
+    has_jumps: ClassVar[bool] = False
     #: Values like those of `start`, to try after a failure if the likelihood also has a ridge.
     second_start: ClassVar[Mapping[str, float]] = {}
 
@@ -56,6 +60,10 @@ class Margin(Family):
         """log |H'(t)/H(t)|."""
         tangent = Time(jnp.ones_like(t.value), 1 / t.value)
         return jnp.log(jnp.abs(jax.jvp(lambda at: self.log_cumulative(p, at), (t,), (tangent,))[1]))
+
+    def logs(self, p: Params, t: Time) -> tuple[Real, Real]:
+        """Both of those, for a margin in which they share most of their work."""
+        return self.log_cumulative(p, t), self.log_slope(p, t)
 
     def inverse(self, p: Params, log_h: Real) -> Real:
         """The time at which H is exp(log_h)."""

@@ -40,6 +40,7 @@ class Spline(Margin):
     formula = "log H(t) = a natural cubic spline in log t"
     level = ("gamma0", 0.0)
     traceable = ("knots",)
+    has_knots = True
 
     def __post_init__(self) -> None:
         if self.knots is not None:

@@ -52,8 +52,9 @@ def model(
         rotation: 90 reverses side 1 of a copula, 270 side 2, and 180 both.
         cure: "mixture" or "promotion", or a pair with None for a side that has neither. A share
             cure1 or cure2 then never fails, and the margin and its covariates describe the others.
-        **options: The law's settings: `ratio` for linear, `ties` for freund and dprh, and
-            for any law with one clock `tie_tolerance`, the relative gap up to which two times tie.
+        **options: The law's settings: `df` for student, `ratio` for linear, `ties` for freund and
+            dprh, and for any law with one clock `tie_tolerance`, the relative gap up to which two
+            times tie.
     """
     if isinstance(dependence, str) and not rotation:
         dependence, rotation = split_rotation(dependence)

@@ -33,8 +33,8 @@ def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
         started = time.value > own[margin.threshold]
         past = jnp.where(started, time.value - own[margin.threshold], time.value)
         time = Time(past, jnp.log(past))
-    log_x = margin.log_cumulative(own, time)
-    log_rate = log_x + margin.log_slope(own, time) + log_speed
+    log_x, log_slope = margin.logs(own, time)
+    log_rate = log_x + log_slope + log_speed
     if effect == "ph":
         log_x, log_rate = log_x + predictor, log_rate + predictor
     if effect == "po":
@@ -43,6 +43,7 @@ def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
     if cure := model.cure_of(k):
         log_x, log_slope = cure.log_clock(own["cure"], log_x)
         log_rate = log_rate + log_slope
+    log_x, log_rate = model.law.to_clock(local.p, log_x, log_rate)
     if model.flips[k]:
         before, log_x = log_x, reflect(log_x)
         log_rate = log_rate - jnp.exp(before) + jnp.exp(log_x)
@@ -54,6 +55,7 @@ def to_time(model: Form, k: int, local: Local, log_x: Real) -> Real:
     effect = None if predictor is None else model.effect
     if model.flips[k]:
         log_x = reflect(log_x)
+    log_x = model.law.from_clock(local.p, log_x)
     if cure := model.cure_of(k):
         reached, log_x = cure.inverse(own["cure"], log_x)
     if effect == "po":

@@ -1,6 +1,6 @@
 """`Form`: a law with its margins. It is all that a distribution needs, beside its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -82,6 +82,16 @@ class Form:
         if len({p.name for p in listed}) < len(listed):
             raise InputError("Two parts of the model use the same parameter name: rename one.")
         return {p.name: p for p in listed}
+
+    def check_effect(self, sides: Iterable[int] = (0, 1)) -> None:
+        """Refuse to estimate an effect on these sides that has no meaning, or no smooth maximum."""
+        self.law.check_effect(self.effect)
+        for margin in (self.margins[k] for k in sides):
+            if margin.has_jumps and self.effect == "aft":
+                raise InputError(
+                    f"Under effect='aft' the likelihood of {margin.name} jumps whenever a time "
+                    "crosses a cut, so it has no smooth maximum. Use effect='ph' (--effect ph)."
+                )
 
     @property
     def flips(self) -> tuple[bool, bool]:

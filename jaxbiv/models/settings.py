@@ -18,7 +18,7 @@ _FORMULA_KEYS = ("formula", "dependence_formula", "parameter_formulas")
 #: The arguments of `model` that a study file or a saved fit may give.
 MODEL_KEYS = (
     *("dependence", "margin", *_FORMULA_KEYS, "effect", "shared"),
-    *("fixed", "equal", "rotation", "cure", "ratio", "ties", "tie_tolerance"),
+    *("fixed", "equal", "rotation", "cure", "df", "ratio", "ties", "tie_tolerance"),
 )
 
 

@@ -58,10 +58,14 @@ class Structure(Form):
         return replace(self, by_coefficients=tuple(chain(*curves))) if curves else self
 
     def spans_two_splines(self, names: Collection[object]) -> bool:
-        """Whether these are coefficients of both sides' splines. Those compare only if the sides
-        have the same knots.
+        """Whether these are coefficients of both sides' splines, or rates of their pieces. Those
+        compare only if the sides have the same knots.
         """
-        sides = [set(self.side_names(k).values()) for k in (0, 1) if self.margins[k].curve_names]
+        sides = [
+            {name for local, name in self.side_names(k).items() if local != "cure"}
+            for k in (0, 1)
+            if self.margins[k].has_knots
+        ]
         return len(sides) == 2 and all(own & set(names) for own in sides)
 
     @cached_property

@@ -93,6 +93,17 @@ def _squeezed(distance: Real) -> Real:
     return 2 * distance / (_WIDTH + jnp.sqrt(_WIDTH**2 + 4 * distance * distance))
 
 
+def over_correlations(begin: Real, end: Real, points: int = 64) -> tuple[Real, Real]:
+    """On a last axis: exp(s) at the nodes of a rule for s between these ends, and its weights."""
+    middle = jnp.minimum(end, 0.0)
+    low, high = (_squeezed(s - middle)[..., None] for s in (begin, end))
+    nodes, weights = (own[(None,) * end.ndim] for own in legendre(points))
+    u = low + (high - low) * nodes
+    stretch = 1 / (1 - u * u)
+    slope = _WIDTH * (high - low) * (1 + u * u) * stretch * stretch
+    return jnp.exp(middle[..., None] + _WIDTH * u * stretch), weights * slope
+
+
 @jax.custom_jvp
 @jax.jit
 def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
@@ -112,17 +123,11 @@ def log_ndtr2(h: Real, k: Real, rho: Real) -> Real:
     root = level + jnp.sqrt(level * level - 4 * a * b)
     end = jnp.minimum(0.5 * jnp.log(root / (2 * b)), top)
     begin = jnp.maximum(0.5 * jnp.log(2 * a / root), jnp.minimum(end, 0.0) - 0.8 * _DROP)
-    middle = jnp.minimum(end, 0.0)
-    low, high = (_squeezed(s - middle) for s in (begin, end))
-    nodes, weights = (own[(None,) * h.ndim] for own in legendre(64))
-    u = low[..., None] + (high - low)[..., None] * nodes
-    stretch = 1 / (1 - u * u)
-    e = jnp.exp(middle[..., None] + _WIDTH * u * stretch)
+    e, weights = over_correlations(begin, end)
     inverse = 1 / (e * e * (1 + e * e))
     power = least[..., None] - a[..., None] * (1 + e * e) * inverse - b[..., None] * e * e
-    slope = _WIDTH * (1 + u * u) * stretch * stretch
-    total = jnp.sum(weights * slope * jnp.exp(power) * e**3 * inverse, axis=-1)
-    gained = jnp.log(total * (high - low) / math.pi) - least - (h * h + k * k) / 4
+    total = jnp.sum(weights * jnp.exp(power) * e**3 * inverse, axis=-1)
+    gained = jnp.log(total / math.pi) - least - (h * h + k * k) / 4
     # At a correlation of -1 the probability is Phi(h) - Phi(-k), where that is positive.
     low, high = log_ndtr(jnp.minimum(h, k)), log_ndtr(-jnp.maximum(h, k))
     base = low + log1mexp(jnp.where(high < low, high - low, -1.0))

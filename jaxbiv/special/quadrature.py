@@ -77,6 +77,32 @@ def convex_root(
     return above
 
 
+class _Newton(NamedTuple):
+    point: Real
+    moving: Real
+    turns: Real
+
+
+def newton_root(miss_and_slope: Callable[[Real], tuple[Real, Real]], start: Real) -> Real:
+    """The zero of a rising function that is convex or concave, where each value costs much.
+
+    Each element stops by itself. The last step squares its error, and gives first derivatives.
+    """
+
+    def step(point: Real) -> Real:
+        miss, slope = miss_and_slope(point)
+        return miss / lax.stop_gradient(slope)
+
+    def turn(state: _Newton) -> _Newton:
+        change = jnp.where(state.moving, lax.stop_gradient(step(state.point)), 0.0)
+        moving = jnp.abs(change) > 1e-4 * (1 + 1e-6 * jnp.abs(state.point))
+        return _Newton(state.point - change, moving, state.turns + 1)
+
+    first = _Newton(lax.stop_gradient(start), jnp.ones(start.shape, bool), 0)
+    point = lax.while_loop(lambda state: state.moving.any() & (state.turns < 60), turn, first).point
+    return point - step(point)
+
+
 def solve(rising: Callable[[Real], Real], low: Real, high: Real, steps: int = 64) -> Real:
     """As `bisect`, with the first derivatives that the implicit function theorem gives."""
     root = bisect(rising, low, high, steps)

@@ -66,7 +66,7 @@ class Estimator:
         if self.model and not all(margin.is_adapted for margin in self.model.margins):
             raise InputError(
                 "In a study, knots taken from the data would change with the block of samples. "
-                "Give them: jb.margins.Spline(knots=[...])."
+                "Give them: jb.margins.Spline(knots=[...]), or Piecewise(cuts=[...])."
             )
 
 

@@ -55,10 +55,17 @@ def _part(model: Model, k: int) -> tuple[object, object]:
     return model.margins[k], model.cure[k]
 
 
+def _given_the_same(true: Model, fitted: Model) -> bool:
+    """A margin or an effect that is given a frailty is not the population's."""
+    return true.law == fitted.law or not (true.law.given or fitted.law.given)
+
+
 def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
     """Whether a parameter of a family is the true model's parameter of that name."""
     true, role = source.model, fitted.roles[name]
     if role.kind == "law" and (fitted.law, fitted.rotation) != (true.law, true.rotation):
+        return False
+    if role.sides and not _given_the_same(true, fitted):
         return False
     if name not in true.declared or any(_part(fitted, k) != _part(true, k) for k in role.sides):
         return False
@@ -86,7 +93,8 @@ def _of_coefficient(source: Source, fitted: Model, target: str, name: str) -> fl
     effects = _effects(source, target)
     if target in SIDES:
         same = _nests(source, fitted, target) and (
-            fitted.effect == source.model.effect or not effects
+            (fitted.effect == source.model.effect and _given_the_same(source.model, fitted))
+            or not effects
         )
     else:
         same = _means_the_same(source, fitted, target)
