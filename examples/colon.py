@@ -6,10 +6,10 @@ patients = jb.datasets.colon()
 arms = {"rx": ["Obs", "Lev", "Lev+5FU"]}
 
 # Few recur after five years. Does a share that never recurs fit better than a long tail?
-plain = jb.fit(jb.model("clayton", "loglogistic", formula="rx"), patients)
+plain = jb.fit(jb.model("clayton", "weibull", formula="rx"), patients)
 model = jb.model(
     "clayton",
-    "loglogistic",
+    "weibull",
     formula=(None, "rx"),
     cure=("mixture", None),
     parameter_formulas={"cure1": "rx"},

@@ -114,8 +114,23 @@ def test_a_censored_fraction_counts_the_cured_and_cannot_be_below_them(scheme):
     data = jb.simulate(0, MIXTURE, TRUTH, 20_000, censoring=scheme(fraction=0.4))
     assert_rate(np.isinf([data.upper1, data.upper2]).T, 0.4)
     assert np.max([data.lower1, data.lower2]) < np.inf
-    with pytest.raises(jb.InputError, match="0.3 of the side 1's units would be followed for ever"):
+    with pytest.raises(jb.InputError, match="0.3 of side 1's units would be followed for ever"):
         jb.simulate(0, MIXTURE, TRUTH, 20, censoring=scheme(fraction=0.25))
+    with pytest.raises(jb.InputError, match="Censor a greater fraction"):
+        jb.simulate(0, MIXTURE, TRUTH, 20, censoring=scheme(fraction=0.3))
+
+
+def test_samples_with_too_few_failures_for_their_scheme_are_warned_of():
+    with pytest.warns(jb.FitWarning, match=r"In \d+ of 50 samples fewer units ever fail"):
+        jb.simulate(0, MIXTURE, TRUTH, 30, 50, c.TypeII(fraction=0.35))
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up")
+def test_a_defective_margins_cure_has_the_error_of_its_closed_form(eyes):
+    fit = jb.fit(jb.model("clayton", "defective_gompertz", formula="adult"), eyes)
+    wanted = fit.delta(lambda p: np.e ** (p["rate1"] / p["shape1"]))[["estimate", "stderr"]]
+    found = fit.predict("cure", {"adult": [0, 1]}, side=1)
+    assert_allclose(found[["estimate", "stderr"]], [wanted.iloc[0]] * 2)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +139,7 @@ def test_a_censored_fraction_counts_the_cured_and_cannot_be_below_them(scheme):
         (lambda: jb.simulate(0, MIXTURE, TRUTH, 20), "followed for ever"),
         (lambda: jb.model("marshall_olkin", cure="mixture"), "copula"),
         (lambda: jb.model("clayton", cure="mix"), "mixture"),
+        (lambda: jb.model("clayton", cure=("none", "non-mixture")), "promotion"),
         (lambda: MIXTURE.sf(TRUTH | {"cure1": 1.0}, 1.0, 1.0), "cure1"),
     ],
 )

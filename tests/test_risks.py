@@ -143,10 +143,42 @@ def test_plain_pairs_that_look_like_risks_are_warned_of(wrapper):
     assert_allclose(again.bounds, data.bounds)
 
 
+def test_deaths_are_not_lost_to_the_way_that_side_1_is_written_down(colon):
+    t1, d1, t2, d2 = colon.data.to_frame().iloc[:, :4].to_numpy().T
+    for factor in (1 - 1e-15, 1 + 1e-15):
+        data = jb.Pairs.semi_competing(t1 * factor, d1, t2, d2)
+        assert nonparametric.aalen_johansen(data, 2)["events"].sum() == 38
+    eve = np.where(d1 == 0, t1 - 1 / 365.25, t1)
+    with pytest.warns(jb.FitWarning, match="last visit before death"):
+        data = jb.Pairs.semi_competing(eve, d1, t2, d2)
+    with pytest.raises(jb.InputError, match="does not allow for semi-competing"):
+        jb.estimators.two_stage(CLAYTON, data)
+    with pytest.warns(jb.FitWarning, match="jb.Pairs.semi_competing"):
+        jb.Pairs.right_censored(eve, d1, t2, d2)
+    with pytest.warns(jb.FitWarning, match="progression-free survival"):
+        jb.Pairs.semi_competing(t1, np.maximum(d1, d2), t2, d2)
+    with pytest.warns(jb.FitWarning, match="these are competing risks"):
+        jb.Pairs.semi_competing(t1, d1, t1, d2 * (1 - d1))
+
+
+@pytest.mark.filterwarnings("ignore:Under competing risks")
+@pytest.mark.parametrize(("law", "seed"), [("frank", 31), ("clayton", 14)])
+def test_under_competing_risks_the_higher_of_two_maxima_is_found(law, seed):
+    model = jb.model(law)
+    truth = model.at_tau({"scale1": 2, "shape1": 1.5, "scale2": 1.5, "shape2": 1.5, "tau": 0.75})
+    data = jb.simulate(seed, model, truth, 300, censoring=c.Competing(c.Uniform(fraction=0.2)))
+    assert jb.fit(model, data).loglik > jb.fit(model, data, start=truth).loglik - 1e-6
+
+
 def test_a_file_of_causes_is_read_and_its_errors_name_the_line(tmp_path):
     (path := tmp_path / "radios.csv").write_text("Hours;Mode\n1,5;1\n2;0\n3;2\n")
     data = jb.read_pairs(path, risks="competing", time="hours", cause="mode")
     assert_allclose(data.bounds, jb.Pairs.competing([1.5, 2, 3], [1, 0, 2]).bounds)
+    path.write_text("time,cause,entry1\n1,1,0\n2,relapse,0\n")
+    with pytest.raises(jb.InputError, match="'cause' is not 0, 1 or 2 in line 3"):
+        jb.read_pairs(path, risks="competing")
+    with pytest.warns(jb.FitWarning, match="'entry1' is read as a covariate"):
+        jb.read_pairs({"time": [1, 2], "cause": [1, 2], "entry1": [0, 1]}, risks="competing")
     path.write_text("ttp,event1,os,event2\n1,1,2,1\n4,1,3,1\n")
     with pytest.raises(jb.InputError, match=r"(?s)(?=.*line 3)(?=.*ttp).*after death"):
         jb.read_pairs(path, risks="semi_competing", t1="ttp", t2="os")

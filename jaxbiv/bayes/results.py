@@ -257,7 +257,7 @@ class Posterior(BatchPosterior):
         chains, draws = self.record.values.shape[2:]
         lines = [
             *self.model.describe(),
-            f"{self.data.n:,} pairs; {chains} chains of {draws:,} draws",
+            f"{self.data.count_text}; {chains} chains of {draws:,} draws",
             "",
         ]
         if not self.record.refused[0]:

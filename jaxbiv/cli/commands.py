@@ -15,6 +15,8 @@ from jaxbiv import export
 from jaxbiv.cli.terminal import printable
 from jaxbiv.errors import InputError, optional
 from jaxbiv.files import write_atomically
+from jaxbiv.margins.cures import CURES
+from jaxbiv.models.build import cure_names
 from jaxbiv.results import printing
 from jaxbiv.runtime.devices import start_only_the_cpu
 from jaxbiv.simulation import schemes
@@ -69,9 +71,9 @@ def _formulas(values: list[str] | None) -> dict[str, str]:
     return formulas
 
 
-def _cure(given: str | None) -> str | list[str | None] | None:
-    names = [None if name == "none" else name for name in _listed([given or "none"])]
-    return names if len(names) > 1 else names[0]
+def _cure(given: str | None) -> tuple[str | None, str | None]:
+    names = _listed([given or "none"])
+    return cure_names(names if len(names) > 1 else names[0])
 
 
 def _model(dependence: str, margin: str, cure: str | None, **options: Any) -> "jb.Model":
@@ -353,5 +355,6 @@ def models(as_json: bool) -> None:
         "Margins that give F0 are for dprh alone. "
         "Add 90, 180 or 270 to a copula's name to rotate it."
     ]
+    lines += [f"Cure model {name}: {own.formula}" for name, own in CURES.items()]
     lines += [f"Censoring schemes: {', '.join(names)}"]
     _show(as_json, lambda: listing | {"censoring": names}, lambda: "\n".join(lines))

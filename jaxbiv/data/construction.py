@@ -129,6 +129,10 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
     if options.check and not traced:
         checks.check_times("time", t, options.signed)
         checks.check_causes("cause", code)
+        entry = checks.numbers("entry", 0.0 if options.entry1 is None else options.entry1)
+        if not is_traced(entry) and entry.shape in ((), t.shape, t.shape[-1:]):
+            checks.check_times("entry", entry, options.signed)
+            checks.check_entry("entry", entry, t, np.where(code == 0, np.inf, t))
     xp = jnp if traced else np
     # An unchecked cause that is none of the three becomes NaN, which the solver reports.
     unseen = xp.where((code == 0) | (code == 1) | (code == 2), np.inf, np.nan)
@@ -137,7 +141,7 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
 
 
 def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Options) -> Fields:
-    bounds = (first.lower, first.upper, second.lower, second.upper)
+    bounds: tuple[Real, ...] = (first.lower, first.upper, second.lower, second.upper)
     shape = tuple(first.lower.shape)
     extras = {}
     for name, given in options.columns.items():
@@ -156,6 +160,7 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
         if "weights" in extras:
             checks.check_weights(extras["weights"])
         if options.risks:
+            bounds = risks.matched(bounds)
             risks.check(options.risks, bounds, (first.lower_name, second.lower_name), extras)
         elif kinds == {"right"}:
             risks.warn_if_likely(*bounds)

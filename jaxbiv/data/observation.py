@@ -67,7 +67,7 @@ def _evidence(
             (
                 f"t{k}",
                 "is censored by its partner's event",
-                censored_by_partner(*data.side(k), data.side(3 - k)[1]),
+                censored_by_partner(data.side(k)[1], data.side(3 - k)[1]),
             )
             for k in CENSORED_SIDES[data.risks]
             if k in sides

@@ -283,6 +283,12 @@ class Pairs:
         columns |= {name: values for name, values in optional.items() if values is not None}
         return wide_frame(columns, self.covariates, self.shape)
 
+    @property
+    def count_text(self) -> str:
+        """How many pairs there are, and of what kind."""
+        risks = f" under {self.risks.replace('_', '-')} risks" if self.risks else ""
+        return f"{self.n:,} pairs{risks}"
+
     def __repr__(self) -> str:
         covariates = f", covariates={list(self.covariates)}" if self.covariates else ""
         risks = f", risks={self.risks!r}" if self.risks else ""

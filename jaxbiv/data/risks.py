@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbiv.checks import refuse
-from jaxbiv.errors import warn
+from jaxbiv.errors import listing, warn
 
 #: For each kind of risks, the sides that their partner's event censors.
 CENSORED_SIDES: dict[str | None, tuple[int, ...]] = {
@@ -17,6 +17,9 @@ CENSORED_SIDES: dict[str | None, tuple[int, ...]] = {
 # Plain pairs look like risks if at least this many times are censored at their partner's event,
 # and at most this share as many outlast it. A few such rows are slips.
 _TELLING, _SLIPS = 3, 0.05
+# A time this near its partner's event may be the last visit before it.
+_NEAR = 0.95
+_ROUNDING = 1e-9
 
 
 class FirstEvents(NamedTuple):
@@ -37,10 +40,16 @@ class FirstEvents(NamedTuple):
         return self.failed[0] | self.failed[1]
 
 
-def censored_by_partner(
-    lower: np.ndarray, upper: np.ndarray, partner_upper: np.ndarray
-) -> np.ndarray:
-    return (upper == np.inf) & (lower == partner_upper)
+def censored_by_partner(upper: np.ndarray, partner_upper: np.ndarray) -> np.ndarray:
+    """Where the partner's event ended the wait, whatever time was written down for that."""
+    return (upper == np.inf) & (partner_upper < np.inf)
+
+
+def matched(bounds: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """With side 1's time at side 2's, where they differ by rounding alone."""
+    t1, upper1, t2, upper2 = bounds
+    same = np.isclose(t1, t2, _ROUNDING, 0)
+    return np.where(same, t2, t1), np.where(same & (upper1 == t1), t2, upper1), t2, upper2
 
 
 def check(
@@ -58,19 +67,48 @@ def check(
     if risks == "competing":
         cure = "Under competing risks a unit has one time, at which its first cause ends both."
         refuse(t1 != t2, names[0], "differs from side 2's time", cure)
-        refuse(entry1 != entry2, "entry1", "differs from entry2", "Give both the unit's entry.")
+        for name, own, other in (("entry1", entry1, entry2), ("entry2", entry2, entry1)):
+            refuse(own > other, name, "is later than the other side's", "Give both one entry time.")
         return
-    cure = "Side 1 is progression and side 2 death: check their order, and those rows."
+    cure = (
+        "Side 1 is progression and side 2 death: check their order, and those rows. In a long "
+        "table the sides are the members in sorted order, so label them 1 and 2."
+    )
     refuse(upper2 < t1, names[0], "comes after death", cure)
     cure = "The unit was alive until then, so censor side 2 no earlier than side 1's time."
     refuse(t2 < t1, names[0], "comes after side 2's censoring time", cure)
     cure = "A unit that enters is alive, so give entry2 at least that time."
     refuse(entry1 > entry2, "entry1", "is later than entry2", cure)
+    _warn_of_coding(t1, upper1, t2, upper2)
+
+
+def _warn_of_coding(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np.ndarray) -> None:
+    hidden, progressed = censored_by_partner(upper1, upper2), upper1 < np.inf
+    if (early := hidden & (t1 < t2)).any():
+        rows = listing(np.unique(np.nonzero(early)[-1]).tolist())
+        warn(
+            f"In row {rows} (counting from 0), side 1 is censored before a death with no "
+            "progression. That is taken as an independent end of the search for progression, so "
+            "aalen_johansen and goodness_of_fit do not count that death as a first event. If it "
+            "is just the last visit before death, give side 1 the time of death."
+        )
+    if not hidden.any() and np.count_nonzero(progressed & (upper1 == upper2)) >= _TELLING:
+        warn(
+            "No death comes without progression, and some come at the very time of it. If side 1 "
+            "is progression-free survival, flag it as 0 where its event is a death."
+        )
+    elif np.count_nonzero(progressed) >= _TELLING and np.all(t1 == t2):
+        warn(
+            "No unit is followed after progression, so these are competing risks, and only the "
+            "model's form identifies the dependence. Use jb.Pairs.competing, or risks='competing'."
+        )
 
 
 def _ends_at_partner(lower: np.ndarray, upper: np.ndarray, partner_upper: np.ndarray) -> bool:
-    count = np.count_nonzero(censored_by_partner(lower, upper, partner_upper))
-    return bool(count >= _TELLING and np.count_nonzero(lower > partner_upper) <= _SLIPS * count)
+    beyond = lower > partner_upper * (1 + _ROUNDING)
+    ended = censored_by_partner(upper, partner_upper) & ~beyond & (lower >= _NEAR * partner_upper)
+    count = np.count_nonzero(ended)
+    return bool(count >= _TELLING and beyond.sum() <= _SLIPS * count and np.ptp(lower[ended]) > 0)
 
 
 def warn_if_likely(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np.ndarray) -> None:

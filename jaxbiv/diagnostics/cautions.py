@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
@@ -14,16 +15,26 @@ from jaxbiv.parameters import Params
 
 # A plateau shows once all but this share of the failures to come have been seen.
 _STILL_TO_FAIL = 0.05
+_NO_CURE = 1e-4
 _ROWS = 1000
 
 
 def _of_risks(model: Model, data: Pairs) -> Iterator[str]:
-    joining = model.law.independence or [parameter.name for parameter in model.law.parameters]
-    if data.risks == "competing" and set(joining) - model.constants.keys():
+    if unseen := model.law.unseen(CENSORED_SIDES[data.risks]):
+        yield (
+            f"The data say nothing of {' or '.join(unseen)}: Kendall's tau and each side's own "
+            "margin rest on what the model assumes there. Incidence and event-free survival do not."
+        )
+    joining = set(model.law.independence or [p.name for p in model.law.parameters])
+    # Under a singular law, ties show the dependence.
+    if data.risks != "competing" or model.law.on_line(np.zeros(()), np.zeros(())) or unseen:
+        return
+    if joining - model.constants.keys():
         yield (
             "Under competing risks, only the model's form identifies the dependence, and weakly: "
-            "any such data fit independent times too. Incidence and event-free survival do not "
-            "rest on that, but each side's own margin does. See how much with jb.sensitivity."
+            "any such data fit independent times too, and the likelihood may have several maxima, "
+            "or rise without end towards perfect dependence. Incidence and event-free survival do "
+            "not rest on that, but each side's own margin does. See how much with jb.sensitivity."
         )
 
 
@@ -37,6 +48,12 @@ def _of_cure(model: Model, data: Pairs, matrices: Matrices, p: Params) -> Iterat
         if model.constants.keys() & {names.get("cure")} or not (
             model.cure[k] or np.any(model.cures(joint.local.p, k))
         ):
+            continue
+        if model.cure[k] == "promotion" and np.max(joint.local.p[names["cure"]]) < _NO_CURE:
+            yield (
+                f"Side {k + 1} shows no cure: a promotion model cannot reach a fraction of 0. Fit "
+                "it with no cure, or with 'mixture'."
+            )
             continue
         last = data.side(k + 1)[0][counted].max()
         curve = Univariate(Variable(Joint.marginal, (k,)), joint, {})

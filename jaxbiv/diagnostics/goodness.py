@@ -31,7 +31,8 @@ def _pearson(own: Residuals, edges: np.ndarray, member: np.ndarray | bool = True
 
     Where a residual lies in an interval, both counts are their expected values.
     """
-    near, total = own.near, partial(np.sum, axis=1, where=member)
+    # Under a singular law, the partner's time can leave no chance of a later one.
+    near, total = own.near, partial(np.sum, axis=1, where=member & (own.near != np.inf))
     for low, high in zip(edges, [*edges[1:], np.inf], strict=True):
         exposure = np.clip(near, low, high) - low
         excess, variance = (own.event & (near >= low) & (near < high)) - exposure, exposure

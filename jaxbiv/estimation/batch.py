@@ -1,6 +1,7 @@
 """The host's side of fitting: padding, and handing chunks to threads and devices."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.chunks import in_chunks, padded
 from jaxbiv.runtime.plan import TILE, padded_size
+from jaxbiv.runtime.programs import run_once
+
+_TAUS = np.array([-0.7, 0.4, 0.85])
 
 
 class Batch(NamedTuple):
@@ -51,6 +55,23 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
     return Batch(full, matrices)
 
 
+def _across_tau(model: Structure, replicates: int) -> list[Extras]:
+    """The usual start, and others. Under competing risks the dependence can have several maxima."""
+    name, starts = model.law.dependence or "", [np.nan]
+    if not model.law.rates:
+        own = np.asarray(run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS))
+        starts += [v for v in np.unique(own) if model.parameters[name].contains(v)]
+    rows = (np.where(np.array(model.free) == name, value, np.nan) for value in starts)
+    return [Extras(np.tile(row, (replicates, 1))) for row in rows]
+
+
+def _highest(found: list[Arrays]) -> Arrays:
+    """Each replicate's first fit, unless another converged higher."""
+    heights = np.array([np.where(own.status == 0, own.loglik, -np.inf) for own in found])
+    best = np.argmax(heights >= heights.max(axis=0) - 1e-6, axis=0)
+    return jax.tree.map(lambda *own: np.stack(own)[best, np.arange(len(best))], *found)
+
+
 @waiting("Fitting")
 def solve_all(
     model: Structure,
@@ -68,6 +89,17 @@ def solve_all(
     `once` says that no more batches like this one are expected.
     """
     single = len(data.shape) == 1
+    if extras is None and data.risks == "competing" and model.law.dependence in model.free:
+        again = partial(
+            solve_all,
+            model,
+            data,
+            matrices,
+            method=method,
+            max_iterations=max_iterations,
+            once=once,
+        )
+        return _highest([again(own) for own in _across_tau(model, 1 if single else data.shape[0])])
     if extras is not None and extras.held is not None:
         held = ~np.isnan(extras.held).all(axis=0)
         model = model.singling_out(list(compress(model.free, held)))

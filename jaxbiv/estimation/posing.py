@@ -89,8 +89,8 @@ def check_seen(model: Model, data: Pairs) -> None:
     if names := [name for name in model.free if unseen >= set(model.tied_to(name))]:
         raise InputError(
             f"With risks={data.risks!r} the data say nothing of {' or '.join(names)}, which acts "
-            "only once follow-up has ended. Give each any value with fixed=, such as "
-            f"fixed={{{names[0]!r}: 1}}."
+            "only once follow-up has ended. Assume a value with fixed=, or with equal= that the "
+            "rate does not change. Kendall's tau and the margins then rest on that assumption."
         )
 
 

@@ -19,6 +19,7 @@ from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.streams import as_key
 from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
@@ -69,6 +70,13 @@ def check_failures(status: np.ndarray, what: str = "fits") -> None:
     )
 
 
+def _generator(seed: int | Sequence[int]) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
+
+
 def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
     size = max(_BLOCK_PAIRS // n, 1)
     for first in range(0, check_count("replicates", replicates, 2), size):
@@ -84,7 +92,7 @@ def by_pairs(
     data: Pairs, matrices: Matrices, replicates: int, seed: int | Sequence[int]
 ) -> Iterator[Batch]:
     """Draw whole pairs with replacement. A pair of weight w stands for w pairs."""
-    random, data = np.random.default_rng(seed), data.times_only
+    random, data = _generator(seed), data.times_only
     for _, count in _blocks(replicates, data.n):
         if data.weights is None:
             rows = random.integers(data.n, size=(count, data.n))
@@ -124,7 +132,7 @@ def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme) -> Ite
     whole, own = unweighted(record), under(record.data.risks, scheme)
     source = Source.of(whole.model, whole.params, whole.data.n, own, Coded(whole.matrices))
     for first, count in _blocks(replicates, whole.data.n):
-        yield Batch(source.pairs(jax.random.key(seed), first, count), whole.matrices)
+        yield Batch(source.pairs(as_key(seed), first, count), whole.matrices)
 
 
 def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
@@ -144,7 +152,7 @@ def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
 )
 def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
     """Draw from the fitted model, and observe the draws as the data were."""
-    whole, random = unweighted(record), np.random.default_rng(seed)
+    whole, random = unweighted(record), _generator(check_count("seed", seed, 0, 2**63 - 1))
     for first, count in _blocks(replicates, whole.data.n):
         times = _lifetimes(whole, seed, first, count)
         yield Batch(observed_like(whole.model, whole.data, times, random), whole.matrices)

@@ -16,9 +16,14 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import FirstEvents
 from jaxbiv.inference.product_limit import observed, product_limit, shares_censoring
 from jaxbiv.models.form import Form
+from jaxbiv.parameters import Real
 
 # A step to 0 counts as one to this share, so that units which enter after it still have a curve.
 _LEAST_SHARE = 1e-30
+# Ranks are taken among about this many simulated times.
+_RANKED = 100_000
+# An interval that holds a smaller share of them is as good as an exact time.
+_FINEST = 0.01
 
 
 class _Followed(NamedTuple):
@@ -113,20 +118,48 @@ class _Visits:
             np.where(width > 0, np.fmax(upper, t), t),
         ]
 
+    def _detail(self, lower: np.ndarray, upper: np.ndarray, ordered: np.ndarray) -> float:
+        """The mean surprise of the intervals that lie between two visits, among these times."""
+        lower, upper = (
+            np.atleast_2d(own)[: max(_RANKED // len(self.lower), 1)] for own in (lower, upper)
+        )
+        count = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower, "right")
+        surprise = -np.log(np.maximum(count / len(ordered), _FINEST))
+        return float(np.mean(surprise * ((lower > self.floor) & (upper < np.inf))))
+
     def seen(
-        self, t: np.ndarray, first: np.ndarray, last: np.ndarray, random: np.random.Generator
+        self,
+        t: np.ndarray,
+        first: np.ndarray,
+        last: np.ndarray,
+        coin: np.ndarray,
+        random: np.random.Generator,
     ) -> list[np.ndarray]:
         earliest = np.where(self.early, self.upper, self.lower)
         latest = np.where(self.late, self.lower, self.upper)
+        cases = [t > latest, t <= earliest]
+        known: Real = (
+            np.select(cases, [latest, self.floor], earliest),
+            np.select(cases, [np.inf, earliest], latest),
+        )
         if not self.between.any():
             # Current status: each unit has one visit.
-            return [np.where(t > latest, latest, self.floor), np.where(t > latest, np.inf, latest)]
+            return list(known)
         first, last = np.maximum(np.minimum(first, earliest), self.floor), np.maximum(last, latest)
         lower, upper = self._around(t, random)
-        return [
-            np.select([t > last, t <= first], [last, self.floor], np.maximum(lower, first)),
-            np.select([t > last, t <= first], [np.inf, first], np.minimum(upper, last)),
-        ]
+        cases = [t > last, t <= first]
+        filled = (
+            np.select(cases, [last, self.floor], np.maximum(lower, first)),
+            np.select(cases, [np.inf, first], np.minimum(upper, last)),
+        )
+        if self._schedule() is not None and np.any(self.between & (self.lower < self.upper)):
+            return list(filled)
+        # If the added visits tell more than the data do, a share of the units goes without them.
+        known = tuple(np.where(self.lower == self.upper, filled, known))
+        ordered = np.sort(t[: max(_RANKED // t.shape[1], 1)], axis=None)
+        ways = (known, (self.lower, self.upper), filled)
+        least, wanted, most = (self._detail(*bounds, ordered) for bounds in ways)
+        return list(np.where(coin * (most - least) < most - wanted, known, filled))
 
 
 def _under_risks(data: Pairs, times: np.ndarray, u: np.ndarray, end: float) -> list[np.ndarray]:
@@ -163,10 +196,11 @@ def _at_visits(
     a, b = (_Visits(*data.side(k + 1), np.maximum(data.entries[k], origin)) for k in (0, 1))
     lasts = _limits(a.followed(1), b.followed(1), u)
     firsts = _limits(a.followed(-1), b.followed(-1), 1 - random.random(u.shape))
+    coin = random.random(times.shape[1:])
     return [
         bound
         for k, side in enumerate((a, b))
-        for bound in side.seen(times[k], -firsts[k], np.minimum(lasts[k], end), random)
+        for bound in side.seen(times[k], -firsts[k], np.minimum(lasts[k], end), coin, random)
     ]
 
 

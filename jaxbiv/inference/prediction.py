@@ -195,7 +195,12 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     if name == "cure" and not model.may_cure(*k):
         raise InputError("On that side of this model all fail. Fit it with cure='mixture'.")
     keys = [key for key in arguments if key != "side"]
-    times = np.broadcast_arrays(*(np.ravel(numbers(key, arguments[key])) for key in keys))
+    given = [np.ravel(numbers(key, arguments[key])) for key in keys]
+    if len({len(values) for values in given} - {1}) > 1:
+        raise InputError(
+            f"{' and '.join(keys)} are paired, row by row: give each one value, or as many values."
+        )
+    times = np.broadcast_arrays(*given)
     if any(np.isnan(values).any() for values in times):
         raise InputError(f"{' or '.join(keys)} holds a missing value (NaN): remove it.")
     if "q" in arguments:
@@ -346,6 +351,8 @@ def delta(
         if np.isnan(values).any():
             warn(
                 f"{function.name} is NaN in row {np.argmax(np.isnan(values))}. A partner's time "
-                "must be one that the model allows, and no time so late that its chance underflows."
+                "must be one that the model allows, no time so late that its chance underflows, "
+                "and a correlation needs finite variances."
             )
+    stderr = np.where(np.isnan(values), np.nan, stderr)
     return pd.DataFrame({"estimate": values, "stderr": stderr, "lower": lower, "upper": upper})

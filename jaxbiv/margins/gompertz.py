@@ -8,6 +8,9 @@ from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.special.logscale import log1prel, log_exprel
 
+# Below this shape t, the hazard has underflowed.
+_LEVEL = -1000.0
+
 
 class Gompertz(Margin):
     name = "gompertz"
@@ -40,6 +43,13 @@ class DefectiveGompertz(Gompertz):
     name = "defective_gompertz"
     parameters = (Parameter("rate"), Parameter("shape", -math.inf, linear=True))
     defective = True
+
+    def log_cumulative(self, p: Params, t: Time) -> Real:
+        # Once H has levelled off, t must leave the formula, or derivatives underflow with it.
+        level = p["shape"] * t.value < _LEVEL
+        rising = super().log_cumulative(p, Time(jnp.where(level, 0.0, t.value), t.log))
+        bound = jnp.log(p["rate"]) - jnp.log(jnp.where(level, -p["shape"], 1.0))
+        return jnp.where(level, bound, rising)
 
     def is_bounded(self, p: Params) -> Real:
         return p["shape"] < 0

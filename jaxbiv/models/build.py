@@ -63,9 +63,7 @@ def model(
     look_up("effect", effect, EFFECTS)
     look_up("rotation", rotation, ROTATIONS)
     law.check_parts(first, second, rotation)
-    cures = _pair("cure", cure)
-    for name in (name for name in cures if name is not None):
-        look_up("cure model", name, CURES)
+    if any(cures := cure_names(cure)):
         law.require_copula("A cure fraction")
     predictors = side_predictors(*_pair("formula", formula), shared)
     predictors += _parameter_predictors(
@@ -82,6 +80,16 @@ def model(
         law, (first, second), rotation, effect, tuple(predictors), shared, held, cure=cures
     )
     return built.with_equal(equal)
+
+
+def cure_names(cure: object) -> tuple[str | None, str | None]:
+    """Each side's cure model. A file or a command says "none" for None."""
+    first, second = (None if name == "none" else name for name in _pair("cure", cure))
+    for name in (name for name in (first, second) if name is not None):
+        if isinstance(name, str) and name.startswith("non"):
+            raise InputError("The non-mixture cure model is called 'promotion' here.")
+        look_up("cure model", name, CURES)
+    return first, second
 
 
 def split_rotation(name: str) -> tuple[str, int]:

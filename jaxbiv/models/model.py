@@ -256,8 +256,9 @@ def _solve_tau(model: Model, others: Params, name: str, tau: float) -> float:
         ends = [float(parameter.unlink(z * share + shift, np)) for z in (-reach, reach)]
         if miss(ends[0]) * miss(ends[1]) < 0:
             return brentq(miss, *ends, xtol=1e-300, rtol=1e-13)
-    low, high = sorted(miss(end) + tau for end in ends)
-    raise InputError(f"{model.law.name} reaches tau from {low:.4g} to {high:.4g} only, not {tau}.")
+    low, high = sorted(round(miss(end) + tau, 6) + 0.0 for end in ends)
+    law = f"{model.law.name}{model.rotation or ''}"
+    raise InputError(f"{law} reaches tau from {low:.4g} to {high:.4g} only, not {tau}.")
 
 
 def check_model(model: object) -> None:

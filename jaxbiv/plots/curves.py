@@ -43,6 +43,8 @@ def grid(data: Pairs, *sides: int, points: int = 120) -> np.ndarray:
 
 
 def require_converged(fit: Fitted) -> None:
+    if not hasattr(fit, "converged"):
+        raise InputError(f"This draws a fit or a posterior, and not {type(fit).__name__}.")
     if np.ndim(fit.converged):
         raise InputError("This draws one sample, not a batch: fit data.replicate(i).")
     if not fit.converged:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxbiv.data.observation import direction
 from jaxbiv.data.pairs import pattern_codes, side_index
-from jaxbiv.errors import check_level, check_names
+from jaxbiv.errors import InputError, check_level, check_names
 from jaxbiv.inference.wald import normal_cutoff, tail_probability
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.plots import curves
@@ -27,6 +27,8 @@ _POINTS = 1000
 
 def _look(curve: Curve, labels: Sequence[str]) -> tuple[str, str]:
     """A curve's colour and label."""
+    if isinstance(labels, str) or len(labels) < 2:
+        raise InputError(f"Give a label for each of the two sides, not {labels!r}.")
     if curve.side is None:
         return COLOURS[2], "Event-free"
     return COLOURS[curve.side - 1], literal(labels[curve.side - 1])
@@ -247,6 +249,8 @@ def sensitivity(
     """One side's fitted survival at each tau of `jb.sensitivity`, with `covariates` as in
     `survival`. Or against tau, a `parameter` with its interval, or "loglik".
     """
+    if not hasattr(result, "converged_fits"):
+        raise InputError(f"This draws what jb.sensitivity gives, and not {type(result).__name__}.")
     fits, curve = result.converged_fits, Curve("survival", side_index(side) + 1)
     if parameter is None:
         ax = axes(ax, "Time", f"Survival of side {side}")

@@ -16,6 +16,7 @@ ROLES = (
 )
 #: The ways in which an event may censor its partner.
 RISKS = ("semi_competing", "competing")
+CAUSE_HINT = " For one time and its cause in each row, name those alone, with time= and cause=."
 #: From a role to the header of its column.
 Roles = Mapping[str, str]
 # Other headers that are taken for a role. A flag called "censored" is not, being ambiguous.
@@ -109,6 +110,7 @@ def find_roles(header: list[str], options: Options, guess: bool = True) -> Roles
     if competing:
         # The first of equals is taken, and a column "status" beside an id may be a long table's.
         layouts.insert(2 if "cause" in keys.values() else len(layouts), _BY_CAUSE)
+    hint = CAUSE_HINT * (competing or "cause" in keys.values())
     possible = [layout for layout in layouts if set(named) <= set(layout.roles)]
     if not possible:
         raise InputError(
@@ -122,14 +124,12 @@ def find_roles(header: list[str], options: Options, guess: bool = True) -> Roles
         if len(found) > 1:
             raise InputError(
                 f"The columns {found} could each be {role}. Rename one, or pass {role}=."
+                + " A censored row must have the cause 0." * (role == "cause")
             )
         if found:
             roles[role] = found[0]
         elif role in layout.required or role in named:
             error = unknown("column", named.get(role, role), filter(None, header))
-            hint = ""
-            if "cause" in keys.values() and not competing:
-                hint = " For a time and its cause, pass risks='competing' (or --risks)."
             raise InputError(
                 f"{error} Say which column holds {role} with {role}= (or --{role}).{hint}"
             )

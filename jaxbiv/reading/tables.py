@@ -20,7 +20,7 @@ from jaxbiv.reading.columns import (
 from jaxbiv.reading.doubts import doubts_about
 from jaxbiv.reading.labels import composed, legible
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
-from jaxbiv.reading.roles import Options, Roles, find_roles
+from jaxbiv.reading.roles import CAUSE_HINT, Options, Roles, find_roles
 
 _Covariates = dict[str, "Values | tuple[Values, Values]"]
 
@@ -130,6 +130,13 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
             for name in kept
             if normal_name(name) == "entry"
         ]
+    if "cause" in roles:
+        doubts += [
+            f"The column {name!r} is read as a covariate. Beside a cause, a unit has one entry "
+            "time, named with entry=, and it is censored only if its cause is 0."
+            for name in others
+            if normal_name(name) in ("entry1", "entry2", "status", "event")
+        ]
     return PairColumns(
         first=_side(table, headers1, bounds1, rows.first),
         second=_side(table, headers2, bounds2, rows.second),
@@ -166,6 +173,8 @@ def _check_flag_columns(table: Table, roles: Roles, others: list[str], options: 
                 f"There is no column {listing(missing)}{hint}. "
                 f"Name it with {missing[0]}= (or --{missing[0]}), or if no time is "
                 "censored pass complete=True."
+                + CAUSE_HINT
+                * any(normal_name(name) == "cause" for name in others)
             )
     stated = {"event_value": options.event_value, "censored_value": options.censored_value}
     for option, value in stated.items():
@@ -264,7 +273,9 @@ def _bounds_of_times(table: Table, time: str, flag: str | None, options: Options
 def _bounds_by_cause(table: Table, roles: Roles, options: Options) -> list[_Bounds]:
     t, upper = _bounds_of_times(table, roles["time"], None, options)
     table.refuse(roles["time"], t != upper, "is marked as censored", "Give that by a cause of 0.")
-    cause = table.numbers(roles["cause"])
+    cause = pd.to_numeric(pd.Series(table.inferred(roles["cause"])), errors="coerce").to_numpy(
+        float
+    )
     try:
         check_causes(roles["cause"], cause)
     except RowError as error:

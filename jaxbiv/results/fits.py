@@ -79,7 +79,8 @@ class BatchFit(Estimates):
     def _checked(self, result: TestResult) -> TestResult:
         if self.record.single and np.isnan(result.pvalue):
             warn(
-                f"{result.method} has no value here: a fit failed, or a standard error is missing."
+                f"{result.method} has no value here: a fit failed, a standard error is missing, "
+                "or the null fits better. In the last case, fit again with start= near the null."
             )
         if result.caution:
             warn(f"{result.method}: {result.caution}. Fix it there, or test one bound by lr_test.")

@@ -16,8 +16,7 @@ from jaxbiv.results import tables
 def report(record: Record, method: str = "auto", level: float = 0.95, **options: int) -> str:
     model, data, solution = record.model, record.data, record.solution
     patterns = ", ".join(f"{a}/{b} {count:,}" for (a, b), count in data.patterns().items())
-    risks = f" under {data.risks.replace('_', '-')} risks" if data.risks else ""
-    lines = [*model.describe(), f"{data.n:,} pairs{risks} (side 1/side 2): {patterns}", ""]
+    lines = [*model.describe(), f"{data.count_text} (side 1/side 2): {patterns}", ""]
     notes = [textwrap.fill(caution, 90) for caution in cautions.of_fit(record)]
     if status := Status(solution.status[0]):
         lines.append(textwrap.fill(f"Failed, {status.name}. {record.message}", 90))

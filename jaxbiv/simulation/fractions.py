@@ -36,6 +36,8 @@ _GOLDEN = 0.6180339887498949
 # A sampler's rows are taken in this many parts, of this many rows.
 _PARTS, _PART_ROWS = 16, 2**18
 _MOST_POINTS = 2**24
+# A fraction closer to the cure fraction than this would need all but endless follow-up.
+_ABOVE_THE_CURE = 1e-3
 # So do those of these numbers' roots, each apart from the others.
 _PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
@@ -186,29 +188,33 @@ def released_scales(model: Model, scheme: Scheme, p: Params, matrices: Matrices)
 
 
 def _below_the_cure(scheme: Scheme | None, k: int, share: float) -> InputError:
-    whose = "pairs" if scheme and scheme.risks else f"side {k + 1}'s units"
-    whose = "units" if scheme and scheme.common and not scheme.risks else whose
+    whose = "the pairs" if scheme and scheme.risks else f"side {k + 1}'s units"
+    whose = "the units" if scheme and scheme.common and not scheme.risks else whose
     return InputError(
-        f"A share of {share:.3g} of the {whose} would be followed for ever, since some never fail. "
-        "Give a scheme that censors more than that on the right, or a fixed end of follow-up such "
-        "as jb.censoring.Fixed(time=...)."
+        f"A share of {share:.3g} of {whose} would be followed for ever, since some never fail. "
+        "Censor a greater fraction than that on the right, or end the follow-up at a fixed time."
     )
 
 
 def check_cure(
     model: Model, scheme: Scheme | None, p: Params, matrices: Matrices, scales: Real, n: int
 ) -> None:
-    """Refuse a scheme that would leave units that never fail uncensored."""
+    """Refuse a scheme that would leave units that never fail uncensored, or censor only those."""
     if not model.any_cure or is_traced(p, matrices, scales):
         return
     room = scheme.room_for_cure(np.asarray(scales), n) if scheme else np.zeros(2)
+    if scheme and scheme.is_solved_for:
+        room = np.minimum(room, np.maximum(np.asarray(scheme.fraction) - _ABOVE_THE_CURE, 0))
     if room.min() == 1:
         return
     rows = jax.tree.map(lambda a: a[np.linspace(0, len(a) - 1, QUANTILES).astype(int)], matrices)
-    q = np.linspace(0, 1, QUANTILES + 2)[1:-1]
+    q = (np.arange(QUANTILES) + 0.5) / QUANTILES
     # A share too small for the grid shows at one of its ends.
     q[[0, -1]] = 1e-15, 1 - 1e-15
+    q = q[np.argsort(np.arange(QUANTILES) * _GOLDEN % 1)] if matrices else q
     endless = np.isinf(_quantiles(model, _watch(scheme), p, rows, q)).mean(axis=1)
+    if scheme and scheme.common and scheme.is_solved_for:
+        endless[:] = endless.mean()
     if np.any(endless > room):
         k = int(np.argmax(endless - room))
         raise _below_the_cure(scheme, k, endless[k])

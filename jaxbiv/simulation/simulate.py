@@ -11,7 +11,7 @@ from jax import numpy as jnp
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.deferred import HEAD, Deferred, Drawn
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, check_count
+from jaxbiv.errors import InputError, check_count, warn
 from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.model import Model, check_model
@@ -221,4 +221,13 @@ def simulate(
     batch = Source.of(model, truth, n, censoring, as_covariates(covariates)).pairs(
         as_key(key), 0, count
     )
+    if (
+        model.any_cure
+        and not is_traced(batch)
+        and np.any(endless := np.isposinf(batch.bounds[::2]).any(axis=(0, 2)))
+    ):
+        warn(
+            f"In {endless.sum()} of {count} samples fewer units ever fail than the scheme waits "
+            "for. Their other times are infinite, and they cannot be fitted. Wait for fewer events."
+        )
     return batch if replicates is not None else batch.replicate(0)

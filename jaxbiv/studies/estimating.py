@@ -66,7 +66,9 @@ def _only_for(names: Collection[str], limits: Real, methods: Methods) -> np.ndar
 
 def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Columns:
     (jacobian, value), own = quantity.linearised(record.values), quantity.built_in
-    stderr = prediction.delta_stderr(jacobian, record.arrays.cov) + 0 * value
+    stderr = np.where(
+        np.isfinite(value), prediction.delta_stderr(jacobian, record.arrays.cov), np.nan
+    )
     scale, cutoff = prediction.SCALES[quantity.scale], normal_cutoff(methods.tail)
     limits = np.full((len(methods.intervals), 2, *value.shape), np.nan)
     for i, method in enumerate(methods.intervals):

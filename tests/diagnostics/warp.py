@@ -19,7 +19,17 @@ MODEL, TRUTH = jb.model("clayton", "exponential"), {"rate1": 1.0, "rate2": 2.0, 
 CURED = jb.model("clayton", "exponential", cure="mixture")
 COUNT, N = 8000, 200
 #: The other ways of observing pairs, each of which has a quarter as many samples.
-CASES = ("semi-competing", "competing", "cure", "schedule", "own visits", "current status", "entry")
+CASES = (
+    "semi-competing",
+    "competing",
+    "cure",
+    "schedule",
+    "own visits",
+    "two visits",
+    "current status",
+    "a few exact",
+    "entry",
+)
 _RIGHT = jb.censoring.Exponential(fraction=0.3)
 _SCHEMES = {
     "right": _RIGHT,
@@ -66,10 +76,14 @@ def _sample(case, count):
         )
     gaps = (0.1, 0.5, (6, 1, count, N)) if case == "own visits" else (0.1, 1.5, (1, 1, count, N))
     visits = np.cumsum(random.uniform(*gaps), axis=0)
+    if case == "two visits":
+        visits = np.cumsum(random.exponential(0.5, (2, 1, count, N)), axis=0)
     lower, upper = (
         np.where(visits < t, visits, 0).max(0),
         np.where(visits < t, np.inf, visits).min(0),
     )
+    if case == "a few exact":
+        lower[..., :2] = upper[..., :2] = t[..., :2]
     return jb.Pairs.intervals(lower[0], upper[0], lower[1], upper[1])
 
 
