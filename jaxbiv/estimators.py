@@ -1,11 +1,14 @@
-"""The papers' other estimators. Each takes a model and one sample or a batch, as `fit` does."""
+"""The other estimators. Each takes a model and one sample or a batch, as `fit` does."""
 
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import warn
 from jaxbiv.estimation import closed_forms, stages
+from jaxbiv.estimation.cox import fit_stages
 from jaxbiv.models.model import Model
+from jaxbiv.results.cox import CoxFit
 from jaxbiv.results.estimates import Estimates
 
-__all__ = ["han", "log_moments", "moments", "two_stage", "vasudevan", "working_independence"]
+__all__ = ["cox", "han", "log_moments", "moments", "two_stage", "vasudevan", "working_independence"]
 
 
 def working_independence(model: Model, data: Pairs) -> Estimates:
@@ -19,6 +22,20 @@ def two_stage(model: Model, data: Pairs) -> Estimates:
     The covariance allows for the first stage, by the sandwich of both stages' equations.
     """
     return Estimates(stages.two_stage(model, data))
+
+
+def cox(model: Model, data: Pairs, baseline: str | None = None) -> CoxFit:
+    """The model's copula and formulas, with Cox margins in place of its own (Glidden 2000).
+
+    Cox's model is fitted as if the members were independent, with Breslow's ties, and then the
+    copula. The errors allow for both stages. `baseline` is "separate" for each side, which is the
+    default, or "common", which it is for `Pairs.from_clusters`.
+    """
+    found = fit_stages(model, data, baseline)
+    result = CoxFit(found.record, found)
+    if found.record.single and not result.converged:
+        warn(f"The fit failed ({result.status.name}). {found.record.message}")
+    return result
 
 
 def moments(model: Model, data: Pairs) -> Estimates:

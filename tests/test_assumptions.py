@@ -8,6 +8,7 @@ import pytest
 
 import jaxbiv as jb
 from jaxbiv.data.observation import DECLARED, Feature, has
+from jaxbiv.inference import bootstrap
 
 MODEL = jb.model("clayton", "exponential")
 T1, T2 = np.random.default_rng(0).gamma(2, size=(2, 60)) * np.linspace(0.3, 2, 60)
@@ -26,9 +27,11 @@ KINDS = {
     "fractions": lambda: jb.Pairs.intervals(*EXACT, weights=0.5 + SEEN),
     "semi-competing": lambda: jb.Pairs.semi_competing(np.minimum(T1, T2), T1 < T2, T2, T2 > 0),
     "competing": lambda: jb.Pairs.competing(np.minimum(T1, T2), 1 + (T2 < T1)),
+    "clusters": lambda: jb.Pairs.complete(T1, T2, cluster=np.arange(60) // 2),
 }
 ALL = set(KINDS)
 RISKS = {"semi-competing", "competing"}
+INDEPENDENT = ALL - {"clusters"}
 WEIGHTED = {"complete", "weights", "fractions"}
 ONE_WAY = WEIGHTED | {"right", "left"}
 
@@ -63,32 +66,39 @@ METHODS = {
     "BIC": (of_fit(lambda fit: fit.bic), ALL),
     "A Wald interval": (of_fit(lambda fit: fit.confint()), ALL),
     "The sandwich covariance": (of_fit(lambda fit: fit.robust_cov), ALL),
-    "The profile likelihood": (of_fit(lambda fit: fit.profile("theta", 0.5)), ALL),
+    "The profile likelihood": (of_fit(lambda fit: fit.profile("theta", 0.5)), INDEPENDENT),
     "The delta method": (of_fit(lambda fit: fit.predict("kendall_tau")), ALL),
     "Wald's test": (of_fit(lambda fit: fit.independence_test("wald").pvalue), ALL),
     "The likelihood ratio test": (of_fit(lambda fit: fit.independence_test("lr").pvalue), ALL),
     "The score test": (of_fit(lambda fit: fit.independence_test("score").pvalue), ALL),
     "Forward selection": (selected, ALL),
     "The pairs bootstrap": (
-        of_fit(lambda fit: fit.bootstrap(8).params["theta"]),
-        ALL - {"fractions"},
+        of_data(lambda data: next(bootstrap.by_pairs(data, {}, 2, 0)).data.lower1),
+        INDEPENDENT - {"fractions"},
     ),
+    "The bootstrap of clusters": (None, ALL),
+    "A predicted frailty": (
+        of_data(lambda data: jb.fit(jb.model("gamma_frailty", "exponential"), data).frailties()),
+        ALL,
+    ),
+    "The score scan": (of_fit(lambda fit: fit.score_scan(np.arange(60))["pvalue"]), ALL),
+    "The Cox two-stage estimator": (estimator("cox", "clayton"), WEIGHTED | {"right", "clusters"}),
     "The parametric bootstrap": (
         of_fit(lambda fit: fit.bootstrap(8, "parametric").params["theta"]),
-        ALL - {"fractions"},
+        INDEPENDENT - {"fractions"},
     ),
     "The parametric bootstrap with a scheme": (
         of_fit(
             lambda fit: fit.bootstrap(8, "parametric", 0, jb.censoring.Fixed(9)).params["theta"]
         ),
-        ALL - {"entry", "fractions"},
+        INDEPENDENT - {"entry", "fractions"},
     ),
     "A residual": (of_fit(lambda fit: fit.residuals()), ALL - RISKS),
     "The goodness-of-fit test": (
         of_fit(lambda fit: fit.goodness_of_fit(8).pvalue),
-        ALL - {"fractions"},
+        INDEPENDENT - {"fractions"},
     ),
-    "The posterior": (None, ALL),
+    "The posterior": (of_data(lambda data: jb.posterior(MODEL, data)), INDEPENDENT),
     "A posterior's information criterion": (None, ALL),
     "Working independence": (
         estimator("working_independence", "clayton", "exponential"),
@@ -164,7 +174,8 @@ def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
     [
         pytest.param(*each, marks=pytest.mark.xdist_group(each[1]))
         for each in pairings(suits=True)
-        if METHODS[each[0]][0] and (each[0] not in SWEPT or each[1] in RISKS)
+        if METHODS[each[0]][0]
+        and (each[0] not in SWEPT or (each[1] in RISKS and "posterior" not in each[0]))
     ],
 )
 @pytest.mark.filterwarnings("ignore:Under competing risks", "ignore:.*bootstrap fits failed")

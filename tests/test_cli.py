@@ -50,6 +50,18 @@ def test_the_commands_take_risks_and_cure(command, tmp_path):
     assert "(--risks)" in command("fit", file, *model[:4])[2]
 
 
+def test_the_commands_take_cox_margins_and_clusters(command, tmp_path):
+    file = ROOT / "jaxbiv" / "datasets" / "kidney.csv"
+    model = jb.model("student", formula="sex", df=3)
+    wanted = jb.estimators.cox(model, jb.read_pairs(file, from_clusters=True))
+    options = "--dependence", "student", "--df", 3, "--formula", "sex", "--from-clusters", "--cox"
+    code, out, _ = command("fit", file, *options, "--plot", tmp_path / "a.png")
+    assert (code, out.strip()) == (0, str(wanted)) and (tmp_path / "a.png").exists()
+    assert json.loads(command("fit", file, *options, "--json")[1])["params"] == wanted.params
+    assert "in 4 clusters" in command("fit", file, "--cluster", "disease")[1]
+    assert command("fit", file, "--baseline", "common")[0] == 2
+
+
 def test_fit_prints_a_table_or_json_and_saves(command, clayton, tmp_path):
     clayton.data.to_frame().to_csv(file := tmp_path / "eyes.csv", index=False)
     code, out, err = command(

@@ -43,6 +43,7 @@ ParameterFormulas = Annotated[
 Effect = Annotated[str, _option("How covariates act: aft, ph or po.")]
 Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--shared")]
 Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
+Df = Annotated[int | None, _option("The student law's degrees of freedom; by default 4.")]
 Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
 Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
 Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
@@ -77,6 +78,12 @@ def reading(
         Text, _option("Beside --time, the column of causes: 1, 2 or 0.", metavar="COLUMN")
     ] = None,
     risks: Risks = None,
+    cluster: Annotated[
+        Text, _option("A column that groups dependent pairs.", metavar="COLUMN")
+    ] = None,
+    from_clusters: Annotated[
+        bool, _option("An id may have any number of rows.", "--from-clusters")
+    ] = False,
     event_value: Annotated[Texts, _option("The flag that means an event. Repeatable.")] = None,
     censored_value: Annotated[Texts, _option("The flag that means censored. Repeatable.")] = None,
     censored: Annotated[str, _option("Which way the flags censor: right or left.")] = "right",
@@ -136,6 +143,7 @@ def fit(
     fixed: Annotated[Texts, _option("A known value, as NAME=VALUE. Repeatable.")] = None,
     equal: Annotated[Texts, _option("Equal parameters, as NAME,NAME. Repeatable.")] = None,
     ratio: Ratio = None,
+    df: Df = None,
     ties: Annotated[Text, _option("For freund and dprh: refuse or average.")] = None,
     tie_tolerance: Annotated[
         float | None, _option("Under a law with one clock, times this close (relatively) tie.")
@@ -144,6 +152,10 @@ def fit(
         str, _option("auto, wald, transformed, profile, sandwich or bootstrap.")
     ] = "auto",
     level: Annotated[float, _option("The intervals' level.")] = 0.95,
+    cox: Annotated[
+        bool, _option("Two stages, with Cox margins in place of --margin.", "--cox")
+    ] = False,
+    baseline: Annotated[Text, _option("With --cox: separate or common.")] = None,
     bayes: Annotated[bool, _option("Sample the posterior with NUTS.", "--bayes")] = False,
     prior: Annotated[Texts, _option('With --bayes: "NAME=gamma(1,1)". Repeatable.')] = None,
     draws: Annotated[int, _option("With --bayes: draws for each chain.")] = 1000,
@@ -190,6 +202,7 @@ def simulate(
     margin: Margin = "weibull",
     cure: Cure = None,
     ratio: Ratio = None,
+    df: Df = None,
     censoring: Censoring = "exponential",
     fraction: Fraction = 0.0,
     risks: Risks = None,
@@ -246,6 +259,7 @@ def sample_size(
     margin: Margin = "weibull",
     cure: Cure = None,
     ratio: Ratio = None,
+    df: Df = None,
     formula: Formula = None,
     effect: Effect = "aft",
     shared: Shared = False,

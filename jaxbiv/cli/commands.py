@@ -95,6 +95,8 @@ def fit(
     equal: list[str] | None,
     interval: str,
     level: float,
+    cox: bool,
+    baseline: str | None,
     bayes: bool,
     prior: list[str] | None,
     draws: int,
@@ -107,6 +109,8 @@ def fit(
 ) -> bool:
     if (prior and not bayes) or (save and bayes):
         raise InputError("--prior needs --bayes, and --save is for fits without it.")
+    if (baseline and not cox) or (cox and (bayes or save)):
+        raise InputError("--baseline needs --cox, which takes neither --bayes nor --save.")
     groups = [_listed([group]) for group in equal or ()]
     model = _model(
         **settings,
@@ -120,10 +124,17 @@ def fit(
         priors = _assignments("prior", prior, str)
         found = jb.posterior(model, data, priors, draws=draws, chains=chains, seed=seed)
         _show(as_json, lambda: _posterior_document(found, level), lambda: found.report(level))
+    elif cox:
+        found = jb.estimators.cox(model, data, baseline)
+        _show(
+            as_json,
+            lambda: _fit_document(found, found.summary(level, interval)),
+            lambda: found.report(level, interval),
+        )
     else:
         found = jb.fit(model, data)
         extra = {"seed": seed} if "bootstrap" in interval else {}
-        text = lambda: printing.report(found.record, interval, level, **extra)  # noqa: E731
+        text = lambda: printing.report(found.record, interval, level, "", **extra)  # noqa: E731
         _show(as_json, lambda: _fit_document(found, found.summary(level, interval, **extra)), text)
     if save:
         found.save(save)
@@ -146,9 +157,10 @@ def _outcome(found: "jb.Fit | jb.Posterior") -> dict[str, Any]:
 
 
 def _fit_document(found: "jb.Fit", table: "pd.DataFrame") -> dict[str, Any]:
-    names = ("params", "loglik", "aic", "bic", "on_bound", "message")
+    names = ("params", "loglik", "aic", "bic", "on_bound")
     limits = table[["stderr", "lower", "upper"]].to_dict()
-    return {name: getattr(found, name) for name in names} | limits | _outcome(found)
+    own = {name: getattr(found, name, None) for name in names} | {"message": found.record.message}
+    return own | limits | _outcome(found)
 
 
 def _posterior_document(found: "jb.Posterior", level: float) -> dict[str, Any]:
@@ -299,7 +311,7 @@ def sample_size(
     as_json: bool,
     **options: Any,
 ) -> None:
-    of_model = ("dependence", "margin", "cure", "ratio", "formula", "effect", "shared")
+    of_model = ("dependence", "margin", "cure", "ratio", "df", "formula", "effect", "shared")
     model = _model(**{name: options.pop(name) for name in of_model})
     if test or null:
         stated = null not in (None, [], ["independence"])

@@ -105,7 +105,9 @@ def _study(document: dict[str, Any]) -> Study:
     if missing := [key for key in ("dependence", "truth", "n") if key not in document]:
         raise InputError(f"Give {' and '.join(missing)}.")
     model = {key: document.pop(key) for key in MODEL_KEYS if key in document}
-    models = [from_settings(each) for each in _crossed(model, ("dependence", "ratio", "rotation"))]
+    models = [
+        from_settings(each) for each in _crossed(model, ("dependence", "df", "ratio", "rotation"))
+    ]
     document["n"] = _sizes(document["n"])
     if "censoring" in document:
         document["censoring"] = _schemes(document["censoring"])

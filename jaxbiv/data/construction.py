@@ -8,7 +8,7 @@ from jax import numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxbiv import checks
-from jaxbiv.data import risks
+from jaxbiv.data import clusters, risks
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.tracing import is_traced
@@ -48,6 +48,7 @@ class Options:
     signed: bool
     check: bool
     risks: str | None = None
+    cluster: ArrayLike | None = None
 
     @property
     def columns(self) -> dict[str, ArrayLike]:
@@ -73,11 +74,11 @@ class _Bounds(NamedTuple):
 def _numbers(given: dict[str, ArrayLike], options: Options) -> dict[str, Real]:
     columns = {name: checks.numbers(name, values) for name, values in given.items()}
     checks.same_shape(columns)
-    _check_labels(given | options.columns, options.covariates)
+    _check_labels(given | options.columns | {"cluster": options.cluster}, options.covariates)
     return columns
 
 
-def _check_labels(columns: dict[str, ArrayLike], covariates: CovariateSource | None) -> None:
+def _check_labels(columns: dict[str, Any], covariates: CovariateSource | None) -> None:
     """In a batch that is given as a frame, the index labels replicates and the columns pairs."""
     by_replicate: dict[str, object] = {}
     by_pair: dict[str, object] = {}
@@ -169,4 +170,6 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
             values.flags.writeable = False
     covariates = None if options.covariates is None else Covariates.of(options.covariates, shape)
     named = dict(zip(_BOUNDS, bounds, strict=True))
+    if options.cluster is not None:
+        extras["cluster"], extras["cluster_names"] = clusters.coded(options.cluster, shape)
     return named | extras | {"covariates": covariates, "kinds": kinds, "risks": options.risks}

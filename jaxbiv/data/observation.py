@@ -14,6 +14,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 
 from jaxbiv.checks import refuse
+from jaxbiv.data.clusters import has_company
 from jaxbiv.data.pairs import PATTERNS, Pairs, check_pairs, pattern_codes
 from jaxbiv.data.risks import CENSORED_SIDES, censored_by_partner
 
@@ -30,6 +31,7 @@ class Feature(Enum):
     INTERVALS = "interval-censored times"
     ENTRY = "entry times"
     RISKS = "semi-competing or competing risks"
+    CLUSTERS = "clusters of several pairs"
     WEIGHTS = "weights"
     FRACTIONS = "weights that are not whole numbers"
 
@@ -42,10 +44,16 @@ ANY_CENSORING = ONE_WAY | {Feature.BOTH_WAYS, Feature.INTERVALS}
 #: All that the likelihood describes: independent pairs, whose censoring depends on their times
 #: only through what is seen of them.
 LIKELIHOOD = ANY_CENSORING | WEIGHTED | {Feature.ENTRY, Feature.RISKS}
-_UNDER_RISKS = (
-    "That censoring is not independent. Estimate with jb.fit or jb.nonparametric.aalen_johansen, "
-    "and check a fit with fit.goodness_of_fit() or jb.plots.incidence(fit)."
-)
+#: With those of a cluster taken as independent too, whose sandwich then gives the errors.
+COMPOSITE = LIKELIHOOD | {Feature.CLUSTERS}
+#: What to use for these, whatever the method's own advice. They are reported first.
+_INSTEAD = {
+    Feature.RISKS: "That censoring is not independent. Estimate with jb.fit or "
+    "jb.nonparametric.aalen_johansen, and check a fit with fit.goodness_of_fit() or "
+    "jb.plots.incidence(fit).",
+    Feature.CLUSTERS: "It takes the pairs as independent. Use jb.fit with its default intervals, "
+    "its tests or its bootstrap, and check the fit with jb.plots.survival(fit).",
+}
 
 
 def _shows(data: Pairs, side: int, pattern: str) -> np.ndarray:
@@ -77,6 +85,12 @@ def _evidence(
         return [
             (name, "is given", np.asarray(e) != 0) for name, e in entries.items() if e is not None
         ]
+    if feature is Feature.CLUSTERS:
+        if data.cluster is None:
+            return []
+        # A weight stands for several pairs in one cluster.
+        several = False if data.weights is None else ~np.isin(data.weights, (0, 1))
+        return [("The cluster", "is shared", has_company(data.cluster) | several)]
     if data.weights is None:
         return []
     weights = np.asarray(data.weights)
@@ -103,10 +117,9 @@ class Assumptions:
     cure: str
 
     def check(self, data: Pairs, sides: Iterable[int] = (1, 2)) -> None:
-        # Another method's name is no cure for risks, so those are reported first.
-        for feature in sorted(Feature, key=lambda feature: feature is not Feature.RISKS):
+        for feature in dict.fromkeys([*_INSTEAD, *Feature]):
             if feature not in self.allows:
-                instead = _UNDER_RISKS if feature is Feature.RISKS else self.cure
+                instead = _INSTEAD.get(feature, self.cure)
                 cure = f"{self.method} does not allow for {feature.value}. {instead}".strip()
                 for column, fault, rows in _evidence(data, feature, sides):
                     refuse(rows, column, fault, cure)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -35,6 +35,7 @@ class Pairs:
       gives each side its own values.
     - `entry1`, `entry2`: left truncation. The pair is in the data because both outlived these.
     - `weights`: how many times each pair counts.
+    - `cluster`: labels that group the pairs. Only pairs of different clusters are then independent.
     - `signed=True`: allow times <= 0, for a margin on the whole line.
     - `check=False`: skip the checks of values, as under `jit`. Bad data then fit with a status.
     """
@@ -51,6 +52,11 @@ class Pairs:
     kinds: frozenset[str] = field(default=ALL_KINDS, metadata={"static": True})
     #: "semi_competing" or "competing", where an event censors its partner.
     risks: str | None = field(default=None, metadata={"static": True})
+    #: Each pair's position in `cluster_names`.
+    cluster: Real = None
+    cluster_names: tuple[object, ...] = field(default=(), metadata={"static": True})
+    #: Whether the rows pair up the members of clusters, whose order is arbitrary.
+    exchangeable: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def complete(
@@ -62,11 +68,12 @@ class Pairs:
         entry1: ArrayLike | None = None,
         entry2: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: bool = False,
         check: bool = True,
     ) -> "Pairs":
         """Both times observed."""
-        options = Options(covariates, entry1, entry2, weights, signed, check)
+        options = Options(covariates, entry1, entry2, weights, signed, check, cluster=cluster)
         return cls(**timed(None, {"t1": t1, "t2": t2}, {}, options))
 
     @classmethod
@@ -81,11 +88,12 @@ class Pairs:
         entry2: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: bool = False,
         check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit outlived its time."""
-        options = Options(covariates, entry1, entry2, weights, signed, check)
+        options = Options(covariates, entry1, entry2, weights, signed, check, cluster=cluster)
         return cls(
             **timed("right", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
         )
@@ -102,11 +110,12 @@ class Pairs:
         entry1: ArrayLike | None = None,
         entry2: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: bool = False,
         check: bool = True,
     ) -> "Pairs":
         """An event flag of 1 means observed, and 0 that the unit had failed by its time."""
-        options = Options(covariates, entry1, entry2, weights, signed, check)
+        options = Options(covariates, entry1, entry2, weights, signed, check, cluster=cluster)
         return cls(
             **timed("left", {"t1": t1, "t2": t2}, {"event1": event1, "event2": event2}, options)
         )
@@ -123,11 +132,12 @@ class Pairs:
         entry1: ArrayLike | None = None,
         entry2: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: object = False,
         check: bool = True,
     ) -> "Pairs":
         """The general form, with any mix of exact, right-, left- and interval-censored times."""
-        options = Options(covariates, entry1, entry2, weights, bool(signed), check)
+        options = Options(covariates, entry1, entry2, weights, bool(signed), check, cluster=cluster)
         return cls(**between((lower1, upper1, lower2, upper2), options))
 
     @classmethod
@@ -142,6 +152,7 @@ class Pairs:
         entry1: ArrayLike | None = None,
         entry2: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: bool = False,
         check: bool = True,
     ) -> "Pairs":
@@ -149,7 +160,9 @@ class Pairs:
 
         Both times count from the same start. A death at t with no progression is (t, 0, t, 1).
         """
-        options = Options(covariates, entry1, entry2, weights, signed, check, "semi_competing")
+        options = Options(
+            covariates, entry1, entry2, weights, signed, check, "semi_competing", cluster=cluster
+        )
         flags = {"event1": event1, "event2": event2}
         return cls(**timed("right", {"t1": t1, "t2": t2}, flags, options))
 
@@ -162,6 +175,7 @@ class Pairs:
         *,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         signed: bool = False,
         check: bool = True,
     ) -> "Pairs":
@@ -169,7 +183,9 @@ class Pairs:
 
         `cause` is 1 or 2, and 0 for a unit that outlived its time. A unit has one `entry` time.
         """
-        options = Options(covariates, entry, entry, weights, signed, check, "competing")
+        options = Options(
+            covariates, entry, entry, weights, signed, check, "competing", cluster=cluster
+        )
         return cls(**by_cause(time, cause, options))
 
     @classmethod
@@ -199,6 +215,26 @@ class Pairs:
         stated = roles.Options.of(named | options)
         return pairs_from_columns(tables.read_frame(frame, stated, guess=False, decimal=decimal))
 
+    @classmethod
+    def from_clusters(
+        cls,
+        frame: Frame,
+        id: str = "id",
+        time: str | None = "time",
+        event: str | None = "status",
+        *,
+        member: str | None = None,
+        **options: Any,
+    ) -> "Pairs":
+        """From a table with one row per member, and any number of members for each `id`.
+
+        Every two members of a cluster of m make a pair of weight 1/(m - 1), and a lone member makes
+        one whose partner is unseen. A fit gives all members one margin and one set of effects.
+        With `member`, each id is a pair with two sides, of which one may be missing.
+        The other options are those of `from_long`.
+        """
+        return cls.from_long(frame, id, member, time, event, from_clusters=True, **options)
+
     @property
     def bounds(self) -> tuple[Real, Real, Real, Real]:
         return self.lower1, self.upper1, self.lower2, self.upper2
@@ -214,7 +250,12 @@ class Pairs:
     @property
     def times_only(self) -> "Pairs":
         """These pairs without covariates, which compiled code takes as a design matrix."""
-        return replace(self, covariates=None)
+        return replace(self, covariates=None, cluster_names=())
+
+    @property
+    def unclustered(self) -> "Pairs":
+        """As `times_only`, with each pair taken by itself: all that a likelihood depends on."""
+        return replace(self.times_only, cluster=None, exchangeable=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -250,7 +291,8 @@ class Pairs:
 
     def _rearranged(self, pick: Callable[[Side], Side]) -> "Pairs":
         covariates = None if self.covariates is None else self.covariates.rearranged(pick)
-        return replace(jax.tree.map(pick, self.times_only), covariates=covariates)
+        times = jax.tree.map(pick, self.times_only)
+        return replace(times, covariates=covariates, cluster_names=self.cluster_names)
 
     def with_weights(self, weights: Real | None) -> "Pairs":
         return replace(self, weights=weights)
@@ -269,7 +311,9 @@ class Pairs:
         }
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row per pair, in a form that `read_pairs` reads back."""
+        """One row per pair, in a form that `read_pairs` reads back: with clusters, if it is given
+        `cluster="cluster"`.
+        """
         finite = np.isfinite([self.lower1, self.lower2]).all()
         timed = finite and kinds_of(*self.bounds) <= {"right"}
         columns: dict[str, np.ndarray] = {}
@@ -281,17 +325,21 @@ class Pairs:
                 columns |= {f"lower{side}": lower, f"upper{side}": upper}
         optional = {"entry1": self.entry1, "entry2": self.entry2, "weights": self.weights}
         columns |= {name: values for name, values in optional.items() if values is not None}
+        if self.cluster is not None:
+            columns["cluster"] = np.fromiter(self.cluster_names, object)[self.cluster]
         return wide_frame(columns, self.covariates, self.shape)
 
     @property
     def count_text(self) -> str:
         """How many pairs there are, and of what kind."""
         risks = f" under {self.risks.replace('_', '-')} risks" if self.risks else ""
-        return f"{self.n:,} pairs{risks}"
+        within = "" if self.cluster is None else f" in {len(np.unique(self.cluster)):,} clusters"
+        return f"{self.n:,} pairs{within}{risks}"
 
     def __repr__(self) -> str:
         covariates = f", covariates={list(self.covariates)}" if self.covariates else ""
         risks = f", risks={self.risks!r}" if self.risks else ""
+        risks += f", clusters={len(self.cluster_names)}" if self.cluster_names else ""
         return f"Pairs(shape={self.shape}, censoring={sorted(self.kinds)}{risks}{covariates})"
 
 
@@ -306,11 +354,13 @@ def pairs_from_columns(columns: PairColumns) -> Pairs:
         columns.signed,
         check=True,
         risks=columns.risks,
+        cluster=columns.cluster,
     )
     try:
         pairs = Pairs(**between((first.lower, first.upper, second.lower, second.upper), options))
     except checks.RowError as error:
         raise columns.restated(error) from None
+    pairs = replace(pairs, exchangeable=columns.exchangeable)
     if columns.flagged is None:
         return pairs
     # Flagged data have one form whether or not any time happens to be censored.

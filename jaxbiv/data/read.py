@@ -35,8 +35,10 @@ def read_pairs(
         sheet, delimiter, decimal, encoding: These are detected, unless the file is ambiguous.
         **options: Besides the columns: `event_value` and `censored_value`, the flags' values;
             `censored="left"`, for flags that mean left censoring; `complete=True`, for times with
-            no flags; `covariates`, the columns to keep; `signed=True`, for times <= 0; and `risks`,
-            "semi_competing" or "competing", as in those constructors of `Pairs`.
+            no flags; `covariates`, the columns to keep; `signed=True`, for times <= 0; `risks`,
+            "semi_competing" or "competing", as in those constructors of `Pairs`; `cluster`, a
+            column that groups the pairs; and `from_clusters=True`, for a long table with any
+            number of members for each id, as in `Pairs.from_clusters`.
     """
     if decimal:
         check_names("decimal mark", [decimal], ".,")

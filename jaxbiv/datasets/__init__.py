@@ -7,7 +7,7 @@ import pandas as pd
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import check_names
 
-__all__ = ["colon", "diabetic", "dmba"]
+__all__ = ["colon", "diabetic", "dmba", "kidney"]
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -52,3 +52,14 @@ def dmba(group: str | None = None) -> Pairs:
         check_names("group", [group], table["group"].unique())
         table = table[table["group"] == group]
     return Pairs.complete(table["first"], table["second"], covariates=table[["group"]])
+
+
+def kidney() -> Pairs:
+    """Days to infection at two insertions of a catheter, in 38 patients on dialysis.
+
+    The covariates are `age`, `female` (0 or 1) and `disease`. From McGilchrist and Aisbett (1991),
+    Biometrics 47, as in R's survival package.
+    """
+    table = _table("kidney").eval("female = sex - 1")
+    table["disease"] = pd.Categorical(table["disease"], ["Other", "GN", "AN", "PKD"])
+    return Pairs.from_long(table, covariates=["age", "female", "disease"])

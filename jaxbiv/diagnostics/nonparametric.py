@@ -121,7 +121,7 @@ def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> "pd.Dat
     return _curve(data, side, -1, level)
 
 
-@assumes("Turnbull's estimate", WEIGHTED | ANY_CENSORING, _OTHERS)
+@assumes("Turnbull's estimate", WEIGHTED | ANY_CENSORING | {Feature.CLUSTERS}, _OTHERS)
 @waiting("Finding Turnbull's estimate")
 def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataFrame":
     """The nonparametric maximum for any censoring: `mass` on the intervals (`lower`, `upper`], and

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbiv.data.construction import ALL_KINDS
-from jaxbiv.data.observation import LIKELIHOOD, Feature, assumes, has
+from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
 from jaxbiv.errors import InputError
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.follow_up import way
@@ -73,7 +73,7 @@ def of_side(record: Record, k: int, given_partner: bool, sign: int | None) -> Re
     return Residuals(start - log(after(time) if sign > 0 else by(time)), lower == upper)
 
 
-@assumes("A residual", LIKELIHOOD - {Feature.RISKS})
+@assumes("A residual", COMPOSITE - {Feature.RISKS})
 def table(record: Record, given_partner: bool) -> "pd.DataFrame":
     import pandas as pd
 

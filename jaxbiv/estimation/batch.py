@@ -1,6 +1,5 @@
 """The host's side of fitting: padding, and handing chunks to threads and devices."""
 
-from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import NamedTuple
@@ -34,7 +33,7 @@ def as_batch(data: Pairs, matrices: Matrices) -> Batch:
     """NumPy views with a replicate axis, and with weights."""
     shape = (*(data.shape[:-1] or (1,)), data.n)
     weights = 1.0 if data.weights is None else data.weights
-    times = replace(data, covariates=None, weights=weights)
+    times = data.unclustered.with_weights(weights)
     times = jax.tree.map(lambda a: np.broadcast_to(np.asarray(a), shape), times)
     return _in_place(times, matrices)
 

@@ -1,6 +1,6 @@
 """Maximum likelihood on the host, for one sample or a batch."""
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import check_count, check_names
 from jaxbiv.estimation.batch import solve_all
@@ -14,7 +14,7 @@ from jaxbiv.progress import waiting
 
 
 @waiting("Fitting")
-@assumes("Maximum likelihood", LIKELIHOOD)
+@assumes("Maximum likelihood", COMPOSITE)
 def maximum_likelihood(
     model: Model,
     data: Pairs,
@@ -37,4 +37,4 @@ def maximum_likelihood(
         arrays = again if again.status[0] == Status.CONVERGED else arrays
     if single and arrays.status[0] == Status.INVALID_INPUT:
         name_impossible_rows(model, data, matrices, arrays.last[0])
-    return Record(model, data, matrices, arrays)
+    return Record(model, data, matrices, arrays).over_clusters()

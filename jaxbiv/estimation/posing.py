@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from jaxbiv.checks import refuse
+from jaxbiv.data import clusters
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.rank import check_rank
@@ -18,6 +19,8 @@ from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.ties import warn_of_near_ties
 from jaxbiv.runtime.plan import require_float64
 from jaxbiv.runtime.tracing import is_traced
+
+_FEW_CLUSTERS = 20
 
 
 def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
@@ -42,6 +45,33 @@ def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
         )
 
 
+def _alike(model: Model) -> Model:
+    """The model with each of side 2's parameters tied to side 1's, as far as they have names."""
+    names = [list(model.side_names(k).values()) for k in (0, 1)]
+    formulas = [[model.formulas.get(target) for target in (SIDES[k], *names[k])] for k in (0, 1)]
+    same = model.margins[0] == model.margins[1] and model.cure[0] == model.cure[1]
+    if not (same and formulas[0] == formulas[1] and model.law.exchangeable and model.sign > 0):
+        raise InputError(
+            "The members of a cluster come in no order, so the model must treat both sides alike: "
+            "give them one margin, cure and formula, and a law that is symmetric, such as clayton. "
+            "For incomplete pairs whose sides differ, name those with member=."
+        )
+    groups = list(zip(*names, strict=True))
+    own = {predictor.target: predictor.coefficients for predictor in model.acting}
+    for first, second in (SIDES, *list(groups)):
+        groups += zip(own.get(first, ()), own.get(second, ()), strict=True)
+    return model.with_equal([group for group in groups if group[1] not in model.tied_to(group[0])])
+
+
+def _check_clusters(data: Pairs) -> None:
+    if data.cluster is None:
+        return
+    if (count := clusters.count(data.cluster, data.weights).min()) < 2:
+        raise InputError("The data have one cluster, and the sandwich needs many. Remove cluster=.")
+    if count < _FEW_CLUSTERS:
+        warn(f"With {count} clusters, the sandwich's errors are too small, and its intervals too.")
+
+
 def posed(
     model: Model, data: Pairs, batch: bool | None = None, named: object = ()
 ) -> tuple[Model, Matrices]:
@@ -51,8 +81,10 @@ def posed(
     require_float64()
     if is_traced(data):
         raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
-    given = model
+    given = model = _alike(model) if data.exchangeable else model
     model, matrices = bind_data(model, data, named)
+    model = _alike(model) if data.exchangeable else model
+    _check_clusters(data)
     _warn_of_knots(given, model, matrices)
     refresh(model)
     check_fittable(model, matrices)
@@ -67,18 +99,29 @@ def _shared_matrix(model: Model, matrices: Matrices) -> np.ndarray:
     return np.concatenate([a if pooled else a - a[:1] for a in map(matrices.__getitem__, SIDES)])
 
 
+def _are_tied(model: Model) -> bool:
+    sides = [predictor.coefficients for predictor in model.acting if predictor.on_a_side]
+    if len(sides) < 2 or model.shared or len(sides[0]) != len(sides[1]):
+        return False
+    return all(set(model.tied_to(a)) == {a, b} for a, b in zip(*sides, strict=True))
+
+
 def check_columns(model: Model, matrices: Matrices) -> None:
     """Refuse columns that the other parameters already account for, if all replicates have them."""
     for predictor in model.acting:
         matrix = matrices[predictor.target]
+        # Coefficients that are tied one by one across the sides act as shared ones do.
+        tied = predictor.on_a_side and _are_tied(model)
         own = [
             i
             for i, name in enumerate(predictor.coefficients)
-            if name in model.free and len(model.tied_to(name)) == 1
+            if name in model.free and len(model.tied_to(name)) == 1 + tied
         ]
         if not own or matrix.ndim > 2:
             continue
-        if predictor.on_a_side and model.shared and matrices[SIDES[0]] is not matrices[SIDES[1]]:
+        if (tied or (predictor.on_a_side and model.shared)) and matrices[SIDES[0]] is not matrices[
+            SIDES[1]
+        ]:
             matrix = _shared_matrix(model, matrices)
         check_rank(matrix[..., own], [predictor.columns[i] for i in own])
 

@@ -1,17 +1,26 @@
 """`Record`: what every estimator returns, and all that intervals, tests and checks work from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
+from jaxbiv.estimation import scores
 from jaxbiv.estimation.solver import Arrays, Solution, named
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
+
+
+class Curvature(NamedTuple):
+    information: np.ndarray
+    #: Its inverse, with zeros for a parameter that is held on its bound.
+    bread: np.ndarray
+    sandwich: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +33,18 @@ class Record:
     arrays: Arrays
     #: Whether `arrays` is at the likelihood's maximum, which profiles and likelihood ratios need.
     is_maximum: bool = True
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        found = scores.derivatives(self.model, self.values, self.data, self.matrices)
+        bread = scores.inverse(found.information, ~np.isnan(self.arrays.stderr))
+        return Curvature(found.information, bread, scores.sandwich(bread, found.scores, self.data))
+
+    def over_clusters(self) -> "Record":
+        """With the sandwich for its covariance, if the data have clusters."""
+        if self.data.cluster is None:
+            return self
+        return replace(self, arrays=self.arrays.with_cov(self.curvature.sandwich))
 
     @property
     def single(self) -> bool:

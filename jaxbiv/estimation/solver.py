@@ -277,6 +277,8 @@ def maximize(
     check_model(model)
     check_pairs(data)
     check_names("method", [method], METHODS)
+    if data.cluster is not None:
+        raise InputError("The pure solver gives no sandwich over clusters: use fit or fit_batch.")
     model, matrices = bind_data(model, data)
     check_fittable(model, matrices)
     batch, xp = data.shape[:-1] or (1,), arrays_for(data.times_only, matrices, start)

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, assumes
+from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.estimation import scores
@@ -16,6 +16,7 @@ from jaxbiv.estimation.solver import Extras
 from jaxbiv.laws import Independent, Law
 from jaxbiv.models.model import Model, check_model
 
+_SUITED = ANY_CENSORING | WEIGHTED | {Feature.CLUSTERS}
 _CURE = "With entry times, each margin depends on the law: fit the joint model."
 
 
@@ -41,16 +42,16 @@ def _margins(model: Model, data: Pairs) -> _Margins:
     arrays = solve_all(plain, data, matrices)
     found = scores.derivatives(plain, arrays.last, data, matrices)
     bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
-    arrays = arrays.with_cov(scores.sandwich(bread, found.scores, found.weights))
+    arrays = arrays.with_cov(scores.sandwich(bread, found.scores, data))
     return _Margins(Record(plain, data, matrices, arrays, is_maximum=False), found, bread)
 
 
-@assumes("Working independence", ANY_CENSORING | WEIGHTED, _CURE)
+@assumes("Working independence", _SUITED, _CURE)
 def working_independence(model: Model, data: Pairs) -> Record:
     return _margins(model, data).record
 
 
-@assumes("Two-stage estimation", ANY_CENSORING | WEIGHTED, _CURE)
+@assumes("Two-stage estimation", _SUITED, _CURE)
 def two_stage(model: Model, data: Pairs) -> Record:
     model, matrices = posed(model, data)
     model.law.require_copula("Two-stage estimation")
@@ -64,7 +65,7 @@ def two_stage(model: Model, data: Pairs) -> Record:
     held = np.full((len(early.last), len(model.free)), np.nan)
     held[:, margin] = early.last
     arrays = solve_all(model, data, matrices, Extras(held, held))
-    joint, weights, information = scores.derivatives(model, arrays.last, data, matrices)
+    joint, _, information = scores.derivatives(model, arrays.last, data, matrices)
     joint[:, :, margin] = first.derivatives.scores
     whole = scores.inverse(information, np.isnan(held) & ~np.isnan(arrays.stderr))
     whole[:, :, margin] = -whole @ information[:, :, margin] @ first.bread
@@ -73,5 +74,5 @@ def two_stage(model: Model, data: Pairs) -> Record:
     on_bound[:, margin] = early.on_bound
     status = np.where(early.status == 0, arrays.status, early.status)
     arrays = arrays._replace(status=status, on_bound=on_bound)
-    arrays = arrays.with_cov(scores.sandwich(whole, joint, weights))
+    arrays = arrays.with_cov(scores.sandwich(whole, joint, data))
     return Record(model, data, matrices, arrays, is_maximum=False)

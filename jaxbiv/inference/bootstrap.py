@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxbiv.data.observation import ANY_CENSORING, LIKELIHOOD, Feature, assumes, has
+from jaxbiv.data.observation import ANY_CENSORING, COMPOSITE, LIKELIHOOD, Feature, assumes, has
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
@@ -104,6 +104,20 @@ def by_pairs(
             yield Batch(copies.with_weights(counts * 1.0), matrices)
 
 
+@assumes("The bootstrap of clusters", COMPOSITE)
+def by_clusters(data: Pairs, matrices: Matrices, replicates: int, seed: int) -> Iterator[Batch]:
+    """Draw whole clusters with replacement."""
+    random, weights = _generator(seed), np.ones(data.n) if data.weights is None else data.weights
+    counted = np.bincount(data.cluster, weights) > 0
+    for _, count in _blocks(replicates, data.n):
+        drawn = np.zeros((count, len(counted)))
+        drawn[:, counted] = random.multinomial(
+            size := counted.sum(), np.full(size, 1 / size), count
+        )
+        copies = data.unclustered.take(np.broadcast_to(np.arange(data.n), (count, data.n)))
+        yield Batch(copies.with_weights(drawn[:, data.cluster] * weights), matrices)
+
+
 def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
     fits = [solve_all(model, *sample, once=True) for sample in samples]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
@@ -175,7 +189,8 @@ def refits(
             "bootstrap."
         )
     if kind == "pairs":
-        samples = by_pairs(record.data, record.matrices, replicates, seed)
+        resample = by_pairs if record.data.cluster is None else by_clusters
+        samples = resample(record.data, record.matrices, replicates, seed)
     elif censoring is None:
         samples = by_model(record, replicates, seed)
     else:

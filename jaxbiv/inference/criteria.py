@@ -2,17 +2,32 @@
 
 import numpy as np
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data import clusters
+from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
 from jaxbiv.estimation.record import Record
 
 
-@assumes("AIC", LIKELIHOOD)
+def _size(record: Record) -> np.ndarray | int:
+    """The number of parameters. For a composite likelihood, the effective number (Varin and Vidoni
+    2005), in which one that is held on its bound counts as 1.
+    """
+    if not has(record.data, Feature.CLUSTERS):
+        return len(record.model.free)
+    shares = np.einsum(
+        "rij,rji->ri", np.nan_to_num(record.arrays.cov), record.curvature.information
+    )
+    return np.where(np.isnan(record.arrays.stderr), 1.0, shares).sum(axis=1)
+
+
+@assumes("AIC", COMPOSITE)
 def aic(record: Record) -> np.ndarray:
-    return 2 * len(record.model.free) - 2 * record.solution.loglik
+    return 2 * _size(record) - 2 * record.solution.loglik
 
 
-@assumes("BIC", LIKELIHOOD)
+@assumes("BIC", COMPOSITE)
 def bic(record: Record) -> np.ndarray:
     data = record.data
     n = data.n if data.weights is None else np.sum(data.weights, axis=-1)
-    return len(record.model.free) * np.log(n) - 2 * record.solution.loglik
+    if has(data, Feature.CLUSTERS):
+        n = clusters.count(data.cluster, data.weights)
+    return _size(record) * np.log(n) - 2 * record.solution.loglik

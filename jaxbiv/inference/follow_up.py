@@ -158,7 +158,7 @@ class _Visits:
         known = tuple(np.where(self.lower == self.upper, filled, known))
         ordered = np.sort(t[: max(_RANKED // t.shape[1], 1)], axis=None)
         ways = (known, (self.lower, self.upper), filled)
-        least, wanted, most = (self._detail(*bounds, ordered) for bounds in ways)
+        least, wanted, most = (self._detail(a, b, ordered) for a, b in ways)
         return list(np.where(coin * (most - least) < most - wanted, known, filled))
 
 

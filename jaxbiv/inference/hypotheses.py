@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
@@ -150,7 +150,7 @@ def _quadratic(vectors: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.einsum("ri,rij,rj->r", vectors, precision, vectors)
 
 
-@assumes("Wald's test", LIKELIHOOD)
+@assumes("Wald's test", COMPOSITE)
 def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -> TestResult:
     model = record.model
     matrix, target = contrasts(model, hypothesis, value)
@@ -205,14 +205,27 @@ def _deviance(full: np.ndarray, null: np.ndarray) -> np.ndarray:
     return np.where(gain < -1e-6, np.nan, np.maximum(gain, 0.0))
 
 
-@assumes("The likelihood ratio test", LIKELIHOOD)
+@assumes("The likelihood ratio test", COMPOSITE)
 def likelihood_ratio(record: Record, null: Stated | Record) -> TestResult:
+    composite = has(record.data, Feature.CLUSTERS)
+    if isinstance(null, Record) and composite:
+        raise InputError(
+            "Two composite likelihoods' ratio is no chi-square. State the null as names or values, "
+            "as in fit.lr_test(['b[age]']), and it is adjusted for the clusters."
+        )
     if isinstance(null, Record):
         return _between_fits(record, null)
     null = as_null(record.model, null)
     _, stuck, loglik = _restricted(record, null)
     statistic, cov = _deviance(record.solution.loglik, loglik), record.arrays.cov
-    return _result(record, "Likelihood ratio test", statistic, len(null), null, cov, stuck)
+    method = "Likelihood ratio test"
+    if composite:
+        # Wald's statistics show how far the clusters shrink it (Chandler and Bate 2007).
+        right, naive = (wald(record, null, 0.0, c).statistic for c in (cov, record.curvature.bread))
+        with np.errstate(invalid="ignore"):
+            statistic = np.where(statistic < 1e-8, 0.0, statistic * right / np.asarray(naive))
+        method += ", adjusted for clusters"
+    return _result(record, method, statistic, len(null), null, cov, stuck)
 
 
 def _between_fits(record: Record, smaller: Record) -> TestResult:
@@ -223,7 +236,7 @@ def _between_fits(record: Record, smaller: Record) -> TestResult:
     return _result(record, "Likelihood ratio test", statistic, df, null, record.arrays.cov, stuck)
 
 
-@assumes("The score test", LIKELIHOOD)
+@assumes("The score test", COMPOSITE)
 def score(record: Record, null: Stated) -> TestResult:
     """Rao's test, with the variance of the efficient score estimated from the pairs' own scores.
 
@@ -243,7 +256,7 @@ def score(record: Record, null: Stated) -> TestResult:
     regression = scores.inverse(information, nuisance) @ information[:, :, tested]
     efficient = rows[:, :, tested] - rows @ regression
     total = np.einsum("rn,rnk->rk", weights, efficient)
-    variance = (efficient * weights[..., None]).swapaxes(1, 2) @ efficient
+    variance = scores.variance(efficient, record.data)
     statistic = _within_bounds(model, null, total, variance)
     cov = np.full_like(information, np.nan)
     cov[np.ix_(range(len(cov)), tested, tested)] = scores.inverse(

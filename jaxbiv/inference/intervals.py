@@ -34,7 +34,7 @@ def _default(record: Record, tail: float, names: Sequence[str]) -> np.ndarray:
     """Wald's limits where they hold their level, and otherwise the profile likelihood's."""
     model, stderr = record.model, record.arrays.stderr
     found = wald.parameter_limits(record, "auto", tail, names, stderr)
-    if not record.is_maximum:
+    if not record.is_maximum or record.data.cluster is not None:
         return found
     irregular = [
         wald.can_reach_a_bound(model, n) and not model.parameters[n].regular for n in names

@@ -10,7 +10,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import check_aligned, numbers
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import side_index
 from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.estimation.record import Record
@@ -249,6 +249,11 @@ def linearised(function: Callable[[Real], Real], values: Real) -> tuple[Real, Re
 _linearised = program("a prediction", large="exact")(linearised)
 
 
+def slopes_and_values(function: Prediction, values: np.ndarray) -> list[np.ndarray]:
+    function.check(values)
+    return [np.asarray(a)[: function.rows] for a in _linearised(function.padded(), values)]
+
+
 @program("a prediction", large="exact")
 def _predicted(function: Prediction, values: Real) -> Real:
     return function(values)
@@ -297,7 +302,7 @@ def through_its_parameter(
     return np.sort([at(np.where(here, end, record.values)) for end in limits], axis=0)
 
 
-@assumes("The delta method", LIKELIHOOD)
+@assumes("The delta method", COMPOSITE)
 @waiting("Working out intervals by the delta method")
 def delta(
     record: Record,
@@ -313,9 +318,7 @@ def delta(
         normal_cutoff(tail_probability(level, "both", 1)),
     )
     if isinstance(function, Prediction):
-        function.check(record.values[0])
-        found = _linearised(function.padded(), record.values[0])
-        jacobian, values = (np.asarray(a)[: function.rows] for a in found)
+        jacobian, values = slopes_and_values(function, record.values[0])
     else:
         own = partial(linearised, of_values(record.model, function))
         jacobian, values = map(np.asarray, run_once(own, record.values[0]))

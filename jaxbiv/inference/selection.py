@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_level
 from jaxbiv.estimation.batch import solve_all
@@ -54,7 +54,7 @@ def _coefficients(model: Model, data: Pairs, candidates: Sequence[str]) -> dict[
     return names
 
 
-@assumes("Forward selection", LIKELIHOOD)
+@assumes("Forward selection", COMPOSITE)
 def forward(
     model: Model, data: Pairs, candidates: Sequence[str], alpha: float
 ) -> tuple[tuple[str, ...], list[Trial]]:
@@ -77,6 +77,10 @@ def forward(
         arrays = solve_all(full, data, matrices, Extras(held * np.nan, held), copies=len(remaining))
         copies = data.times_only.take(np.tile(np.arange(data.n), (len(held), 1)))
         fits = Record(full, copies, matrices, arrays)
+        if data.cluster is not None:
+            fits = replace(
+                fits, arrays=arrays._replace(stderr=np.where(np.isnan(held), arrays.stderr, np.nan))
+            ).over_clusters()
         tests = {term: hypotheses.by_name(fits, "wald", names) for term, names in groups.items()}
         step = [
             Trial(

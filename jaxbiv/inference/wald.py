@@ -5,9 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
+from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
-from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Parameter
@@ -76,7 +75,7 @@ def _cut_at_the_bound(
     return np.clip(wald_limits(scale, estimate, stderr, cutoff, "auto"), own.lower, own.upper)
 
 
-@assumes("A Wald interval", LIKELIHOOD)
+@assumes("A Wald interval", COMPOSITE)
 def parameter_limits(
     record: Record, method: str, tail: float, names: Sequence[str], stderr: np.ndarray
 ) -> np.ndarray:
@@ -98,8 +97,6 @@ def parameter_limits(
     return found
 
 
-@assumes("The sandwich covariance", LIKELIHOOD)
+@assumes("The sandwich covariance", COMPOSITE)
 def robust_cov(record: Record) -> np.ndarray:
-    found = scores.derivatives(record.model, record.values, record.data, record.matrices)
-    bread = scores.inverse(found.information, ~np.isnan(record.arrays.stderr))
-    return scores.sandwich(bread, found.scores, found.weights)
+    return record.curvature.sandwich

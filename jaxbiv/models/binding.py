@@ -56,12 +56,17 @@ def _levels_named(predictor: Predictor, names: Iterable[object]) -> set[str]:
 
 
 def bind(
-    model: S, covariates: AtCovariates, named: object = (), weights: Real = None
+    model: S,
+    covariates: AtCovariates,
+    named: object = (),
+    weights: Real = None,
+    alike: bool = False,
 ) -> tuple[S, Matrices]:
     """The model with a design for each formula, and its matrices for these covariates.
 
     A design that the model already has is kept. `named` holds the names of the parameters that the
-    caller has given values or priors, and `weights` how many times each pair counts.
+    caller has given values or priors, and `weights` how many times each pair counts. With `alike`,
+    the sides have the same columns.
     """
     if not model.predictors:
         return model, {}
@@ -77,11 +82,11 @@ def bind(
         if key not in results and design is not None:
             results[key] = design, design.matrices(table, weights)
         elif key not in results:
-            alike = [other for other in model.predictors if other.formula == formula]
-            columns = {c for other in alike for name in names if (c := other.column_of(name))}
+            same = [other for other in model.predictors if other.formula == formula]
+            columns = {c for other in same for name in names if (c := other.column_of(name))}
             results[key] = Design.learn(formula, table, columns, weights)
         design, found = results[key]
-        side, shared = _side_of(model, predictor), predictor.on_a_side and model.shared
+        side, shared = _side_of(model, predictor), alike or (predictor.on_a_side and model.shared)
         if predictor.design is None and found.differ and side is not None and not shared:
             # A side's own coefficients need only its own levels, unless others have been named.
             own, wanted = design.of_side(side, table, weights), _levels_named(predictor, names)
@@ -109,7 +114,7 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
             times = (_both(*times),) * 2
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
-    return bind(model, data.covariates, named, data.weights)
+    return bind(model, data.covariates, named, data.weights, data.exchangeable)
 
 
 def covariates_used(model: Structure, covariates: Covariates | None) -> Covariates:

@@ -40,7 +40,7 @@ class Model(Structure):
         check_pairs(data)
         model, matrices = bind_data(self, data, params)
         p = model.complete(params, matrices)
-        return likelihood.loglik(model, p, data.times_only, matrices)
+        return likelihood.loglik(model, p, data.unclustered, matrices)
 
     def sample(self, key: Real, params: Params, n: int, covariates: AtCovariates = None) -> Real:
         """`n` exact draws of (T1, T2), with shape (n, 2). A unit that never fails has inf."""

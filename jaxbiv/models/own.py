@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin, Time
+from jaxbiv.margins.cox import Cox
 from jaxbiv.models.form import Form
 from jaxbiv.parameters import Family
 from jaxbiv.runtime import programs
 from jaxbiv.runtime.fresh import Trace
 
-_BUILT_IN = {*LAWS.values(), *MARGINS.values()}
+_BUILT_IN = {*LAWS.values(), *MARGINS.values(), Cox}
 _X = np.ones(2)
 #: For each method, the arguments that follow the parameters.
 _MARGIN_METHODS = {"log_cumulative": [Time(_X, _X)], "log_slope": [Time(_X, _X)], "inverse": [_X]}

@@ -1,8 +1,10 @@
 """The curves that plots of a fit are made of: fitted ones, and nonparametric ones to match."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -13,6 +15,8 @@ from jaxbiv.diagnostics import incidence, nonparametric
 from jaxbiv.errors import InputError
 from jaxbiv.models.binding import Coded
 from jaxbiv.parameters import Params, Real
+from jaxbiv.results.cox import CoxFit
+from jaxbiv.results.estimates import Estimates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +24,7 @@ if TYPE_CHECKING:
     from jaxbiv.bayes.results import Posterior
     from jaxbiv.results.fits import Fit
 
-Fitted: TypeAlias = "Fit | Posterior"
+Fitted: TypeAlias = "Fit | Posterior | CoxFit"
 # Curves of a regression are averaged over at most this many distinct rows of covariates, or over
 # the smaller number where each point is an integral.
 _ROWS, _ROWS_OF_INTEGRALS = 1000, 100
@@ -52,7 +56,7 @@ def require_converged(fit: Fitted) -> None:
 
 
 def point(fit: Fitted) -> Params:
-    if hasattr(fit, "params"):
+    if isinstance(fit, Estimates):
         return fit.params
     from jaxbiv.bayes.centre import centre
 
@@ -94,7 +98,9 @@ class Curve(NamedTuple):
         integral, model, p = self.quantity == "incidence", fit.model, point(fit)
         rows, weights = _typical_rows(fit, _ROWS_OF_INTEGRALS if integral else _ROWS)
         coded = Coded({target: a[rows] for target, a in fit.record.matrices.items()})
-        if self.side is None:
+        if self.side and self.quantity == "survival" and isinstance(fit, CoxFit):
+            values = fit.baselines.survival(self.side - 1, t, coded.matrices)
+        elif self.side is None:
             values = model.sf(p, t[:, None], t[:, None], coded)
         elif integral:
             values = model.incidence(p, self.side, t[:, None], coded)
@@ -148,7 +154,7 @@ def _from_entry(
             "Entry times select pairs by their covariates too, so a regression's mean curve cannot "
             f"be compared with the {found.name} estimate. Fit and plot each group by itself."
         )
-    entry = entries[weights_of(fit.data) > 0].min()
+    entry = entries[np.resize(weights_of(fit.data) > 0, len(entries))].min()
     if entry == -np.inf:
         return found
     before, share = (own.table(fit, entry)["estimate"].iloc[0] for own in (curve, at_risk))
@@ -156,8 +162,8 @@ def _from_entry(
     return Empirical(f"{found.name} from first entry", found.times, values, (entry, before))
 
 
-def _of_first_events(fit: Fitted, curve: Curve, level: float) -> Empirical:
-    data, cause = fit.data, None
+def _of_first_events(fit: Fitted, data: Pairs, curve: Curve, level: float) -> Empirical:
+    cause = None
     if curve.side:
         failed = FirstEvents.of(data.bounds).failed
         # Where the law gives ties a chance they are neither side's. Otherwise they are rounding.
@@ -174,9 +180,29 @@ def _of_first_events(fit: Fitted, curve: Curve, level: float) -> Empirical:
 
 def empirical(fit: Fitted, curve: Curve, level: float) -> Empirical:
     """The nonparametric estimate of the fitted curve. It raises if there is none."""
-    data, side = fit.data, curve.side
+    if fit.data.cluster is None:
+        return _of_pairs(fit, fit.data, curve, level)
+    data = fit.data.unclustered
+    if fit.data.exchangeable and curve.quantity == "survival":
+        swapped = replace(
+            data,
+            lower1=data.lower2,
+            upper1=data.upper2,
+            lower2=data.lower1,
+            upper2=data.upper1,
+            entry1=data.entry2,
+            entry2=data.entry1,
+        )
+        data = jax.tree.map(lambda *both: np.concatenate(both), data, swapped)
+    # Its band would take the pairs as independent.
+    found = _of_pairs(fit, data, curve, level)
+    return found._replace(values=found.values * [1, np.nan, np.nan])
+
+
+def _of_pairs(fit: Fitted, data: Pairs, curve: Curve, level: float) -> Empirical:
+    side = curve.side
     if side is None or curve.quantity == "incidence":
-        return _of_first_events(fit, curve, level)
+        return _of_first_events(fit, data, curve, level)
     sign, low = direction(data, side), span(data, side)[0]
     if sign == 1:
         table = nonparametric.kaplan_meier(data, side, level)

@@ -15,6 +15,7 @@ from jaxbiv.models.binding import AtCovariates
 from jaxbiv.plots import curves
 from jaxbiv.plots.curves import Curve, Empirical, Fitted, grid, require_converged, span, weights_of
 from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.results.cox import CoxFit
 
 if TYPE_CHECKING:
     from jaxbiv.results.fits import Fit
@@ -52,10 +53,11 @@ def _over_the_data(
     ylabel: str,
 ) -> Axes:
     check_level(level)
-    found, t = curves.empiricals(fit, shown, level)[0], grid(fit.data, 1, 2)
+    found = curves.empiricals(fit, shown, level)[0]
     ax, regression = axes(ax, "Time", ylabel), bool(fit.model.acting)
     for curve in shown:
         colour, label = _look(curve, labels)
+        t = grid(fit.data, *[curve.side] if curve.side and isinstance(fit, CoxFit) else [1, 2])
         if regression and covariates is None:
             ax.plot(t, curve.mean(fit, t), color=colour, label=f"{label}, fitted")
         else:

@@ -56,6 +56,8 @@ class PairColumns:
     #: By the names that `Pairs.intervals` gives its arguments.
     origins: dict[str, Origin]
     risks: str | None = None
+    cluster: "Values | None" = None
+    exchangeable: bool = False
     path: Path | None = None
     #: What to warn of. A table may be read more than once, so reading itself never warns.
     doubts: tuple[str, ...] = ()
@@ -63,7 +65,11 @@ class PairColumns:
     def restated(self, error: RowError) -> InputError:
         """An error about these columns, with the table's own names and line numbers."""
         header, places = self.origins[error.column]
-        restated = places.at(np.array(error.rows)).error(header, error.fault, error.cure)
+        # A member of a cluster is in several pairs.
+        own = Places(
+            places.noun, np.array([*dict.fromkeys(places.numbers[np.array(error.rows)].tolist())])
+        )
+        restated = own.error(header, error.fault, error.cure)
         return restated if self.path is None else in_file(self.path, restated)
 
 

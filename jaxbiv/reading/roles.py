@@ -12,7 +12,7 @@ from jaxbiv.reading.labels import composed
 ROLES = (
     *("t1", "event1", "lower1", "upper1", "entry1"),
     *("t2", "event2", "lower2", "upper2", "entry2"),
-    *("time", "event", "lower", "upper", "entry", "id", "member", "weights", "cause"),
+    *("time", "event", "lower", "upper", "entry", "id", "member", "weights", "cause", "cluster"),
 )
 #: The ways in which an event may censor its partner.
 RISKS = ("semi_competing", "competing")
@@ -37,7 +37,7 @@ class _Layout(NamedTuple):
 
     @property
     def roles(self) -> tuple[str, ...]:
-        return self.required + self.optional
+        return (*self.required, *self.optional, "cluster")
 
 
 _LAYOUTS = (
@@ -62,6 +62,7 @@ class Options:
     censored_value: FlagValues = None
     covariates: str | Iterable[str] | None = None
     risks: str | None = None
+    from_clusters: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -79,6 +80,11 @@ class Options:
             check_names("kind of risks", [values["risks"]], RISKS)
         if "cause" in named and values["risks"] != "competing":
             raise InputError("A column of causes is for risks='competing': remove one of the two.")
+        if values.get("from_clusters") and (values.get("risks") or "cluster" in named):
+            raise InputError(
+                "In clusters of any size, id names the cluster, and no member censors another: "
+                "remove cluster and risks."
+            )
         return cls(named, **values)
 
 
@@ -92,7 +98,7 @@ def find_roles(header: list[str], options: Options, guess: bool = True) -> Roles
         if role in named:
             exact = [name for name in header if name == named[role]]
             return exact or [name for name in header if keys[name] == normal_name(named[role])]
-        if not guess:
+        if not guess or role == "cluster":
             return []
         usual = (role, _ALSO.get(role))
         free = [name for name in header if keys[name] not in taken]
@@ -106,7 +112,7 @@ def find_roles(header: list[str], options: Options, guess: bool = True) -> Roles
         both = dict.fromkeys(("entry1", "entry2"), named["entry"])
         if not both.keys() & named.keys() and max(map(share_found, _LAYOUTS[:2])) == 1:
             named = {role: name for role, name in named.items() if role != "entry"} | both
-    layouts = list(_LAYOUTS)
+    layouts = [own for own in _LAYOUTS if "id" in own.required or not options.from_clusters]
     if competing:
         # The first of equals is taken, and a column "status" beside an id may be a long table's.
         layouts.insert(2 if "cause" in keys.values() else len(layouts), _BY_CAUSE)

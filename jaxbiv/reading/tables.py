@@ -18,7 +18,8 @@ from jaxbiv.reading.columns import (
     same_values,
 )
 from jaxbiv.reading.doubts import doubts_about
-from jaxbiv.reading.labels import composed, legible
+from jaxbiv.reading.labels import composed
+from jaxbiv.reading.pairing import Rows, labels, pair_up
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
 from jaxbiv.reading.roles import CAUSE_HINT, Options, Roles, find_roles
 
@@ -47,13 +48,6 @@ class _Headers(NamedTuple):
     @property
     def numeric(self) -> list[str]:
         return [name for name in (self.lower, self.upper, self.entry) if name is not None]
-
-
-class _Rows(NamedTuple):
-    """The row of the table that holds each pair's side 1, and its side 2."""
-
-    first: np.ndarray
-    second: np.ndarray
 
 
 class _Bounds(NamedTuple):
@@ -106,14 +100,16 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     for name in time_columns(roles):
         table.refuse_truth_values(name)
     table.settle_decimal(time_columns(roles))
-    others = [name for name in table.columns if name not in roles.values()]
+    # A column of clusters is a covariate too, as it is where it has no role.
+    taken = [name for role, name in roles.items() if role != "cluster"]
+    others = [name for name in table.columns if name not in taken]
     _check_flag_columns(table, roles, others, options)
     if "id" in roles:
-        rows = _pair_up(table, roles)
+        rows = pair_up(table, roles, options.from_clusters)
         bounds1 = bounds2 = _bounds(table, headers1, options)
         covariates = _long_covariates(table, roles, others, rows)
     else:
-        rows = _Rows(np.arange(count), np.arange(count))
+        rows = Rows(np.arange(count), np.arange(count))
         if "cause" in roles:
             bounds1, bounds2 = _bounds_by_cause(table, roles, options)
         else:
@@ -130,6 +126,13 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
             for name in kept
             if normal_name(name) == "entry"
         ]
+    if "cluster" not in roles and not options.from_clusters:
+        doubts += [
+            f"The column {name!r} is read as a covariate. If it groups pairs that are dependent, "
+            f"pass cluster={name!r} (or --cluster)."
+            for name in kept
+            if normal_name(name) == "cluster"
+        ]
     if "cause" in roles:
         doubts += [
             f"The column {name!r} is read as a covariate. Beside a cause, a unit has one entry "
@@ -138,9 +141,11 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
             if normal_name(name) in ("entry1", "entry2", "status", "event")
         ]
     return PairColumns(
-        first=_side(table, headers1, bounds1, rows.first),
-        second=_side(table, headers2, bounds2, rows.second),
-        weights=_weights(table, roles["weights"], rows) if "weights" in roles else None,
+        first=_side(table, headers1, bounds1, rows.first, rows.unseen[0], options),
+        second=_side(table, headers2, bounds2, rows.second, rows.unseen[1], options),
+        weights=_weights(table, roles, rows),
+        cluster=_clusters(table, roles, rows, options),
+        exchangeable=rows.share is not None,
         covariates=covariates,
         flagged=None if headers1.event is None else options.censored,
         signed=options.signed,
@@ -182,68 +187,6 @@ def _check_flag_columns(table: Table, roles: Roles, others: list[str], options: 
             raise InputError(f"{option} is {value!r}, which is not in the flags {flags}. Check it.")
 
 
-def _codes(table: Table, name: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's position among the sorted distinct values, and those values."""
-    text = values.dtype == object
-    codes, levels = pd.factorize(values if text else pd.Series(values), sort=not text)
-    table.refuse(name, codes < 0, "is missing", "Fill it in on every row.")
-    if not text:
-        return codes, np.asarray(levels)
-    # Python sorts text in half the time that pandas takes.
-    order = np.array(sorted(range(len(levels)), key=levels.tolist().__getitem__))
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    return ranks[codes], levels[order]
-
-
-def _ids(table: Table, name: str) -> Values:
-    inferred, column = table.inferred(name), table.columns[name]
-    if inferred is column or inferred.dtype == object:
-        return inferred
-    values, raw = pd.Series(inferred), pd.Series(column)
-    if values.nunique() == raw.nunique():
-        return inferred
-    # Ids such as 1.1 and 1.10 differ as text and not as numbers.
-    return raw.astype(str).str.strip().where(values.notna()).to_numpy(object)
-
-
-def _pair_up(table: Table, roles: Roles) -> _Rows:
-    """The rows of a long table's pairs, in the order of their ids."""
-    pair, ids = _codes(table, roles["id"], _ids(table, roles["id"]))
-    counts = np.bincount(pair)
-    for wrong, fault in ((counts < 2, "only one member"), (counts > 2, "more than two members")):
-        if wrong.any():
-            cure = "Each id needs exactly two rows. A member never seen can be censored at time 0."
-            if counts.max() == 1:
-                cure += " For competing risks in one row, name the column of causes with cause=."
-            fault = f"has {fault} for id {legible(ids[wrong].tolist())},"
-            table.refuse(roles["id"], wrong[pair], fault, cure)
-    if "member" in roles:
-        member = _members(table, roles["member"])
-        twice = np.bincount(pair, member) != 1
-        fault = f"is the same for both members of id {listing(ids[twice].tolist())},"
-        table.refuse(roles["member"], twice[pair], fault, "Each pair needs one of each.")
-        order = np.empty(len(pair), int)
-        order[2 * pair + member] = np.arange(len(pair))
-    else:
-        order = np.argsort(pair, kind="stable")
-    return _Rows(order[0::2], order[1::2])
-
-
-def _members(table: Table, name: str) -> np.ndarray:
-    """0 for each row of side 1, and 1 for each row of side 2."""
-    member, levels = _codes(table, name, table.inferred(name))
-    if len(levels) != 2:
-        # The rarest values are the likeliest slips, so the error points at their rows.
-        counts = np.bincount(member)
-        rare = counts[member] == counts.min()
-        if len(levels) > 1:
-            rare &= member != np.argmax(counts)
-        fault = f"has the values {legible(levels.tolist())}, and must have two. See"
-        table.refuse(name, rare, fault, "Leave out member to take sides in row order.")
-    return member
-
-
 def _bounds(table: Table, headers: _Headers, options: Options) -> _Bounds:
     """The bounds on every row of the table."""
     if headers.lower == headers.upper:
@@ -283,25 +226,56 @@ def _bounds_by_cause(table: Table, roles: Roles, options: Options) -> list[_Boun
     return [_Bounds(t, np.where(cause == k, t, np.inf)) for k in (1, 2)]
 
 
-def _side(table: Table, headers: _Headers, bounds: _Bounds, rows: np.ndarray) -> SideColumns:
-    entry = None if headers.entry is None else table.numbers(headers.entry)[rows]
-    return SideColumns(bounds.lower[rows], bounds.upper[rows], entry)
+def _side(
+    table: Table,
+    headers: _Headers,
+    bounds: _Bounds,
+    rows: np.ndarray,
+    unseen: np.ndarray | bool,
+    options: Options,
+) -> SideColumns:
+    lower, upper = bounds.lower[rows], bounds.upper[rows]
+    entry = (
+        None if headers.entry is None else np.where(unseen, 0.0, table.numbers(headers.entry)[rows])
+    )
+    lower[unseen], upper[unseen] = -np.inf if options.signed else 0.0, np.inf
+    return SideColumns(lower, upper, entry)
 
 
-def _weights(table: Table, name: str, rows: _Rows) -> np.ndarray:
-    weights = table.numbers(name)
-    first, second = weights[rows.first], weights[rows.second]
-    differs = rows.second[(first != second) & ~np.isnan(first)]
-    table.refuse(name, differs, "differs within a pair", "Give both members the pair's weight.")
+def _of_the_pair(table: Table, name: str, values: Values, rows: Rows, noun: str) -> Values:
+    first, second = values[rows.first], values[rows.second]
+    differs = np.unique(rows.second[~pd.isna(first) & np.asarray(first != second)])
+    table.refuse(name, differs, "differs within a pair", f"Give both members the pair's {noun}.")
     return first
 
 
-def _long_covariates(table: Table, roles: Roles, others: list[str], rows: _Rows) -> _Covariates:
+def _weights(table: Table, roles: Roles, rows: Rows) -> np.ndarray | None:
+    share = None if rows.share is None or rows.share.min() == 1 else rows.share
+    if "weights" not in roles:
+        return share
+    own = _of_the_pair(table, roles["weights"], table.numbers(roles["weights"]), rows, "weight")
+    return np.asarray(own) * (1.0 if share is None else share)
+
+
+def _clusters(table: Table, roles: Roles, rows: Rows, options: Options) -> "Values | None":
+    name = roles["id"] if options.from_clusters else roles.get("cluster")
+    if name is None:
+        return None
+    own = labels(table, name)
+    table.refuse(name, np.asarray(pd.isna(own)), "is missing", "Fill it in on every row.")
+    return _of_the_pair(table, name, own, rows, "cluster")
+
+
+def _long_covariates(table: Table, roles: Roles, others: list[str], rows: Rows) -> _Covariates:
     names = [*others, roles["member"]] if "member" in roles else others
     covariates: _Covariates = {}
     for name in names:
         values = table.covariate(name)
         first, second = values[rows.first], values[rows.second]
+        if name == roles.get("member"):
+            # A member that was not seen still has its side's label.
+            sides = zip(rows[:2], rows.unseen, strict=True)
+            first, second = (values[np.where(u, own[np.argmin(u)], own)] for own, u in sides)
         covariates[name] = first if same_values(first, second) else (first, second)
     return covariates
 
@@ -331,7 +305,7 @@ def _chosen(covariates: _Covariates, options: Options) -> _Covariates:
     return {name: covariates[name] for name in names}
 
 
-def _origins(table: Table, roles: Roles, rows: _Rows) -> dict[str, Origin]:
+def _origins(table: Table, roles: Roles, rows: Rows) -> dict[str, Origin]:
     origins = {}
     for side, own_rows in ((1, rows.first), (2, rows.second)):
         headers, places = _Headers.of(roles, side), table.places.at(own_rows)

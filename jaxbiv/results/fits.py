@@ -1,15 +1,24 @@
 """Maximum likelihood fits, and all that can be asked of them."""
 
 from collections.abc import Callable
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbiv.diagnostics import goodness, residuals
 from jaxbiv.errors import warn
-from jaxbiv.inference import bootstrap, criteria, hypotheses, intervals, prediction, wald
+from jaxbiv.inference import (
+    bootstrap,
+    criteria,
+    frailties,
+    hypotheses,
+    intervals,
+    prediction,
+    scan,
+    wald,
+)
 from jaxbiv.inference.bootstrap import Bootstrap
 from jaxbiv.inference.hypotheses import TestResult
 from jaxbiv.inference.nulls import Hypothesis, Stated
@@ -40,10 +49,10 @@ class BatchFit(Estimates):
 
     @property
     def bic(self) -> Real:
-        """With the number of pairs, or their total weight, as the sample size."""
+        """The sample size is the number of pairs, their total weight, or that of their clusters."""
         return self.record.shown(criteria.bic(self.record))
 
-    @cached_property
+    @property
     def _sandwich(self) -> np.ndarray:
         return wald.robust_cov(self.record)
 
@@ -63,7 +72,8 @@ class BatchFit(Estimates):
 
     def lr_test(self, null: Stated | Estimates) -> TestResult:
         """The likelihood ratio test of names that are zero, of a dict of null values, or of a
-        smaller fit. Null values on a bound get the right mixture of chi-squares.
+        smaller fit. Null values on a bound get the right mixture of chi-squares. With clusters of
+        several pairs the statistic is adjusted for them, and a smaller fit is refused.
         """
         stated = null.record if isinstance(null, Estimates) else null
         return self._checked(hypotheses.likelihood_ratio(self.record, stated))
@@ -114,7 +124,7 @@ class Fit(BatchFit):
         seed: int = 0,
         censoring: Scheme | None = None,
     ) -> Bootstrap:
-        """Refit samples of the pairs ("pairs"), or of the fitted model ("parametric").
+        """Refit samples of the pairs or clusters ("pairs"), or of the model ("parametric").
 
         Samples of the model are observed as the data were, with their risks, entry times and
         estimated censoring or visits, unless `censoring` gives a scheme.
@@ -160,6 +170,22 @@ class Fit(BatchFit):
         """
         self.record.require_estimates()
         return residuals.table(self.record, given_partner)
+
+    def frailties(self) -> "pd.DataFrame":
+        """Under a frailty law, the mean `frailty` and its `sd`, given what was seen of each pair,
+        or of each cluster of `Pairs.from_clusters`. They take the estimates as known.
+        """
+        return frailties.table(self.record)
+
+    def score_scan(self, markers: ArrayLike) -> "pd.DataFrame":
+        """For each column of `markers`, the score test of adding it to both sides' formulas, with
+        one coefficient and the model's `effect`.
+
+        `markers` has a row for each pair. It may be an array, a memory map, a sparse matrix or a
+        data frame, and is read in blocks. The result has a row for each marker: its `statistic` and
+        `pvalue`, the coefficient's one-step `estimate`, and the `reason` for any NaN.
+        """
+        return scan.scan(self.record, markers)
 
     def goodness_of_fit(self, replicates: int = 999, seed: int = 0) -> TestResult:
         """Test the whole model, margins and dependence, by parametric bootstrap."""

@@ -1,19 +1,69 @@
-"""A maximum likelihood fit as text."""
+"""A fit as text."""
 
+import math
 import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbiv.data.observation import Feature, has
 from jaxbiv.diagnostics import cautions
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import table_text
 from jaxbiv.inference import criteria
 from jaxbiv.models import integrals
+from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import SIDES
 from jaxbiv.results import tables
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def report(record: Record, method: str = "auto", level: float = 0.95, **options: int) -> str:
+
+_RATIOS = {"aft": "time ratio", "ph": "hazard ratio", "po": "odds ratio"}
+
+
+def _effects(model: Model, table: "pd.DataFrame", level: float) -> list[str]:
+    """Each coefficient as a ratio, where it is the log of one, with Wald's p-value."""
+    own = table.loc[[name for name in model.free if model.roles[name].kind == "coefficient"]]
+    if own.empty:
+        return []
+    targets = [model.roles[name].target or "" for name in own.index]
+    is_log = [
+        t in SIDES or model.declared[t].lower == 0 and model.declared[t].upper in (1, np.inf)
+        for t in targets
+    ]
+    kind = ("reversed " if model.effect == "ph" and model.margins[0].falling else "") + _RATIOS[
+        model.effect
+    ]
+    heading = kind if set(targets) <= set(SIDES) else "ratio"
+    with np.errstate(over="ignore"):
+        shown = np.exp(own[["estimate", "lower", "upper"]]).mul(np.where(is_log, 1, np.nan), axis=0)
+    shown.columns = [heading, f"lower {100 * level:g}%", f"upper {100 * level:g}%"]
+    pvalues = (math.erfc(abs(z) / math.sqrt(2)) for z in own["estimate"] / own["stderr"])
+    shown["p (Wald)"] = ["<1e-16" if p < 1e-16 else f"{p:.3g}" for p in pvalues]
+    if heading == "ratio":
+        shown[""] = [
+            kind
+            if t in SIDES
+            else ""
+            if not log
+            else f"of {'the odds of ' * (model.declared[t].upper == 1)}{t}"
+            for t, log in zip(targets, is_log, strict=True)
+        ]
+    given = (
+        [f"The {kind}s are given {model.law.given}."]
+        if model.law.given and model.has_effects
+        else []
+    )
+    return [table_text(shown).replace("NaN", "  -"), *given, ""]
+
+
+def report(
+    record: Record, method: str = "auto", level: float = 0.95, about: str = "", **options: int
+) -> str:
+    """`about` describes an estimator that is no maximum of the likelihood."""
     model, data, solution = record.model, record.data, record.solution
     patterns = ", ".join(f"{a}/{b} {count:,}" for (a, b), count in data.patterns().items())
     lines = [*model.describe(), f"{data.count_text} (side 1/side 2): {patterns}", ""]
@@ -23,15 +73,19 @@ def report(record: Record, method: str = "auto", level: float = 0.95, **options:
         return "\n".join(lines + notes)
     table = tables.summary(record, level, method, **options)
     shown = table.rename(columns={end: f"{end} {100 * level:g}%" for end in ("lower", "upper")})
-    lines += [table_text(shown.rename(columns={"note": ""})), ""]
-    loglik, aic, bic = solution.loglik[0], criteria.aic(record)[0], criteria.bic(record)[0]
-    lines.append(f"log-likelihood {loglik:.3f}   AIC {aic:.3f}   BIC {bic:.3f}")
+    lines += [table_text(shown.rename(columns={"note": ""})), "", *_effects(model, table, level)]
+    if record.is_maximum:
+        loglik, aic, bic = solution.loglik[0], criteria.aic(record)[0], criteria.bic(record)[0]
+        kind = "composite " if has(data, Feature.CLUSTERS) else ""
+        lines.append(f"{kind}log-likelihood {loglik:.3f}   AIC {aic:.3f}   BIC {bic:.3f}")
     if model.dependence_varies:
         lines.append("Kendall's tau varies with the covariates: see predict('kendall_tau', ...).")
     else:
         own = {name: np.float64(record.params[name]) for name in model.declared}
         lines.append(f"Kendall's tau {float(integrals.kendall_tau(model.form, own)):.3f}")
-    lines.append(f"Converged in {solution.iterations[0]} iterations.")
+    lines.append(about or f"Converged in {solution.iterations[0]} iterations.")
+    if data.cluster is not None and "bootstrap" not in method:
+        lines.append("The errors are the sandwich's, over clusters.")
     if held := list(table.index[table["stderr"].isna()]):
         lines.append(
             f"The full information is not positive definite, so {', '.join(held)} are held on "

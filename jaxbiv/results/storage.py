@@ -50,6 +50,13 @@ def _with_nulls(covariates: Document) -> Document:
     return json.loads(json.dumps(covariates), parse_constant=lambda _: None)
 
 
+def _stored_clusters(data: Pairs) -> Document:
+    if data.cluster is None:
+        return {}
+    own = {"codes": _plain(data.cluster), "names": data.cluster_names}
+    return {"clusters": own | {"exchangeable": data.exchangeable}}
+
+
 @waiting("Saving the fit")
 def save(record: Record, path: str | PathLike[str]) -> None:
     model, data = record.model, record.data
@@ -63,6 +70,7 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
         **({"risks": data.risks} if data.risks else {}),
+        **_stored_clusters(data),
         "covariates": _with_nulls(stored_covariates(covariates_used(model, data.covariates))),
     }
     write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
@@ -110,6 +118,14 @@ def _record(document: Document, given: Model | None) -> Record:
     data = Pairs.intervals(**columns, covariates=table or None, check=False)
     check_names("kind of risks", [document.get("risks")], CENSORED_SIDES)
     data, document = replace(data, risks=document.get("risks")), _with_composed_names(document)
+    if own := document.get("clusters"):
+        codes = np.arange(len(own["names"]))[own["codes"]].reshape(data.shape)
+        data = replace(
+            data,
+            cluster=codes,
+            cluster_names=tuple(own["names"]),
+            exchangeable=bool(own["exchangeable"]),
+        )
     seen = data.with_weights(None) if document["version"] == 1 else data
     model, matrices = bind_data(_model(document, given), seen, document["free"])
     results = document["results"]

@@ -33,7 +33,7 @@ def _bends(z: Real, count: int) -> list[Real]:
     """(exp(z) - 1 - z)/z^2, which is 1/2 at 0, and its derivatives: `count` of them in all."""
     near = jnp.abs(z) < 0.1
     small, far = jnp.where(near, z, 0.0), jnp.where(near, 1.0, z)
-    inverse, grown = 1 / far, jnp.expm1(far)
+    inverse, grown = 1 / far, jnp.exp(far) - 1
     value = (grown - far) * inverse * inverse
     slope = (grown * inverse - 2 * value) * inverse
     closed = [value, slope, (((grown + 1) - 2 * value) * inverse - 4 * slope) * inverse]

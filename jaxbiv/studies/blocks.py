@@ -123,6 +123,8 @@ def run_block(source: Source, methods: Methods, key: Real, first: int, count: in
             if estimator.model and fitted and not callable(estimator.method):
                 samples = samples_for(estimator.model, fitted, source, data)
             found, record = _estimated(estimator, samples, methods, key, first)
+        if record and estimator.method == "cox":
+            fitted = replace(fitted or source.model, effect="ph", margins=record.model.margins)
         own = _fields(found, _truth(source, fitted, methods, found.names))
         block |= {f"estimator{i}.{name}": values for name, values in own.items()}
         for j, (name, test) in enumerate(methods.tests.items()):

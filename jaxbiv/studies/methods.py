@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_level, check_names
-from jaxbiv.estimation import closed_forms, stages
+from jaxbiv.estimation import closed_forms, cox, stages
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference import prediction
@@ -20,6 +20,7 @@ T = TypeVar("T")
 #: The estimators that give a `Record`, by name.
 CLASSICAL: dict[str, Callable[..., Record]] = {
     "mle": maximum_likelihood,
+    "cox": cox.cox,
     "han": closed_forms.han,
     "log_moments": closed_forms.log_moments,
     "moments": closed_forms.moments,
@@ -29,6 +30,7 @@ CLASSICAL: dict[str, Callable[..., Record]] = {
 }
 _OPTIONS = {
     "mle": ("max_iterations",),
+    "cox": ("baseline",),
     "bayes": (
         "priors",
         "estimate",
@@ -51,7 +53,8 @@ class Estimator:
 
     `method` is "mle", "bayes", a name from `jaxbiv.estimators`, or a JAX function from one sample
     to a dict of estimates, or to a pair of dicts: estimates and standard errors. `model` is the
-    model that is fitted, by default the true one. For "bayes", `options` are `priors`, `estimate`
+    model that is fitted, by default the true one. For "cox", `options` may give `baseline`. For
+    "bayes", they are `priors`, `estimate`
     ("mean", "median" or "mode") and those of `posterior`.
     """
 
@@ -63,7 +66,11 @@ class Estimator:
         if not callable(self.method):
             check_names("estimator", [self.method], [*CLASSICAL, "bayes"])
         check_names("option of this estimator", self.options, _OPTIONS.get(str(self.method), ()))
-        if self.model and not all(margin.is_adapted for margin in self.model.margins):
+        if (
+            self.model
+            and self.method != "cox"
+            and not all(margin.is_adapted for margin in self.model.margins)
+        ):
             raise InputError(
                 "In a study, knots taken from the data would change with the block of samples. "
                 "Give them: jb.margins.Spline(knots=[...]), or Piecewise(cuts=[...])."

@@ -1,0 +1,109 @@
+"""Score tests of many markers from one null fit.
+
+A marker is a covariate of the pair, with one coefficient for both sides. Its score and information
+are products of the markers with each pair's derivatives, which are worked out once.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbiv.checks import numbers
+from jaxbiv.data import clusters
+from jaxbiv.data.observation import COMPOSITE, assumes
+from jaxbiv.errors import InputError
+from jaxbiv.estimation import scores
+from jaxbiv.estimation.record import Record
+from jaxbiv.progress import waiting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BLOCK_VALUES = 2**19
+# The share of a marker's information that the model's own parameters must leave.
+_COLLINEAR = 1e-9
+REASONS = (
+    "",
+    "missing or infinite values",
+    "constant",
+    "determined by the model's covariates",
+    "information not positive",
+)
+
+
+def _table(markers: Any, n: int) -> tuple[Any, Any]:
+    """What to slice into columns without copying the whole, and the columns' names if any."""
+    names = list(markers.columns) if hasattr(markers, "columns") else None
+    if hasattr(markers, "iloc") and markers.ndim == 1:
+        markers = markers.to_frame()
+    if not hasattr(markers, "shape"):
+        markers = numbers("markers", markers)
+    markers = markers[:, None] if len(markers.shape) == 1 else markers
+    if len(markers.shape) != 2 or markers.shape[0] != n:
+        raise InputError(
+            f"markers has the shape {markers.shape}. Give a row for each of the {n:,} pairs, in "
+            "their order, and a column for each marker."
+        )
+    return markers, names
+
+
+def _block(markers: Any, columns: slice) -> np.ndarray:
+    part = getattr(markers, "iloc", markers)[:, columns]
+    return numbers(
+        f"markers, from column {columns.start} on,",
+        part.toarray() if hasattr(part, "toarray") else part,
+    )
+
+
+@assumes("The score scan", COMPOSITE)
+@waiting("Scanning the markers")
+def scan(record: Record, markers: Any) -> "pd.DataFrame":
+    import pandas as pd
+    from scipy.special import chdtrc
+
+    record.require_estimates()
+    record.model.check_effect()
+    data, (markers, names) = record.data, _table(markers, record.data.n)
+    found, effects = scores.with_effects(record.model, record.values, data, record.matrices)
+    bread = scores.inverse(found.information, ~record.arrays.on_bound)[0]
+    counted = np.flatnonzero(found.weights[0])
+    weight = found.weights[0, counted, None]
+    first, own = (
+        weight * effects.first[0, counted].sum(axis=1, keepdims=True),
+        weight * found.scores[0, counted],
+    )
+    second = -weight * effects.second[0, counted].sum(axis=2)
+    linear, square = np.c_[first, second[:, :-2]], second[:, -2:].sum(axis=1)
+    count, size = markers.shape[1], max(_BLOCK_VALUES // data.n, 1)
+    results, reason = np.empty((2, count)), np.empty(count, np.int8)
+    for columns in (slice(i, min(i + size, count)) for i in range(0, count, size)):
+        g = _block(markers, columns)
+        g = g if len(counted) == data.n else g[counted]
+        with np.errstate(all="ignore"):
+            products, total = linear.T @ g, square @ (g * g)
+            regression = bread @ products[1:]
+            score = products[0] - own.sum(axis=0) @ regression
+            variance = left = total - np.sum(products[1:] * regression, axis=0)
+            if data.cluster is not None:
+                parts = clusters.totals(data.cluster[counted], (first * g - own @ regression)[None])
+                variance = np.sum(parts[0] ** 2, axis=0)
+            low, high = g.min(axis=0), g.max(axis=0)
+            faults = [
+                ~np.isfinite(high - low),
+                low == high,
+                np.abs(left) <= _COLLINEAR * np.abs(total),
+                ~(left > 0),
+            ]
+            reason[columns] = np.select(faults, [1, 2, 3, 4])
+            results[:, columns] = np.where(
+                reason[columns], np.nan, [score**2 / variance, score / left]
+            )
+    return pd.DataFrame(
+        {
+            "statistic": results[0],
+            "pvalue": chdtrc(1, results[0]),
+            "estimate": results[1],
+            "reason": pd.Categorical.from_codes(reason, list(REASONS)),
+        },
+        pd.Index(names, name="marker") if names else pd.RangeIndex(count, name="marker"),
+    )

@@ -1,0 +1,212 @@
+"""Cox margins in two stages, and score scans."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+
+import jaxbiv as jb
+from jaxbiv.estimators import cox
+from tests.diagnostics import by_hand
+from tests.support import assert_rate, reference_data, reference_table
+
+TRUTH = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.8, "b1[x]": 0.5, "b2[x]": -0.3}
+RIGHT, X = jb.censoring.Exponential(fraction=0.3), {"x": "normal(0, 1)"}
+
+
+def model_of(law, **options):
+    return jb.model(law, formula="x", effect="ph", **options)
+
+
+def sample(n=50, replicates=None):
+    return jb.simulate(0, model_of("clayton"), TRUTH | {"theta": 2.0}, n, replicates, RIGHT, X)
+
+
+def tied():
+    """With ties, weights, and a covariate that is far from zero."""
+    table = sample().to_frame()
+    t1, t2 = np.ceil(8 * table[["t1", "t2"]].to_numpy().T) / 8
+    weights = 0.5 + np.arange(50) % 3
+    return jb.Pairs.right_censored(
+        t1, table.event1, t2, table.event2, {"x": table.x + 3}, weights=weights
+    )
+
+
+def test_the_retinopathy_data_match_mets():
+    """The error of theta is a numerical jackknife's."""
+    data = jb.read_pairs(reference_table("diabetes_mets"), member="treat")
+    found = cox(jb.model("clayton", formula="treat", shared=True), data, "common")
+    assert_allclose([*found.params.values()], [0.9526614, -0.776638], 0, 6e-7)
+    assert_allclose([*found.stderr.values()], [0.3565, 0.147424], 0, 6e-5)
+
+
+@pytest.mark.parametrize("baseline", ["separate", "common"])
+def test_estimates_and_baselines_equal_a_plain_calculation(baseline):
+    data = tied()
+    t, d = np.r_[data.lower1, data.lower2], np.r_[data.upper1, data.upper2] < np.inf
+    w, side = np.tile(data.weights, 2), np.repeat([0, 1], 50)
+    x = np.tile(data.covariates["x"], 2)[:, None] * np.eye(2)[side]
+    together = (side[:, None] == side) | (baseline == "common")
+
+    def at_risk(b):
+        return (together & (t >= t[:, None])) @ (w * np.exp(x @ b))
+
+    b = optimize.minimize(lambda b: -(w * d) @ (x @ b - np.log(at_risk(b))), [0, 0], tol=1e-9).x
+    jumps = w * d / at_risk(b)
+    clocks = ((together & (t < t[:, None])) @ jumps * np.exp(x @ b)).reshape(2, 50)
+
+    def loss(theta):
+        return -data.weights @ np.log(by_hand.term((1, 1, theta), *clocks, *d.reshape(2, 50) * 1))
+
+    theta = optimize.minimize_scalar(loss, bounds=(0.1, 9), options={"xatol": 1e-8}).x
+    found = cox(model_of("clayton"), data, baseline)
+    assert_allclose([*found.params.values()], [theta, *b], 1e-5)
+    table = found.baseline(2)
+    wanted = (together[-1] & (t <= table[["time"]].to_numpy())) @ jumps
+    assert_allclose(table["cumulative_hazard"], wanted, 1e-5)
+    row = found.predict("survival", {"x": 3.0}, side=2, t=table["time"])
+    assert_allclose(row["estimate"], np.exp(-wanted * np.exp(3 * b[1])), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "baseline"),
+    [
+        (model_of("clayton"), "common"),
+        (model_of("gumbel", dependence_formula="x", fixed={"b2[x]": -0.2}), "separate"),
+    ],
+    ids=["clayton", "gumbel"],
+)
+def test_errors_equal_the_infinitesimal_jackknifes(model, baseline):
+    data, step = tied().take(np.arange(30)), 1e-4
+    places = [
+        ("survival", {"side": 2, "t": 1.0, "failed_at": 0.8}),
+        ("joint_survival", {"t1": 0.5, "t2": 1.0}),
+    ]
+
+    def results(weights, column):
+        found = cox(model, data.with_weights(weights), baseline)
+        own = found.summary()[column].loc[list(found.model.free)]
+        return np.r_[own, [found.predict(q, {"x": 2.5}, **at)[column][0] for q, at in places]]
+
+    centre = results(data.weights, "estimate")
+    slopes = [
+        (results(data.weights + move, "estimate") - centre) / step for move in step * np.eye(30)
+    ]
+    assert_allclose(
+        results(data.weights, "stderr"), np.sqrt(data.weights @ np.square(slopes)), 2e-3
+    )
+
+
+def test_a_batch_equals_a_loop_and_a_bad_replicate_touches_no_other():
+    data = sample(40, 4)
+    x, upper = np.array(data.covariates["x"]), np.array(data.upper2)
+    x[1], upper[2] = -np.argsort(np.argsort(data.lower1[1])), np.inf
+    data = jb.Pairs.intervals(*data.bounds[:3], upper, {"x": x})
+    found, alone = cox(model_of("frank"), data), cox(model_of("frank"), data.replicate(3))
+    assert [*found.status] == [0, jb.Status.UNBOUNDED, jb.Status.NO_EVENTS, 0]
+    assert_allclose(found.cov[3], alone.cov, 1e-6)
+    with pytest.raises(jb.InputError, match="not a batch"):
+        found.baseline()
+
+
+def test_curves_end_with_the_follow_up_and_can_be_drawn(eyes):
+    found = cox(jb.model("clayton", formula="adult"), eyes)
+    with pytest.warns(jb.FitWarning, match="ends with the follow-up"):
+        assert np.isnan(found.predict("survival", {"adult": 1}, side=1, t=99)["estimate"][0])
+    t, drawn = jb.plots.survival(found, ax=jb.plots.figure().subplots()).lines[0].get_data()
+    both = found.predict("survival", {"adult": [0, 1]}, side=1, t=t)["estimate"].to_numpy()
+    assert_allclose(drawn, np.bincount(eyes.covariates["adult"]) @ both.reshape(2, -1) / eyes.n)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jb.model("gamma_frailty"), "needs a copula"),
+        (jb.model("clayton", cure="mixture"), "a cure has no place"),
+        (jb.model("clayton", equal=[("shape1", "shape2")]), "baseline='common'"),
+        (jb.model("clayton", formula="adult + laser"), "collinear"),
+    ],
+)
+def test_what_cannot_be_is_refused(eyes, model, message):
+    with pytest.raises(jb.InputError, match=message):
+        cox(model, eyes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["clayton", "gumbel", "frank", "gaussian"])
+def test_intervals_cover_in_a_study(law):
+    options = {"estimators": "cox", "quantities": "kendall_tau", "covariates": X}
+    table = jb.study(
+        model_of(law), TRUTH | {"tau": 0.4}, 400, RIGHT, 1000, seed=1, **options
+    ).summary()
+    assert len(table) == 4 and not table["failed"].any()
+    assert np.all(np.abs(table["coverage"] - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 1000))
+
+
+def direct(fit, marker):
+    """From the gradient and Hessian of the model that has the marker, at the null's estimates."""
+    own = fit.model
+    formula = " + ".join([*filter(None, [own.formulas.get("side 1")]), "g"])
+    model = jb.model(own.law, own.margins, formula=formula, effect=own.effect, shared=True)
+    data = jb.Pairs.intervals(
+        *fit.data.bounds,
+        {**(fit.data.covariates or {}), "g": marker},
+        entry1=fit.data.entry1,
+        entry2=fit.data.entry2,
+        weights=fit.data.weights,
+    )
+    p = fit.params | {"b[g]": 0.0}
+    size, step = len(p), 1e-3 * np.array([*fit.stderr.values(), 0.1])
+    moves = np.array(
+        [s * np.eye(size)[:, None] + t * np.eye(size) for s in (1, -1) for t in (1, -1)]
+    )
+    points = np.array([*p.values()]) + step * moves.reshape(-1, size)
+    values = [
+        np.sum(np.asarray(model.loglik(dict(zip(p, row, strict=True)), data))) for row in points
+    ]
+    up, across, back, down = np.reshape(values, (4, size, size))
+    score, information = np.diag(up - down) / 4, (across + back - up - down) / 4
+    return score @ np.linalg.solve(information, score)
+
+
+@pytest.mark.parametrize("kind", ["whole weights", "left", "mixed", "entry"])
+def test_a_scan_equals_a_direct_calculation(kind):
+    fit = jb.fit(by_hand.MODEL, by_hand.sample(kind, 80))
+    marker = np.random.default_rng(1).integers(3, size=80)
+    assert fit.score_scan(marker)["statistic"][0] == pytest.approx(direct(fit, marker), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_so_does_one_of_the_areds_data():
+    data = reference_data("areds")
+    model = jb.model("clayton", "loglogistic", formula="SevScaleBL", effect="po", shared=True)
+    fit, marker = jb.fit(model, data), data.covariates["rs2284665"]
+    assert fit.score_scan(marker)["statistic"][0] == pytest.approx(direct(fit, marker), rel=1e-4)
+
+
+def test_a_scan_gives_reasons_and_takes_every_kind_of_table(regression):
+    n, adult = regression.data.n, regression.data.covariates["adult"]
+    g = np.random.default_rng(0).integers(3, size=n)
+    frame = pd.DataFrame({"rs1": g, "flat": 2, "gap": pd.array([None, *g[1:]]), "old": 3 - adult})
+    table = regression.score_scan(frame)
+    assert [reason[:7] for reason in table["reason"]] == ["", "constan", "missing", "determi"]
+    assert table["pvalue"].isna().tolist() == [False, True, True, True]
+    for given in (sparse.csr_array(g[:, None]), g.tolist(), frame["rs1"]):
+        assert_allclose(regression.score_scan(given)["statistic"], table["statistic"]["rs1"])
+    with pytest.raises(jb.InputError, match="a row for each of the 197 pairs"):
+        regression.score_scan(frame.T)
+
+
+def test_a_scan_holds_its_level_and_takes_a_memory_map_in_flat_memory(regression, tmp_path):
+    markers = np.lib.format.open_memmap(tmp_path / "g.npy", "w+", np.int8, (197, 100_000))
+    markers[:] = np.random.default_rng(0).integers(3, size=markers.shape, dtype=np.int8)
+    regression.score_scan(markers[:, :5])
+    tracemalloc.start()
+    table = regression.score_scan(markers)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * markers.size / 5
+    assert_rate(table["pvalue"][:2000] < 0.05, 0.05)
