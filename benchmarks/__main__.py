@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import bayes, gpu, paths, scale, solver, studies, waits
+from benchmarks import bayes, cox, gpu, paths, scale, solver, studies, waits
 
 SECTIONS = {
     section.__name__: section
@@ -17,7 +17,7 @@ SECTIONS = {
         waits.first_answers,
         *(solver.headline, solver.laws, solver.scaling, solver.convergence),
         *(paths.paths, studies.warm, studies.study),
-        *(scale.resampling, scale.regression, scale.reading),
+        *(cox.cox, scale.resampling, scale.regression, scale.reading),
         *(bayes.sampling, bayes.calibration),
         *(gpu.gpu_code, gpu.cpu_and_gpu),
     )

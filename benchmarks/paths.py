@@ -47,6 +47,10 @@ def paths(rounds):
             raise SystemExit(f"{name}: some fits failed.")
         note = f" ({1e3 * times[name].cpu / REPLICATES:.2f} ms a fit)"
         yield at_most(f"Fitting {name}", ratios[name], target, note)
+    plain = [name for name in draws if "gamma and" not in name]
+    slowest = max(plain, key=ratios.get)
+    note = f" ({slowest})"
+    yield at_most("Drawing: the slowest but for the gamma margins", ratios[slowest], 2, note)
     slowest = max(draws, key=ratios.get)
     yield at_most(
         "Drawing: the slowest of every law and margin", ratios[slowest], 2, f" ({slowest})"

@@ -1,4 +1,4 @@
-# R's contenders. Usage: Rscript peers.R maxLik|TMB|rjags FOLDER
+# R's contenders. Usage: Rscript peers.R maxLik|TMB|rjags|mets FOLDER
 # The folder holds data.csv. This prints wall time, processor time, and then the results.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
@@ -60,12 +60,28 @@ by_jags <- function(s) {
   as.matrix(coda.samples(chain, names(first), 1000, progress.bar = "none"))
 }
 
+# Cox margins with one baseline, and then Clayton's copula, with its standard error.
+by_mets <- function(long) {
+  margins <- phreg(Surv(time, status) ~ x + cluster(id), data = long)
+  found <- twostageMLE(margins, data = long, theta = 1)
+  stopifnot(found$var > 0)
+  found$theta
+}
+
+if (peer == "mets") {
+  samples <- lapply(samples, function(s) {
+    data.frame(
+      id = rep(seq_len(nrow(s)), each = 2), time = c(rbind(s$t1, s$t2)),
+      status = c(rbind(s$event1, s$event2)), x = rep(s$x, each = 2)
+    )
+  })
+}
 if (peer == "TMB") {
   if (!file.exists(dynlib("fgm"))) invisible(compile("fgm.cpp", "-O2"))
   dyn.load(dynlib("fgm"))
   f <- MakeADFun(tmb_data(samples[[1]]), list(z = rep(0, 7)), DLL = "fgm", silent = TRUE)
 }
-fit <- switch(peer, maxLik = by_maxlik, TMB = by_tmb, rjags = by_jags)
+fit <- switch(peer, maxLik = by_maxlik, TMB = by_tmb, rjags = by_jags, mets = by_mets)
 if (peer != "rjags") invisible(lapply(samples[1:3], fit))
 spent <- system.time(results <- unlist(lapply(samples, fit)))
 cat("\n", spent[["elapsed"]], spent[[1]] + spent[[2]], format(results, digits = 15), "\n")

@@ -29,9 +29,9 @@ def in_r(package, data):
         return _skipped(package, f"apt install r-cran-{package.lower()}")
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
-    data.times_only.to_frame().pipe(
-        lambda t: t if "replicate" in t else t.assign(replicate=0)
-    ).to_csv(folder / "data.csv")
+    data.to_frame().pipe(lambda t: t if "replicate" in t else t.assign(replicate=0)).to_csv(
+        folder / "data.csv"
+    )
     shutil.copy(HERE / "fgm.cpp", folder)
 
     def run():
