@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,19 +11,20 @@ import numpy as np
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_names
-from jaxbiv.estimation import partial, scores
+from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import Batch, as_batch, solve_all
-from jaxbiv.estimation.partial import Maximum, Members
+from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.estimation.posing import check_columns, posed
-from jaxbiv.estimation.problem import placing
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.estimation.status import Status
 from jaxbiv.margins.cox import Cox
 from jaxbiv.margins.weibull import Exponential
 from jaxbiv.models import likelihood
+from jaxbiv.models.form import Form, Local
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES
+from jaxbiv.models.univariate import Joint, at
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.plan import Plan, in_parallel
 from jaxbiv.runtime.programs import remembered, run_once
@@ -30,24 +32,11 @@ from jaxbiv.runtime.programs import remembered, run_once
 T = TypeVar("T")
 BASELINES = ("separate", "common")
 RATES = ("rate1", "rate2")
+_UNIT_RATES = tuple((name, 1.0) for name in RATES)
 #: Stands for a clock that shows 0.
 START = 1e-60
 # The first stage takes this many members at a time, which a cache holds, and both stages this many.
 _MEMBERS, _BLOCK = 2**15, 2**20
-
-
-class FirstStage(NamedTuple):
-    members: Members
-    found: Maximum
-    #: What each coefficient is multiplied by in `found`, and the linear predictor's centre.
-    spread: np.ndarray
-    centre: np.ndarray
-    #: The columns' centres, as they are in `members`.
-    means: np.ndarray
-    influence: np.ndarray
-    #: The baseline that each member's clock takes, and whether that is half way up a jump.
-    before: np.ndarray
-    halved: np.ndarray
 
 
 class Stages(NamedTuple):
@@ -56,7 +45,7 @@ class Stages(NamedTuple):
     on_clocks: Model
     baseline: str
     #: For one sample: its first stage, and each pair's influence on the free parameters.
-    first: FirstStage | None
+    first: CoxMargins | None
     influence: np.ndarray | None
 
 
@@ -67,11 +56,7 @@ def _on_clocks(model: Model, baseline: str) -> Model:
     own = {name for k in (0, 1) for name in model.side_names(k).values()}
     if baseline == "common":
         model = replace(model, equal=tuple(g for g in model.equal if not set(g) <= own))
-    named = own & {
-        *dict(model.fixed),
-        *(n for group in model.equal for n in group),
-        *model.formulas,
-    }
+    named = own & set(chain(dict(model.fixed), *model.equal, model.formulas))
     if any(model.cure) or named or model.effect == "po":
         what = min(named) if named else "a cure" if any(model.cure) else "effect='po'"
         raise InputError(
@@ -83,64 +68,16 @@ def _on_clocks(model: Model, baseline: str) -> Model:
 
 
 @remembered
-def _has_no_limit_at_zero(law: Model) -> bool:
+def _has_no_limit_at_zero(form: Form) -> bool:
     """Whether the law's density vanishes or has no bound where a clock starts, as Gumbel's does."""
     t = np.array([[START, START, 1.0], [START**0.5, START**0.5, 1.0]])
-    data = Pairs.complete(t, t[:, ::-1] * [1, 2, 1], check=False)
 
     def logs(tau: np.ndarray) -> np.ndarray:
-        p = {**law.law.near_tau(tau), **law.constants}
-        return likelihood.loglik(law, {name: p[name] for name in law.declared}, data, {})
+        joint = Joint(form, Local({**form.law.near_tau(tau), **dict(_UNIT_RATES)}))
+        return joint.log(at(t), at(t[:, ::-1] * [1, 2, 1]), frozenset())
 
     nearer, further = np.asarray(run_once(logs, np.float64(0.3)))
     return not np.allclose(nearer, further, 0, 1e-6)
-
-
-def _first_stage(model: Model, batch: Batch, strata: int, halve: bool) -> FirstStage:
-    data, matrices = batch
-    count, n = data.shape
-    names = [name for name in model.free if model.roles[name].target in SIDES]
-    columns, fixed = np.zeros((count, 2, n, len(names))), np.zeros((count, 2, n))
-    for predictor in (own for own in model.acting if own.on_a_side):
-        k, matrix, own = (
-            SIDES.index(predictor.target),
-            matrices[predictor.target],
-            placing(model, predictor),
-        )
-        places = [names.index(model.free[i]) for i in own.positions]
-        columns[:, k][..., places] = matrix @ own.merge
-        fixed[:, k] = matrix @ [model.constants.get(name, 0.0) for name in predictor.coefficients]
-    shape = (count, strata, 2 * n // strata)
-    time, event, weight = (
-        np.stack(both, axis=1).reshape(shape)
-        for both in (
-            data.bounds[::2],
-            (data.upper1 < np.inf, data.upper2 < np.inf),
-            [data.weights] * 2,
-        )
-    )
-    columns, fixed = columns.reshape(*shape, len(names)), fixed.reshape(shape)
-    share = weight / weight.sum(axis=2, keepdims=True)
-    means, centre = share[:, :, None] @ columns, np.sum(share * fixed, axis=2, keepdims=True)
-    centred = columns - means
-    spread = np.abs(centred).max(axis=(1, 2), keepdims=True)
-    spread = np.where(spread > 1e-13 * np.abs(means).max(axis=1, keepdims=True), spread, np.inf)
-    members = Members.of(time, event, weight, centred / spread, fixed - centre)
-    found = partial.maximum(members)
-    before = members.from_earlier(found.point.jump, own=False)
-    halved = (before == 0) & (members.event if halve else False)
-    before = np.where(halved, found.point.hazard / 2, before)
-    centre = centre + (means / spread @ found.b[:, None, :, None])[..., 0]
-    influence = partial.influence(members, found)
-    return FirstStage(
-        members, found, spread[:, 0, 0], centre, means / spread, influence, before, halved
-    )
-
-
-def by_pair(stage: FirstStage, values: np.ndarray) -> np.ndarray:
-    """From the sorted members to (replicates, sides, pairs, ...)."""
-    count, strata, size = values.shape[:3]
-    return stage.members.as_given(values).reshape(count, 2, strata * size // 2, *values.shape[3:])
 
 
 def _part(batch: Batch, rows: slice) -> Batch:
@@ -149,95 +86,66 @@ def _part(batch: Batch, rows: slice) -> Batch:
 
 def _law_alone(model: Model) -> Model:
     law = model.without([*SIDES, *RATES])
-    return replace(law, fixed=(*law.fixed, *dict.fromkeys(RATES, 1.0).items()))
+    return replace(law, fixed=(*law.fixed, *_UNIT_RATES))
+
+
+def _each(function: Callable[[int], T], count: int) -> list[T]:
+    return list(in_parallel(lambda i, _: function(i), range(count), Plan.choose().workers()))
+
+
+def _refusals(law: Model, data: Pairs, strata: int) -> np.ndarray:
+    """Each replicate's status if it cannot be fitted, and otherwise 0."""
+    events = np.sum(data.weights * np.isfinite(data.bounds[1::2]), axis=2)
+    empty = (events.min(axis=0) if strata == 2 or law.free else events.sum(axis=0)) == 0
+    invalid = np.asarray(likelihood.invalid_rows(law, data)).any(axis=1)
+    return np.select([invalid, empty], [Status.INVALID_INPUT, Status.NO_EVENTS])
+
+
+def _second_stage(
+    law: Model, batch: Batch, margins: list[CoxMargins], failed: np.ndarray, single: bool
+) -> tuple[Arrays, np.ndarray]:
+    """The law's fit, and each pair's influence on it through both stages."""
+    clocks = np.maximum(np.concatenate([own.clocks for own in margins]), START)
+    clocks[failed] = np.nan
+    (x, y), (first, second) = clocks.swapaxes(0, 1), np.isfinite(batch.data.bounds[1::2])
+    data = Pairs.right_censored(x, first, y, second, weights=batch.data.weights, check=False)
+    data = data.replicate(0) if single else data
+    matrices = {target: a for target, a in batch.matrices.items() if target not in SIDES}
+    arrays = solve_all(law, data, matrices)
+    found, effects = scores.with_effects(law, arrays.last, data, matrices)
+    slopes = np.moveaxis(found.weights[..., None, None] * effects.second[:, :, :-2], 3, 1)
+    parts = np.split(slopes, np.cumsum([len(own.spread) for own in margins]))
+    through = np.concatenate(_each(lambda i: margins[i].on_clocks(parts[i]), len(margins)))
+    bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
+    return arrays, (found.scores + through) @ bread
 
 
 @np.errstate(all="ignore")
 def _block(
     model: Model, data: Pairs, batch: Batch, strata: int
-) -> tuple[Arrays, FirstStage, np.ndarray]:
+) -> tuple[Arrays, CoxMargins, np.ndarray]:
     """`data` give the clusters, and say whether this is one sample."""
     law, (count, n) = _law_alone(model), batch.data.shape
-    batch = Batch(*likelihood.counted_only(*batch))
-    halve = bool(law.law.parameters) and _has_no_limit_at_zero(
-        replace(law.without_predictors(), fixed=tuple(dict.fromkeys(RATES, 1.0).items()), equal=())
-    )
-    size = max(_MEMBERS // (2 * n), 1)
-    parts = [slice(i, i + size) for i in range(0, count, size)]
-
-    def each(function: Callable[[int], T]) -> list[T]:
-        quiet = np.errstate(all="ignore")(function)
-        return list(in_parallel(lambda i, _: quiet(i), range(len(parts)), Plan.choose().workers()))
-
-    stages = each(lambda i: _first_stage(model, _part(batch, parts[i]), strata, halve))
-    status = np.concatenate([own.found.status for own in stages])
-    events = [
-        np.sum(batch.data.weights * (upper < np.inf), axis=1) for upper in batch.data.bounds[1::2]
-    ]
-    status = np.where(
-        (np.min if strata == 2 or law.free else np.sum)(events, axis=0) == 0,
-        Status.NO_EVENTS,
-        status,
-    )
-    status = np.where(
-        np.asarray(likelihood.invalid_rows(law, batch.data)).any(axis=1),
-        Status.INVALID_INPUT,
-        status,
-    )
-    free = [name for name in model.free if name not in RATES]
-    early = [i for i, name in enumerate(free) if name not in law.free]
-    late = [free.index(name) for name in law.free]
-    values, influence = np.empty((count, len(free))), np.empty((count, n, len(free)))
-    values[:, early] = np.concatenate([own.found.b / own.spread for own in stages])
-    influence[..., early] = np.concatenate(
-        [by_pair(own, own.influence).sum(axis=1) / own.spread[:, None] for own in stages]
-    )
-    on_bound, held, turns = np.zeros(values.shape, bool), np.zeros(values.shape, bool), 0 * status
+    batch, size = Batch(*likelihood.counted_only(*batch)), max(_MEMBERS // (2 * n), 1)
+    halve = bool(law.free) and _has_no_limit_at_zero(law.form)
+    parts = [_part(batch, slice(i, i + size)) for i in range(0, count, size)]
+    margins = _each(lambda i: CoxMargins.of(model, parts[i], strata, halve), len(parts))
+    status = _refusals(law, batch.data, strata)
+    status = np.where(status, status, np.concatenate([own.found.status for own in margins]))
+    late = np.isin([name for name in model.free if name not in RATES], law.free)
+    values, influence = np.empty((count, len(late))), np.empty((count, n, len(late)))
+    values[:, ~late] = np.concatenate([own.found.b / own.spread for own in margins])
+    influence[..., ~late] = np.concatenate([own.on_coefficients for own in margins])
+    on_bound, held = np.zeros((2, *values.shape), bool)
     if law.free:
-        clocks = np.concatenate([by_pair(own, own.before * own.found.point.risk) for own in stages])
-        x, y = np.where(status[:, None, None] == 0, np.maximum(clocks, START), np.nan).swapaxes(
-            0, 1
+        second, influence[..., late] = _second_stage(
+            law, batch, margins, status != 0, len(data.shape) == 1
         )
-        upper1, upper2 = (
-            np.where(u < np.inf, own, u)
-            for own, u in zip((x, y), batch.data.bounds[1::2], strict=True)
-        )
-        timed = replace(
-            batch.data,
-            lower1=x,
-            upper1=upper1,
-            lower2=y,
-            upper2=upper2,
-            kinds=frozenset({"right"}),
-            entry1=None,
-            entry2=None,
-            risks=None,
-        )
-        columns = {target: a for target, a in batch.matrices.items() if target not in SIDES}
-        if len(data.shape) == 1:
-            timed = timed.replicate(0)
-        second = solve_all(law, timed, columns)
-        found, effects = scores.with_effects(law, second.last, timed, columns)
-        slopes = (found.weights[..., None, None] * effects.second[:, :, :-2]).transpose(0, 3, 1, 2)
-
-        def through_the_margins(i: int) -> np.ndarray:
-            own = stages[i]
-            given = own.members.as_sorted(slopes[parts[i]].reshape(*own.before.shape, -1))
-            return by_pair(
-                own,
-                partial.on_clocks(
-                    own.members, own.found.point, own.influence, given, own.halved, own.before
-                ),
-            ).sum(axis=1)
-
-        held[:, late], on_bound[:, late] = np.isnan(second.stderr), second.on_bound
-        bread = scores.inverse(found.information, ~held[:, late])
-        influence[..., late] = (found.scores + np.concatenate(each(through_the_margins))) @ bread
-        values[:, late], turns = second.last, second.iterations
-        status = np.where(status == 0, second.status, status)
+        values[:, late], on_bound[:, late] = second.last, second.on_bound
+        held[:, late], status = np.isnan(second.stderr), np.where(status, status, second.status)
     cov = np.where(held[:, None] | held[..., None], np.nan, scores.variance(influence, data))
-    arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, turns)
-    return arrays.with_cov(cov), stages[0], influence
+    arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
+    return arrays.with_cov(cov), margins[0], influence
 
 
 @assumes(

@@ -176,23 +176,3 @@ def on_baseline(own: Members, point: Point, on_b: np.ndarray, values: np.ndarray
     """
     through = _total(point.jump, point.mean, values)
     return residuals(own, point, point.share[..., None] * values) - on_b @ through[:, None]
-
-
-def on_clocks(
-    own: Members,
-    point: Point,
-    on_b: np.ndarray,
-    slopes: np.ndarray,
-    halved: np.ndarray,
-    before: np.ndarray,
-) -> np.ndarray:
-    """Each member's influence on the sum of `slopes` times log(`before` risk). `before` is the
-    baseline just before a member's time, and where `halved` holds, half way up its jump.
-    """
-    relative = np.divide(
-        slopes, before[..., None], np.zeros_like(slopes), where=before[..., None] > 0
-    )
-    half = relative * (0.5 * halved[..., None])
-    values = own.from_later(relative - half, own=False) + own.from_later(half)
-    direct = (own.columns.swapaxes(2, 3) @ slopes).sum(axis=1)
-    return on_baseline(own, point, on_b, values) + on_b @ direct[:, None]

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation import partial, scores
-from jaxbiv.estimation.cox import RATES, START, FirstStage, Stages, by_pair
+from jaxbiv.estimation.cox import RATES, START, Stages
+from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.inference import prediction
 from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
@@ -28,7 +29,7 @@ class Baselines:
     """Of one sample. A side's baseline is for a pair whose columns are all zero."""
 
     stages: Stages
-    first: FirstStage
+    first: CoxMargins
 
     def _stratum(self, k: int) -> int:
         return k if self.stages.baseline == "separate" else 0
@@ -69,7 +70,7 @@ class Baselines:
         found = partial.on_baseline(
             own.members, own.found.point, own.influence, within / np.where(total > 0, total, 1.0)
         )
-        return by_pair(own, found - own.influence @ own.means[0, s, 0][:, None]).sum(axis=1)[0]
+        return own.by_side(found - own.influence @ own.means[0, s, 0][:, None]).sum(axis=1)[0]
 
     def predict(
         self, name: str, covariates: AtCovariates, level: float, arguments: dict[str, Real]

@@ -214,7 +214,7 @@ def test_ranges_that_do_not_overlap_cannot_be_tied():
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_kidney_data_give_parfm_s_positive_stable_frailty(order):
     """An exponential hazard under that frailty is Hougaard's law with both shapes alpha."""
-    table = pd.read_csv(ROOT / "tests" / "reference" / "kidney.csv")
+    table = pd.read_csv(ROOT / "jaxbiv" / "datasets" / "kidney.csv")
     table = table.assign(sex=table["sex"] - 1, catheter=table.groupby("id").cumcount())
     data = jb.Pairs.from_long(table, member="catheter")
     equal = [("scale1", "scale2"), ("alpha", "shape1", "shape2")[::order]]

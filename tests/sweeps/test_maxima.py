@@ -2,16 +2,14 @@
 
 import os
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxbiv as jb
 from jaxbiv import censoring as c
 from jaxbiv.margins import MARGINS, Spline
-from tests.support import ROOT, current_status, reference_data, scaled
+from tests.support import current_status, reference_data, scaled
 from tests.sweeps.optimiser import maxima
 
 pytestmark = pytest.mark.slow
@@ -28,17 +26,16 @@ def samples():
     found = {
         "diabetic": jb.datasets.diabetic(),
         "dmba": jb.datasets.dmba(),
-        "kidney": jb.read_pairs(ROOT / "tests" / "reference" / "kidney.csv"),
+        "kidney": jb.datasets.kidney(),
+        "colon": scaled(jb.datasets.colon().times_only, 365.25),
         "strong": jb.simulate(0, gumbel, strong, 100, None, c.Exponential(fraction=0.3)),
         "negative": jb.simulate(0, frank, negative, 60, None, c.Uniform(fraction=0.3)),
         "apart": jb.simulate(0, jb.model("independent"), WEIBULLS, 40, None, c.Fixed(fraction=0.5)),
         "left": jb.simulate(1, gumbel, strong, 80, None, c.LeftUniform(fraction=0.2)),
         "visits": jb.simulate(1, frank, negative, 80, None, c.Periodic(fraction=0.1)),
     }
-    if folder := os.environ.get("JAXBIV_REFERENCE_DATA"):
+    if os.environ.get("JAXBIV_REFERENCE_DATA"):
         found |= {name: reference_data(name) for name in ("bone", "uefa", "twins", "areds")}
-        colon = pd.read_csv(Path(folder) / "colon.csv")
-        found["colon"] = jb.Pairs.right_censored(*(colon.iloc[:, k] for k in (1, 2, 3, 4)))
     return {name: data.times_only for name, data in found.items()}
 
 
@@ -68,7 +65,7 @@ PAIRINGS += [(f"clayton{turn}", "weibull") for turn in (90, 180, 270)]
 PAIRINGS += [
     ("dprh" if margin.falling else "clayton", name)
     for name, margin in MARGINS.items()
-    if name not in ("weibull", "spline")
+    if name not in ("weibull", "spline", "piecewise")
 ]
 
 
@@ -90,6 +87,12 @@ def test_small_current_status_samples_fail_only_where_there_is_no_maximum(law, m
     model, data = jb.model(law, margin), current_status(0, (60, 40))
     for i in np.flatnonzero(jb.fit_batch(model, data).status):
         assert not maxima(model, data.replicate(i), 2), f"Sample {i} has a maximum"
+
+
+@pytest.mark.parametrize("pieces", [1, 3, 5])
+def test_every_piecewise_margin_fits(pieces):
+    model = jb.model("clayton", jb.margins.Piecewise(pieces))
+    assert all(jb.fit(model, data).converged for data in samples().values())
 
 
 @pytest.mark.parametrize("setting", [1, 2, 3, 5, 7, "knots"])
