@@ -44,7 +44,8 @@ def test_every_two_members_make_a_pair_and_each_member_counts_once(ids):
     assert data.n == np.maximum(sizes * (sizes - 1) // 2, 1).sum()
     counted = np.bincount(np.r_[data.lower1, data.lower2].astype(int), np.r_[weights, weights])
     assert_allclose(counted[1:], 1)
-    assert [data.cluster_names[c] for c in data.cluster] == [ids[int(i) - 1] for i in data.lower1]
+    later = np.maximum(data.lower1, data.lower2)
+    assert [data.cluster_names[c] for c in data.cluster] == [ids[int(i) - 1] for i in later]
 
 
 def test_errors_equal_those_of_survreg_and_coxph_with_clusters():
@@ -76,6 +77,38 @@ def test_the_order_of_members_changes_nothing(fit):
     assert again.params == pytest.approx(fit.params) and again.stderr == pytest.approx(fit.stderr)
     with pytest.raises(jb.InputError, match="come in no order"):
         jb.fit(jb.model("clayton", ("weibull", "lognormal")), fit.data)
+
+
+def test_what_is_learned_counts_each_member_once():
+    table = litters(1, 40).sort_values(["id", "time"])
+    data = jb.Pairs.from_clusters(table)
+    fit = jb.fit(jb.model("independent", "piecewise", formula="scale(x)", effect="ph"), data)
+    assert_allclose(fit.model.margins[0].cuts, table.time[table.status].quantile([0.25, 0.5, 0.75]))
+    plain = jb.fit(jb.model("independent", "piecewise", formula="x", effect="ph"), data)
+    assert fit.params["b1[scale(x)]"] == pytest.approx(plain.params["b1[x]"] * table.x.std())
+    alone = jb.Pairs.from_clusters(table.assign(id=range(len(table))))
+    assert jb.fit(plain.model, alone).params == pytest.approx(plain.params)
+    assert_allclose(
+        jb.nonparametric.turnbull(data, 1), jb.nonparametric.turnbull(alone, 2), 0, 1e-5
+    )
+    assert len(jb.forward_selection(jb.model("clayton"), data, ["x"]).path) == 1
+    with pytest.raises(jb.InputError, match="lie in the clusters 7\\."):
+        jb.fit(MODEL, jb.Pairs.from_clusters(table.assign(x=table.x.where(table.id != 7))))
+    with pytest.warns(jb.FitWarning, match="spell them alike"):
+        jb.Pairs.from_clusters({"id": ["a", "a", "A"], "time": [1, 2, 3], "status": [1, 1, 1]})
+
+
+def test_a_side_has_only_the_levels_of_its_own_members():
+    table = pd.read_csv(FOLDER / "diabetic.csv").assign(
+        site=lambda t: t.laser, ward=lambda t: t.id % 30
+    )
+    table.loc[table.id < 300, "site"] = "rare"
+    data = jb.Pairs.from_clusters(
+        table.query("trt == 0 or id >= 300"), member="trt", cluster="ward"
+    )
+    fit = jb.fit(jb.model("clayton", formula="site"), data)
+    assert [name for name in fit.params if "rare" in name] == ["b1[site[T.rare]]"]
+    assert "in 30 clusters" in str(fit)
 
 
 def test_an_incomplete_pair_keeps_its_side_and_the_plain_likelihood():

@@ -13,6 +13,7 @@ from jaxbiv.estimators import cox
 from tests.diagnostics import by_hand
 from tests.support import assert_rate, reference_data, reference_table
 
+pytestmark = pytest.mark.filterwarnings("ignore:At an average event")
 TRUTH = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.8, "b1[x]": 0.5, "b2[x]": -0.3}
 RIGHT, X = jb.censoring.Exponential(fraction=0.3), {"x": "normal(0, 1)"}
 
@@ -110,6 +111,18 @@ def test_a_batch_equals_a_loop_and_a_bad_replicate_touches_no_other():
     assert_allclose(found.cov[3], alone.cov, 1e-6)
     with pytest.raises(jb.InputError, match="not a batch"):
         found.baseline()
+
+
+def test_an_early_partner_and_coarse_ties(eyes):
+    found = cox(jb.model("gumbel"), eyes)
+    early, first = found.predict("survival", side=1, t=1.0, failed_at=[0.1, 0.125])["estimate"]
+    assert 0.8 * first < early < first
+    table = eyes.to_frame()
+    coarse = jb.Pairs.right_censored(
+        table.t1 // 2 + 1, table.event1, table.t2 // 2 + 1.5, table.event2
+    )
+    with pytest.warns(jb.FitWarning, match="of all events are tied"):
+        cox(jb.model("gumbel"), coarse)
 
 
 def test_curves_end_with_the_follow_up_and_can_be_drawn(eyes):

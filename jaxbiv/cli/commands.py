@@ -109,8 +109,10 @@ def fit(
 ) -> bool:
     if (prior and not bayes) or (save and bayes):
         raise InputError("--prior needs --bayes, and --save is for fits without it.")
-    if (baseline and not cox) or (cox and (bayes or save)):
-        raise InputError("--baseline needs --cox, which takes neither --bayes nor --save.")
+    if baseline and not cox:
+        raise InputError("--baseline needs --cox.")
+    if cox and (bayes or save):
+        raise InputError("--cox takes neither --bayes nor --save. For its results, use --json.")
     groups = [_listed([group]) for group in equal or ()]
     model = _model(
         **settings,

@@ -25,7 +25,13 @@ def coded(labels: ArrayLike, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[
         pd.Series(values if values.ndim == 1 else values.ravel()), sort=True
     )
     codes = codes.reshape(values.shape)
-    refuse(codes < 0, "cluster", "is missing", "Give a pair that stands alone a label of its own.")
+    blank = [i for i, name in enumerate(names) if isinstance(name, str) and not name.strip()]
+    refuse(
+        np.isin(codes, [-1, *blank]),
+        "cluster",
+        "is missing",
+        "Give a pair that stands alone a label of its own.",
+    )
     return np.broadcast_to(codes, shape), tuple(names.tolist())
 
 

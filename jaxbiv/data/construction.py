@@ -49,6 +49,7 @@ class Options:
     check: bool
     risks: str | None = None
     cluster: ArrayLike | None = None
+    exchangeable: bool = False
 
     @property
     def columns(self) -> dict[str, ArrayLike]:
@@ -163,7 +164,7 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
         if options.risks:
             bounds = risks.matched(bounds)
             risks.check(options.risks, bounds, (first.lower_name, second.lower_name), extras)
-        elif kinds == {"right"}:
+        elif kinds == {"right"} and not options.exchangeable:
             risks.warn_if_likely(*bounds)
     for values in bounds:
         if isinstance(values, np.ndarray):
@@ -172,4 +173,5 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
     named = dict(zip(_BOUNDS, bounds, strict=True))
     if options.cluster is not None:
         extras["cluster"], extras["cluster_names"] = clusters.coded(options.cluster, shape)
+    extras["exchangeable"] = options.exchangeable
     return named | extras | {"covariates": covariates, "kinds": kinds, "risks": options.risks}

@@ -89,8 +89,9 @@ def _evidence(
         if data.cluster is None:
             return []
         # A weight stands for several pairs in one cluster.
-        several = False if data.weights is None else ~np.isin(data.weights, (0, 1))
-        return [("The cluster", "is shared", has_company(data.cluster) | several)]
+        several = ~np.isin(1 if data.weights is None else data.weights, (0, 1))
+        shared = has_company(data.cluster)
+        return [("The cluster", "is shared", shared), ("The weight", "is not 1", several)]
     if data.weights is None:
         return []
     weights = np.asarray(data.weights)

@@ -258,6 +258,29 @@ class Pairs:
         return replace(self.times_only, cluster=None, exchangeable=False)
 
     @property
+    def unseen(self) -> np.ndarray:
+        """For each side, the pairs in which nothing is known of it."""
+        lower, upper = np.array(self.bounds[::2]), np.array(self.bounds[1::2])
+        return (upper == np.inf) & ((lower == 0) | (lower == -np.inf))
+
+    @property
+    def pooled(self) -> "Pairs":
+        """One sample, unclustered. If its members come in no order, each side holds them all."""
+        own = self.unclustered
+        if not self.exchangeable:
+            return own
+        entries = {"entry1": own.entry2, "entry2": own.entry1}
+        other = replace(
+            own,
+            lower1=own.lower2,
+            upper1=own.upper2,
+            lower2=own.lower1,
+            upper2=own.upper1,
+            **entries,
+        )
+        return jax.tree.map(lambda *both: np.concatenate(both), own, other)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(np.shape(self.lower1))
 
@@ -334,6 +357,8 @@ class Pairs:
         """How many pairs there are, and of what kind."""
         risks = f" under {self.risks.replace('_', '-')} risks" if self.risks else ""
         within = "" if self.cluster is None else f" in {len(np.unique(self.cluster)):,} clusters"
+        if within and (lone := self.unseen.sum()):
+            within += f", {lone:,} with a member unseen"
         return f"{self.n:,} pairs{within}{risks}"
 
     def __repr__(self) -> str:
@@ -355,12 +380,12 @@ def pairs_from_columns(columns: PairColumns) -> Pairs:
         check=True,
         risks=columns.risks,
         cluster=columns.cluster,
+        exchangeable=columns.exchangeable,
     )
     try:
         pairs = Pairs(**between((first.lower, first.upper, second.lower, second.upper), options))
     except checks.RowError as error:
         raise columns.restated(error) from None
-    pairs = replace(pairs, exchangeable=columns.exchangeable)
     if columns.flagged is None:
         return pairs
     # Flagged data have one form whether or not any time happens to be censored.

@@ -95,7 +95,7 @@ class Design:
         if not self.columns:
             return BySide(None, None)
         columns = self._columns(covariates)
-        layout = _layout(columns, weights)
+        layout = _layout(columns, weights, self.side)
         return _by_side(sparing_weightless(partial(self._evaluated, columns), layout), layout)
 
     def of_side(self, side: int, covariates: Covariates | None, weights: Real = None) -> "Design":
@@ -104,7 +104,7 @@ class Design:
             return self
         formula, own = parse(self.formula), replace(self, side=side)
         columns = own._columns(covariates)
-        layout = _layout(columns, weights)
+        layout = _layout(columns, weights, side)
         table = _table(formula, self.variables, columns, layout.replacing(layout.weightless))
         pairs = zip(formula.factors, self.factors, strict=True)
         learned = tuple(factors.narrowed(factor, pooled, table) for factor, pooled in pairs)
@@ -207,7 +207,12 @@ def _select(formula: Formula, covariates: Covariates | None) -> dict[str, Column
     return columns
 
 
-def _layout(columns: dict[str, Column], weights: Real) -> Layout:
+def _layout(columns: dict[str, Column], weights: Real, side: int | None = None) -> Layout:
+    """`weights` may be a tuple with each side's."""
+    if isinstance(weights, tuple) and side is None:
+        pooled = Layout.of(columns, np.mean(weights, axis=0))
+        return replace(pooled, by_side=np.array(weights))
+    weights = weights[side or 0] if isinstance(weights, tuple) else weights
     known = weights is not None and not is_traced(weights, columns)
     return Layout.of(columns, np.asarray(weights, float) if known else None)
 

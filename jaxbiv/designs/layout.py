@@ -29,6 +29,8 @@ class Layout:
     weights: np.ndarray | None = None
     #: The pairs of weight 0 that take the covariates of the first pair that counts.
     replaced: np.ndarray | None = None
+    #: Each side's own weights, where some members were not seen.
+    by_side: np.ndarray | None = None
 
     @classmethod
     def of(cls, columns: dict[str, Column], weights: np.ndarray | None = None) -> "Layout":
@@ -48,6 +50,8 @@ class Layout:
 
     @property
     def row_weights(self) -> np.ndarray | None:
+        if self.by_side is not None and self.sides == 2:
+            return self.by_side.ravel()
         return None if self.weights is None else np.tile(self.weights.ravel(), self.sides)
 
     @property

@@ -129,7 +129,8 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> "pd.DataF
     """
     import pandas as pd
 
-    weight, (lower, upper) = checked_weights(data), data.side(side)
+    check_pairs(data, batch=False)
+    weight, (lower, upper) = checked_weights(data.pooled), data.pooled.side(side)
     lower, upper, weight = lower[weight > 0], upper[weight > 0], weight[weight > 0] / weight.sum()
     # Position 2k is the k-th distinct value, and 2k + 1 the gap after it.
     values = np.unique(np.r_[lower, upper])

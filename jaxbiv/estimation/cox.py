@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, check_names
+from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import Batch, as_batch, solve_all
 from jaxbiv.estimation.cox_margins import CoxMargins
@@ -33,6 +33,7 @@ T = TypeVar("T")
 BASELINES = ("separate", "common")
 RATES = ("rate1", "rate2")
 _UNIT_RATES = tuple((name, 1.0) for name in RATES)
+_COARSE = 0.1
 #: Stands for a clock that shows 0.
 START = 1e-60
 # The first stage takes this many members at a time, which a cache holds, and both stages this many.
@@ -160,7 +161,16 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
     if data.exchangeable and baseline == "separate":
         raise InputError("The members of a cluster come in no order: use baseline='common'.")
     model, matrices = posed(_on_clocks(model, baseline), data)
-    check_columns(model, matrices)
+    for group in model.equal:
+        if len({model.roles[name].target in SIDES for name in group}) > 1:
+            raise InputError(f"{group} tie the margins to the law, so no stage can come first.")
+    try:
+        check_columns(model, matrices)
+    except InputError as error:
+        hint = " To compare the sides, pass baseline='common'." * (
+            model.shared and baseline == "separate"
+        )
+        raise InputError(f"{error}{hint}") from None
     batch, single = as_batch(data, matrices), len(data.shape) == 1
     size, found = max(_BLOCK // (2 * data.n), 1), []
     for first in range(0, batch.data.shape[0], size):
@@ -173,6 +183,11 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
     shown = replace(model.without(RATES), margins=(Cox(), Cox()))
     arrays = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     record = Record(shown, data, matrices, arrays, is_maximum=False)
+    if single and _law_alone(model).free and stage.tied_share > _COARSE:
+        warn(
+            f"At an average event, {stage.tied_share:.0%} of all events are tied. That biases the "
+            "dependence: give jb.fit the intervals that the times were rounded from."
+        )
     kept = (stage, influence[0]) if single else (None, None)
     return Stages(record, model.without(RATES), baseline, *kept)
 

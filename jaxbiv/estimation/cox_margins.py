@@ -73,6 +73,15 @@ class CoxMargins(NamedTuple):
         )
 
     @property
+    def tied_share(self) -> float:
+        """The chance that two of a stratum's events are tied, in the first sample."""
+        own, tied, couples = self.members, 0, 0
+        for time, counted in zip(own.time[0], own.event[0] & (own.weight[0] > 0), strict=True):
+            counts = np.unique(time[counted], return_counts=True)[1]
+            tied, couples = tied + int(counts @ (counts - 1)), couples + counts.sum() ** 2
+        return tied / max(couples, 1)
+
+    @property
     def clocks(self) -> np.ndarray:
         return self.by_side(self.before * self.found.point.risk)
 

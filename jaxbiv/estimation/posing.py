@@ -53,7 +53,7 @@ def _alike(model: Model) -> Model:
     if not (same and formulas[0] == formulas[1] and model.law.exchangeable and model.sign > 0):
         raise InputError(
             "The members of a cluster come in no order, so the model must treat both sides alike: "
-            "give them one margin, cure and formula, and a law that is symmetric, such as clayton. "
+            "give them one margin, cure and formula, and a copula that is symmetric, or a frailty. "
             "For incomplete pairs whose sides differ, name those with member=."
         )
     groups = list(zip(*names, strict=True))

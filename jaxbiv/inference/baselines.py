@@ -94,10 +94,20 @@ class Baselines:
             ]
         if len(given) > 2:
             raise InputError("Give one fact about the partner: failed_at, failed_by or survived.")
+        given, halved = dict(given), dict.fromkeys(given, 0.0)
+        for key in given.keys() & {"failed_at", "failed_by"}:
+            # A failure before any in the data takes half the first jump, as the first one does.
+            first = self.steps(keys.index(key))[0][0]
+            halved[key], given[key] = (
+                np.log(2) * (given[key] < first),
+                np.maximum(given[key], first),
+            )
         # Each row's linear predictor is folded into its clock, so that neither can overflow.
         sides = {key: k for k, key in enumerate(keys) if key}
         logs = {
-            key: self.log_hazard(k, given[key]) + self._predictor(k, function.matrices)
+            key: self.log_hazard(k, given[key])
+            - halved[key]
+            + self._predictor(k, function.matrices)
             for key, k in sides.items()
         }
         clocks = {key: np.maximum(np.exp(own), START) for key, own in logs.items()}

@@ -44,7 +44,7 @@ def _coefficients(model: Model, data: Pairs, candidates: Sequence[str]) -> dict[
     """Each candidate term's coefficients, on both sides."""
     names, before = {}, set[str]()
     for k, term in enumerate(candidates, 1):
-        own = bind(with_terms(model, candidates[:k]), data.covariates)[0]
+        own = bind(with_terms(model, candidates[:k]), data.covariates, alike=data.exchangeable)[0]
         now = {name for p in own.predictors if p.on_a_side for name in p.coefficients}
         if not now > before:
             raise InputError(
@@ -81,7 +81,10 @@ def forward(
             fits = replace(
                 fits, arrays=arrays._replace(stderr=np.where(np.isnan(held), arrays.stderr, np.nan))
             ).over_clusters()
-        tests = {term: hypotheses.by_name(fits, "wald", names) for term, names in groups.items()}
+        tests = {
+            term: hypotheses.by_name(fits, "wald", [name for name in names if name in full.free])
+            for term, names in groups.items()
+        }
         step = [
             Trial(
                 len(chosen) + 1,

@@ -6,11 +6,12 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxbiv.checks import RowError
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.design import BySide, Design
 from jaxbiv.designs.formulas import parse
-from jaxbiv.errors import InputError
+from jaxbiv.errors import InputError, listing
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
@@ -65,8 +66,8 @@ def bind(
     """The model with a design for each formula, and its matrices for these covariates.
 
     A design that the model already has is kept. `named` holds the names of the parameters that the
-    caller has given values or priors, and `weights` how many times each pair counts. With `alike`,
-    the sides have the same columns.
+    caller has given values or priors, and `weights` how many times each pair counts, or as a
+    tuple each side. With `alike`, the sides have the same columns.
     """
     if not model.predictors:
         return model, {}
@@ -87,7 +88,8 @@ def bind(
             results[key] = Design.learn(formula, table, columns, weights)
         design, found = results[key]
         side, shared = _side_of(model, predictor), alike or (predictor.on_a_side and model.shared)
-        if predictor.design is None and found.differ and side is not None and not shared:
+        differ = found.differ or isinstance(weights, tuple)
+        if predictor.design is None and differ and side is not None and not shared:
             # A side's own coefficients need only its own levels, unless others have been named.
             own, wanted = design.of_side(side, table, weights), _levels_named(predictor, names)
             suits = not wanted or wanted == {column for column in own.columns if "[" in column}
@@ -109,12 +111,24 @@ def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
     """As `bind`, and with margins that take their settings from the events."""
     if not all(margin.is_adapted for margin in model.margins) and not is_traced(data.bounds):
-        times = model.law.pooled(_event_times(data, 1), _event_times(data, 2), _both)
-        if any(map(model.spans_two_splines, model.equal)):
-            times = (_both(*times),) * 2
+        if data.exchangeable or any(map(model.spans_two_splines, model.equal)):
+            times = (_event_times(data, 1, 2),) * 2
+        else:
+            times = model.law.pooled(_event_times(data, 1), _event_times(data, 2), _both)
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
-    return bind(model, data.covariates, named, data.weights, data.exchangeable)
+    weights = data.weights
+    if model.predictors and data.cluster is not None and len(data.shape) == 1 and data.unseen.any():
+        # A member that was not seen has its partner's covariates, which must not count twice.
+        weights = tuple(~data.unseen * (1.0 if weights is None else weights))
+    try:
+        return bind(model, data.covariates, named, weights, data.exchangeable)
+    except RowError as error:
+        if not data.cluster_names or len(data.shape) > 1:
+            raise
+        names = [data.cluster_names[i] for i in np.unique(data.cluster[error.rows])]
+        cure = f"Those rows count the pairs, and lie in the clusters {listing(names)}. {error.cure}"
+        raise RowError(error.column, error.fault, error.rows, cure) from None
 
 
 def covariates_used(model: Structure, covariates: Covariates | None) -> Covariates:
@@ -123,12 +137,16 @@ def covariates_used(model: Structure, covariates: Covariates | None) -> Covariat
     return Covariates.from_columns(covariates.select(names) if covariates else {})
 
 
-def _event_times(data: Pairs, side: int) -> np.ndarray:
+def _event_times(data: Pairs, *sides: int) -> np.ndarray:
     """A time for each event, which is repeated in proportion to its weight."""
-    lower, upper = data.side(side)
+    lower, upper = np.stack([data.side(side) for side in sides], axis=1)
     weights = np.broadcast_to(1.0 if data.weights is None else data.weights, lower.shape)
     seen = (upper < np.inf) & (upper > 0) & (weights > 0)
     times, weights = 0.5 * (np.maximum(lower[seen], 0) + upper[seen]), weights[seen]
+    if data.exchangeable:
+        # A member's weight is spread over its pairs.
+        times, which = np.unique(times, return_inverse=True)
+        weights = np.bincount(which, weights).round(9)
     most = max(_MOST_EVENTS, len(times))
     if not np.any(weights % 1) and weights.sum() <= most:
         return np.repeat(times, weights.astype(int))

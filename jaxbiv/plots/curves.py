@@ -1,10 +1,8 @@
 """The curves that plots of a fit are made of: fitted ones, and nonparametric ones to match."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -35,7 +33,7 @@ def weights_of(data: Pairs) -> np.ndarray:
 
 
 def span(data: Pairs, *sides: int) -> tuple[float, float]:
-    counted = weights_of(data) > 0
+    counted, sides = weights_of(data) > 0, (1, 2) if data.exchangeable else sides
     times = np.concatenate([bound[counted] for side in sides for bound in data.side(side)])
     times = times[np.isfinite(times)]
     return min(times.min(), 0.0), times.max()
@@ -124,6 +122,8 @@ INCIDENCES = [Curve("incidence", 1), Curve("incidence", 2)]
 
 def survivals(data: Pairs) -> list[Curve]:
     """Those that the data show. Of a side that its partner censors, they show no margin."""
+    if data.exchangeable:
+        return [Curve("survival", 1)]
     hidden = CENSORED_SIDES[data.risks]
     own = [Curve("survival", side) for side in (1, 2) if side not in hidden]
     return [EVENT_FREE, *own] if hidden else own
@@ -182,18 +182,7 @@ def empirical(fit: Fitted, curve: Curve, level: float) -> Empirical:
     """The nonparametric estimate of the fitted curve. It raises if there is none."""
     if fit.data.cluster is None:
         return _of_pairs(fit, fit.data, curve, level)
-    data = fit.data.unclustered
-    if fit.data.exchangeable and curve.quantity == "survival":
-        swapped = replace(
-            data,
-            lower1=data.lower2,
-            upper1=data.upper2,
-            lower2=data.lower1,
-            upper2=data.upper1,
-            entry1=data.entry2,
-            entry2=data.entry1,
-        )
-        data = jax.tree.map(lambda *both: np.concatenate(both), data, swapped)
+    data = fit.data.pooled if curve.quantity == "survival" else fit.data.unclustered
     # Its band would take the pairs as independent.
     found = _of_pairs(fit, data, curve, level)
     return found._replace(values=found.values * [1, np.nan, np.nan])

@@ -86,6 +86,7 @@ def survival(
     """
     require_converged(fit)
     shown = curves.survivals(fit.data)
+    labels = ("All members",) * 2 if fit.data.exchangeable and labels is SIDES else labels
     return _over_the_data(fit, shown, covariates, level, labels, ax, "Survival")
 
 
@@ -224,6 +225,8 @@ def probability(fit: Fitted, *, labels: Sequence[str] = SIDES, ax: Axes | None =
 
 def profile(fit: "Fit", parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """A profile log-likelihood, less its maximum, with the cut that gives the interval."""
+    if not hasattr(fit, "profile"):
+        raise InputError(f"A profile needs one fit by jb.fit, and not {type(fit).__name__}.")
     table = fit.profile(parameter)
     ax = axes(ax, parameter, "Profile log-likelihood, less its maximum")
     ax.plot(table[parameter], table["loglik"] - fit.loglik, color=COLOURS[0])

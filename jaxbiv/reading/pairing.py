@@ -69,7 +69,10 @@ def pair_up(table: Table, roles: Roles, any_size: bool) -> Rows:
         "jb.Pairs.from_clusters, or read the file with from_clusters=True (--from-clusters)."
     )
     if any_size:
-        cure = "Sides are for pairs. Leave out member, and use that column as a covariate."
+        cure = (
+            f"{roles['member']!r} is read as the member's side, and only pairs have sides. To use "
+            "it as a covariate, leave out member=, or rename it."
+        )
     elif counts.max() == 1:
         cure += " For competing risks in one row, name the column of causes with cause=."
     for wrong, fault in (
@@ -102,7 +105,11 @@ def _all_pairs(cluster: np.ndarray, counts: np.ndarray) -> Rows:
     step = 1 + np.arange(len(first)) - np.repeat(np.cumsum(later) - later, later)
     lone = size[first] == 1
     second = np.where(lone, first, first + step)
-    return Rows(order[first], order[second], (False, lone), 1 / np.maximum(size[first] - 1, 1))
+    # Lone members take the two sides in turn, so that each side has events.
+    turn = np.cumsum(lone) % 2 == 0
+    return Rows(
+        order[first], order[second], (lone & turn, lone & ~turn), 1 / np.maximum(size[first] - 1, 1)
+    )
 
 
 def _members(table: Table, name: str) -> np.ndarray:

@@ -80,10 +80,11 @@ class Options:
             check_names("kind of risks", [values["risks"]], RISKS)
         if "cause" in named and values["risks"] != "competing":
             raise InputError("A column of causes is for risks='competing': remove one of the two.")
-        if values.get("from_clusters") and (values.get("risks") or "cluster" in named):
+        if values.get("from_clusters") and values.get("risks"):
+            raise InputError("In clusters of any size no member censors another: remove risks.")
+        if values.get("from_clusters") and "cluster" in named and "member" not in named:
             raise InputError(
-                "In clusters of any size, id names the cluster, and no member censors another: "
-                "remove cluster and risks."
+                "Here id names the cluster. Only pairs with member= can be grouped further."
             )
         return cls(named, **values)
 

@@ -118,7 +118,9 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     covariates = _chosen(covariates, options)
     kept = [name for name in table.columns if name in covariates or _stem(name) in covariates]
     kept = [name for name in kept if name in others or name == roles.get("member")]
-    doubts = [doubt for name in kept for doubt in doubts_about(table, name)]
+    # A misspelt id is refused as a lone member, unless clusters may have any size.
+    ids = [roles["id"]] if options.from_clusters else []
+    doubts = [doubt for name in kept + ids for doubt in doubts_about(table, name)]
     if not any(role.startswith("entry") for role in roles):
         doubts += [
             f"The column {name!r} is read as a covariate. If it is when each pair entered, pass "
@@ -258,7 +260,7 @@ def _weights(table: Table, roles: Roles, rows: Rows) -> np.ndarray | None:
 
 
 def _clusters(table: Table, roles: Roles, rows: Rows, options: Options) -> "Values | None":
-    name = roles["id"] if options.from_clusters else roles.get("cluster")
+    name = roles.get("cluster", roles["id"] if options.from_clusters else None)
     if name is None:
         return None
     own = labels(table, name)

@@ -42,6 +42,8 @@ class CoxFit(Estimates):
         import pandas as pd
 
         times, logs = self.baselines.steps(side_index(side))
+        if np.abs(logs).max() > 700:
+            raise InputError("Covariates of zero lie too far from the data: write center(x) for x.")
         hazard = np.exp(logs)
         return pd.DataFrame(
             {"time": times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}

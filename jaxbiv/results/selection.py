@@ -18,6 +18,7 @@ from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
 from jaxbiv.models.ties import with_ties
 from jaxbiv.progress import waiting
+from jaxbiv.results.estimates import Estimates
 from jaxbiv.results.fits import Fit
 from jaxbiv.results.fitting import fit
 from jaxbiv.runtime.choice import TURNS
@@ -116,6 +117,8 @@ def compare(
             raise InputError(
                 "These fits are of different data, so their likelihoods do not compare."
             )
+    elif isinstance(data, list | tuple) and any(isinstance(own, Estimates) for own in data):
+        raise InputError("Only fits by jb.fit have an AIC to rank: two-stage estimates have none.")
     else:
         check_pairs(data, batch=False)
         pairs = cast(Pairs, data)

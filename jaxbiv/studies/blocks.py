@@ -14,6 +14,7 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference import hypotheses
+from jaxbiv.inference.prediction import QUANTITIES
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import refresh
 from jaxbiv.parameters import Real
@@ -59,6 +60,12 @@ def check_methods(sources: list[Source], methods: Methods) -> None:
     for source, label in product(sources, methods.estimators):
         with _naming("estimator", label):
             model = _own_model(source, methods, label) or source.model
+            if methods.estimators[label].method == "cox":
+                for name, spec in methods.quantities.items():
+                    if not (callable(spec) or QUANTITIES[spec["quantity"]].of_law):
+                        raise InputError(
+                            f"In a study, Cox margins give no curves, so not {name!r}."
+                        )
         known |= source.model.parameters | model.parameters
         if clash := [name for name in methods.quantities if name in model.free]:
             raise InputError(f"The quantity {clash[0]!r} has a parameter's name: give it another.")
