@@ -207,10 +207,20 @@ def test_a_scan_gives_reasons_and_takes_every_kind_of_table(regression):
     table = regression.score_scan(frame)
     assert [reason[:7] for reason in table["reason"]] == ["", "constan", "missing", "determi"]
     assert table["pvalue"].isna().tolist() == [False, True, True, True]
-    for given in (sparse.csr_array(g[:, None]), g.tolist(), frame["rs1"]):
+    nested = pd.concat({1: frame[["rs1"]]}, axis=1)
+    for given in (sparse.coo_matrix(g[:, None]), g.tolist(), frame["rs1"], nested):
         assert_allclose(regression.score_scan(given)["statistic"], table["statistic"]["rs1"])
     with pytest.raises(jb.InputError, match="a row for each of the 197 pairs"):
         regression.score_scan(frame.T)
+    with pytest.raises(jb.InputError, match="The marker 'flat' is not a number in row 0, 1"):
+        regression.score_scan(frame.assign(flat="AA"))
+
+
+def test_hits_that_rest_on_a_collapsed_information_are_marked(eyes):
+    fit = jb.fit(jb.model("clayton", "spline"), eyes)
+    table = fit.score_scan(np.random.default_rng(1).binomial(2, 0.3, (197, 20_000)))
+    hits = table[table["pvalue"] < 5e-8]
+    assert len(hits) > 10 and hits["reason"].str.startswith("doubtful").all()
 
 
 def test_a_scan_holds_its_level_and_takes_a_memory_map_in_flat_memory(regression, tmp_path):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxbiv as jb
-from tests.support import ROOT, reference_table
+from tests.support import ROOT, reference_data, reference_table
 
 COMMON = {"formula": "female + age", "effect": "ph", "shared": True}
 LAPLACE = {
@@ -42,6 +42,17 @@ def test_the_kidney_data_match_parfm(law, loglik, wanted):
     assert fit.loglik == pytest.approx(loglik, abs=6e-4)
     assert_allclose([(fit.params[n], fit.stderr[n]) for n in wanted], [*wanted.values()], atol=6e-4)
     assert "hazard ratios are given the frailty" in str(fit)
+
+
+def test_an_inverse_gaussian_maximum_that_lies_far_out_is_found():
+    fit = jb.fit(jb.model("inverse_gaussian_frailty"), reference_data("uefa"))
+    assert fit.loglik == pytest.approx(-324.898, abs=1e-3)
+
+
+def test_a_tiny_chance_keeps_its_error(eyes):
+    fit = jb.fit(jb.model("independent", "exponential"), eyes)
+    row = fit.predict("survival", side=1, t=(t := 550 / fit.params["rate1"])).iloc[0]
+    assert row["stderr"] / row["estimate"] == pytest.approx(t * fit.stderr["rate1"])
 
 
 def test_the_kidney_data_match_sunclarco():

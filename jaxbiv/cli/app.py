@@ -44,6 +44,7 @@ Effect = Annotated[str, _option("How covariates act: aft, ph or po.")]
 Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--shared")]
 Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
 Df = Annotated[int | None, _option("The student law's degrees of freedom; by default 4.")]
+Cuts = Annotated[Text, _option("A piecewise margin's cuts, with commas between.")]
 Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
 Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
 Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
@@ -144,6 +145,7 @@ def fit(
     equal: Annotated[Texts, _option("Equal parameters, as NAME,NAME. Repeatable.")] = None,
     ratio: Ratio = None,
     df: Df = None,
+    cuts: Cuts = None,
     ties: Annotated[Text, _option("For freund and dprh: refuse or average.")] = None,
     tie_tolerance: Annotated[
         float | None, _option("Under a law with one clock, times this close (relatively) tie.")
@@ -203,6 +205,7 @@ def simulate(
     cure: Cure = None,
     ratio: Ratio = None,
     df: Df = None,
+    cuts: Cuts = None,
     censoring: Censoring = "exponential",
     fraction: Fraction = 0.0,
     risks: Risks = None,
@@ -260,6 +263,7 @@ def sample_size(
     cure: Cure = None,
     ratio: Ratio = None,
     df: Df = None,
+    cuts: Cuts = None,
     formula: Formula = None,
     effect: Effect = "aft",
     shared: Shared = False,

@@ -76,8 +76,15 @@ def _cure(given: str | None) -> tuple[str | None, str | None]:
     return cure_names(names if len(names) > 1 else names[0])
 
 
-def _model(dependence: str, margin: str, cure: str | None, **options: Any) -> "jb.Model":
-    margins = _listed([margin])
+def _model(
+    dependence: str, margin: str, cure: str | None, cuts: str | None, **options: Any
+) -> "jb.Model":
+    margins: list[Any] = _listed([margin])
+    if cuts and "piecewise" not in margins:
+        raise InputError("--cuts needs --margin piecewise.")
+    if cuts:
+        stated = {"name": "piecewise", "cuts": _listed([cuts])}
+        margins = [stated if name == "piecewise" else name for name in margins]
     given = {key: value for key, value in options.items() if value is not None}
     return jb.model(dependence, margins if margins[1:] else margins[0], cure=_cure(cure), **given)
 
@@ -313,7 +320,17 @@ def sample_size(
     as_json: bool,
     **options: Any,
 ) -> None:
-    of_model = ("dependence", "margin", "cure", "ratio", "df", "formula", "effect", "shared")
+    of_model = (
+        "dependence",
+        "margin",
+        "cure",
+        "ratio",
+        "df",
+        "cuts",
+        "formula",
+        "effect",
+        "shared",
+    )
     model = _model(**{name: options.pop(name) for name in of_model})
     if test or null:
         stated = null not in (None, [], ["independence"])

@@ -54,14 +54,17 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
     return Batch(full, matrices)
 
 
-def _across_tau(model: Structure, replicates: int) -> list[Extras]:
-    """The usual start, and others. Under competing risks the dependence can have several maxima."""
-    name, starts = model.law.dependence or "", [np.nan]
-    if not model.law.rates:
-        own = np.asarray(run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS))
-        starts += [v for v in np.unique(own) if model.parameters[name].contains(v)]
-    rows = (np.where(np.array(model.free) == name, value, np.nan) for value in starts)
-    return [Extras(np.tile(row, (replicates, 1))) for row in rows]
+def _more_starts(model: Structure, data: Pairs) -> list[float]:
+    """Of the dependence, where the likelihood can have several maxima in it."""
+    name = model.law.dependence or ""
+    if name not in model.free or model.law.rates:
+        return []
+    starts = list(model.law.more_starts)
+    if data.risks == "competing":
+        starts += np.unique(
+            run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS)
+        ).tolist()
+    return [value for value in starts if model.parameters[name].contains(value)]
 
 
 def _highest(found: list[Arrays]) -> Arrays:
@@ -88,17 +91,13 @@ def solve_all(
     `once` says that no more batches like this one are expected.
     """
     single = len(data.shape) == 1
-    if extras is None and data.risks == "competing" and model.law.dependence in model.free:
-        again = partial(
-            solve_all,
-            model,
-            data,
-            matrices,
-            method=method,
-            max_iterations=max_iterations,
-            once=once,
+    if extras is None and (starts := _more_starts(model, data)):
+        again = partial(solve_all, method=method, max_iterations=max_iterations, once=once)
+        here = np.tile(np.array(model.free) == model.law.dependence, (*data.shape[:-1], 1)).reshape(
+            -1, len(model.free)
         )
-        return _highest([again(own) for own in _across_tau(model, 1 if single else data.shape[0])])
+        given = (Extras(np.where(here, value, np.nan)) for value in (np.nan, *starts))
+        return _highest([again(model, data, matrices, own) for own in given])
     if extras is not None and extras.held is not None:
         held = ~np.isnan(extras.held).all(axis=0)
         model = model.singling_out(list(compress(model.free, held)))

@@ -99,8 +99,8 @@ def independence(model: Model) -> Null:
     null = model.law.independence
     if null is None or model.varies([*null, *null.values()]):
         raise InputError(
-            f"No parameter value makes {model.name} independent. Test it in a model with no "
-            "formula on the dependence, whose law has independence as a special case."
+            f"No parameter value makes {model.name} independent. That needs a law that has "
+            "independence as a special case, such as gaussian, and no formula on the dependence."
         )
     return {n: v for n, v in null.items() if model.constants.get(n) != v}
 

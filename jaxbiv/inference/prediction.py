@@ -277,9 +277,13 @@ def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """
     held = np.isnan(np.einsum("rii->ri", cov))[:, None]
     free = np.where(held, 0.0, jacobian)
+    # The square of a tiny chance's slope would underflow.
+    size = np.maximum(np.abs(free).max(axis=2, initial=0), 1e-300)
+    with np.errstate(invalid="ignore"):
+        free = free / size[..., None]
     variance = np.einsum("rki,rij,rkj->rk", free, np.nan_to_num(cov), free)
     unknown = (variance == 0) & (held & (jacobian != 0)).any(axis=2)
-    return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
+    return np.where(unknown, np.nan, size * np.sqrt(np.maximum(variance, 0)))
 
 
 def through_its_parameter(

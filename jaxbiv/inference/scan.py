@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbiv.checks import numbers
+from jaxbiv.checks import RowError, numbers
 from jaxbiv.data import clusters
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import InputError
@@ -22,37 +22,51 @@ if TYPE_CHECKING:
 _BLOCK_VALUES = 2**19
 # The share of a marker's information that the model's own parameters must leave.
 _COLLINEAR = 1e-9
+# A statistic above this has p < 0.001.
+_HIT = 10.83
 REASONS = (
     "",
     "missing or infinite values",
     "constant",
     "determined by the model's covariates",
     "information not positive",
+    "doubtful: confirm it with lr_test",
 )
 
 
 def _table(markers: Any, n: int) -> tuple[Any, Any]:
     """What to slice into columns without copying the whole, and the columns' names if any."""
-    names = list(markers.columns) if hasattr(markers, "columns") else None
-    if hasattr(markers, "iloc") and markers.ndim == 1:
+    if hasattr(markers, "to_frame") and len(markers.shape) == 1:
         markers = markers.to_frame()
-    if not hasattr(markers, "shape"):
+    if hasattr(markers, "tocsc"):
+        markers = markers.tocsc()
+    if isinstance(markers, list | tuple):
         markers = numbers("markers", markers)
+    if not hasattr(markers, "shape") or getattr(getattr(markers, "dtype", None), "names", None):
+        raise InputError(
+            "markers is a plain array, a memory map, a sparse matrix or a data frame, and not "
+            f"{type(markers).__name__}."
+        )
     markers = markers[:, None] if len(markers.shape) == 1 else markers
     if len(markers.shape) != 2 or markers.shape[0] != n:
         raise InputError(
             f"markers has the shape {markers.shape}. Give a row for each of the {n:,} pairs, in "
             "their order, and a column for each marker."
         )
-    return markers, names
+    return markers, getattr(markers, "columns", None)
 
 
-def _block(markers: Any, columns: slice) -> np.ndarray:
+def _block(markers: Any, names: Any, columns: slice) -> np.ndarray:
     part = getattr(markers, "iloc", markers)[:, columns]
-    return numbers(
-        f"markers, from column {columns.start} on,",
-        part.toarray() if hasattr(part, "toarray") else part,
-    )
+    try:
+        return numbers("markers", part.toarray() if hasattr(part, "toarray") else part)
+    except RowError as error:
+        places = np.array(error.rows)
+        rows, column = places[places[:, 1] == places[0, 1], 0], columns.start + places[0, 1]
+        name = f"The marker {column if names is None else repr(names[column])}"
+        raise RowError(
+            name, error.fault, rows.tolist(), "Code it as numbers, such as 0, 1, 2."
+        ) from None
 
 
 @assumes("The score scan", COMPOSITE)
@@ -73,37 +87,44 @@ def scan(record: Record, markers: Any) -> "pd.DataFrame":
         weight * found.scores[0, counted],
     )
     second = -weight * effects.second[0, counted].sum(axis=2)
-    linear, square = np.c_[first, second[:, :-2]], second[:, -2:].sum(axis=1)
+    linear = np.c_[first, second[:, :-2]]
+    squares = np.c_[second[:, -2:].sum(axis=1), first * first / weight]
+    # With these, the variance that the pairs' own scores give.
+    cross, outer = first * own / weight, own.T @ (own / weight)
     count, size = markers.shape[1], max(_BLOCK_VALUES // data.n, 1)
     results, reason = np.empty((2, count)), np.empty(count, np.int8)
     for columns in (slice(i, min(i + size, count)) for i in range(0, count, size)):
-        g = _block(markers, columns)
+        g = _block(markers, names, columns)
         g = g if len(counted) == data.n else g[counted]
         with np.errstate(all="ignore"):
-            products, total = linear.T @ g, square @ (g * g)
+            products, (total, spread) = linear.T @ g, squares.T @ (g * g)
             regression = bread @ products[1:]
             score = products[0] - own.sum(axis=0) @ regression
             variance = left = total - np.sum(products[1:] * regression, axis=0)
-            if data.cluster is not None:
+            if data.cluster is None:
+                spread += np.sum(regression * (outer @ regression - 2 * cross.T @ g), axis=0)
+            else:
                 parts = clusters.totals(data.cluster[counted], (first * g - own @ regression)[None])
-                variance = np.sum(parts[0] ** 2, axis=0)
-            low, high = g.min(axis=0), g.max(axis=0)
+                variance = spread = np.sum(parts[0] ** 2, axis=0)
+            low, high, statistic = g.min(axis=0), g.max(axis=0), score**2 / variance
             faults = [
                 ~np.isfinite(high - low),
                 low == high,
                 np.abs(left) <= _COLLINEAR * np.abs(total),
                 ~(left > 0),
             ]
-            reason[columns] = np.select(faults, [1, 2, 3, 4])
             results[:, columns] = np.where(
-                reason[columns], np.nan, [score**2 / variance, score / left]
+                np.any(faults, axis=0), np.nan, [statistic, score / left]
             )
-    return pd.DataFrame(
+            faults.append((statistic > _HIT) & (2 * variance < spread))
+            reason[columns] = np.select(faults, range(1, len(REASONS)))
+    table = pd.DataFrame(
         {
             "statistic": results[0],
             "pvalue": chdtrc(1, results[0]),
             "estimate": results[1],
             "reason": pd.Categorical.from_codes(reason, list(REASONS)),
         },
-        pd.Index(names, name="marker") if names else pd.RangeIndex(count, name="marker"),
+        names,
     )
+    return table.rename_axis("marker") if table.index.nlevels == 1 else table

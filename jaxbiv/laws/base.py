@@ -63,6 +63,8 @@ class Law(Kind):
     independence: ClassVar[Mapping[str, float | str] | None] = None
     #: Which pairs have probability zero, and what to do about them.
     impossible: ClassVar[str] = "Check those pairs, or choose another model."
+    #: Values of `dependence` that every fit also starts from, since a second maximum may lie there.
+    more_starts: ClassVar[tuple[float, ...]] = ()
     #: How many uniform numbers `draw` takes.
     uniforms: ClassVar[int] = 2
 

@@ -103,6 +103,7 @@ class InverseGaussianFrailty(Frailty, Law):
     exchangeable = True
     independence = {"theta": 0.0}
     uniforms = 3
+    more_starts = (100.0,)
 
     def to_clock(self, p: Params, log_h: Real, log_rate: Real) -> tuple[Real, Real]:
         late = (log_h > _LATE) & (p["theta"] > 0)

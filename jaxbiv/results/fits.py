@@ -183,7 +183,7 @@ class Fit(BatchFit):
 
         `markers` has a row for each pair. It may be an array, a memory map, a sparse matrix or a
         data frame, and is read in blocks. The result has a row for each marker: its `statistic` and
-        `pvalue`, the coefficient's one-step `estimate`, and the `reason` for any NaN.
+        `pvalue`, the coefficient's one-step `estimate`, and the `reason` for any NaN or doubt.
         """
         return scan.scan(self.record, markers)
 

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -47,17 +48,25 @@ def _effects(model: Model, table: "pd.DataFrame", level: float) -> list[str]:
         shown[""] = [
             kind
             if t in SIDES
-            else ""
+            else "no ratio"
             if not log
             else f"of {'the odds of ' * (model.declared[t].upper == 1)}{t}"
             for t, log in zip(targets, is_log, strict=True)
         ]
-    given = (
-        [f"The {kind}s are given {model.law.given}."]
-        if model.law.given and model.has_effects
-        else []
-    )
-    return [table_text(shown).replace("NaN", "  -"), *given, ""]
+    return [table_text(shown).replace("NaN", "  -"), *_provisos(model, kind), ""]
+
+
+def _provisos(model: Model, kind: str) -> Iterator[str]:
+    """Why a side's ratios are not those of the population, or not constant."""
+    if not model.has_effects:
+        return
+    if model.law.given:
+        yield f"The {kind}s are given {model.law.given}."
+    if any(model.cure):
+        yield f"On a side with a cure the {kind}s are of S0, and not of the whole population."
+    curves = {name for k in (0, 1) for own, name in model.side_names(k).items() if own != "cure"}
+    if model.varies(curves):
+        yield f"A covariate that also acts on a margin's parameter has no constant {kind}."
 
 
 def report(

@@ -69,7 +69,8 @@ def _label(model: Model) -> str:
         f"; {p.target} ~ {p.formula}" if p.prefix == p.target else f" ~ {p.formula}"
         for p in model.predictors
     )
-    return model.name + "".join(dict.fromkeys(parts))
+    df = f"; df = {model.law.settings['df']}" if "df" in model.law.settings else ""
+    return model.name + df + "".join(dict.fromkeys(parts))
 
 
 def _ties(found: Fit) -> int:
