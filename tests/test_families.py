@@ -36,7 +36,7 @@ def test_the_table_holds_every_law_and_margin():
 def test_the_sampler_follows_the_distribution_function(i):
     model, truth, *_ = ROWS[i]
     t1, t2 = np.asarray(model.sample(jax.random.key(i), truth, 20_000)).T
-    a, b = np.meshgrid(*(np.quantile(t[:500], [0.1, 0.4, 0.7, 0.95]) for t in (t1, t2)))
+    a, b = np.meshgrid(*(np.quantile(t[t < np.inf][:500], [0.1, 0.4, 0.7, 0.95]) for t in (t1, t2)))
     assert_rate(
         (t1[:, None] <= a.ravel()) & (t2[:, None] <= b.ravel()),
         np.asarray(model.cdf(truth, a.ravel(), b.ravel())),
@@ -44,7 +44,9 @@ def test_the_sampler_follows_the_distribution_function(i):
 
 
 @every_family
-def test_the_truth_is_recovered_with_nominal_coverage(i):
+def test_the_truth_is_recovered_with_nominal_coverage(i, request):
+    if "gamma" in ROWS[i].model.margins[0].name:
+        request.getfixturevalue("optimised")
     fits, truth = fitted(i), ROWS[i].truth
     assert fits.converged.mean() >= 0.99
     # A threshold's likelihood is far from quadratic at this size, and so Wald intervals fall short.

@@ -61,9 +61,8 @@ def _more_starts(model: Structure, data: Pairs) -> list[float]:
         return []
     starts = list(model.law.more_starts)
     if data.risks == "competing":
-        starts += np.unique(
-            run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS)
-        ).tolist()
+        across = run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS)
+        starts += np.unique(across).tolist()
     return [value for value in starts if model.parameters[name].contains(value)]
 
 
@@ -93,9 +92,8 @@ def solve_all(
     single = len(data.shape) == 1
     if extras is None and (starts := _more_starts(model, data)):
         again = partial(solve_all, method=method, max_iterations=max_iterations, once=once)
-        here = np.tile(np.array(model.free) == model.law.dependence, (*data.shape[:-1], 1)).reshape(
-            -1, len(model.free)
-        )
+        count = 1 if single else data.shape[0]
+        here = np.tile(np.array(model.free) == model.law.dependence, (count, 1))
         given = (Extras(np.where(here, value, np.nan)) for value in (np.nan, *starts))
         return _highest([again(model, data, matrices, own) for own in given])
     if extras is not None and extras.held is not None:

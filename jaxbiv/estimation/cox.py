@@ -167,10 +167,9 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
     try:
         check_columns(model, matrices)
     except InputError as error:
-        hint = " To compare the sides, pass baseline='common'." * (
-            model.shared and baseline == "separate"
-        )
-        raise InputError(f"{error}{hint}") from None
+        if not model.shared or baseline == "common":
+            raise
+        raise InputError(f"{error} To compare the sides, pass baseline='common'.") from None
     batch, single = as_batch(data, matrices), len(data.shape) == 1
     size, found = max(_BLOCK // (2 * data.n), 1), []
     for first in range(0, batch.data.shape[0], size):

@@ -1,7 +1,7 @@
 """Curves and predictions from Cox margins, with errors that allow for both stages."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxbiv.estimation import partial, scores
 from jaxbiv.estimation.cox import RATES, START, Stages
 from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.inference import prediction
+from jaxbiv.inference.prediction import Prediction
 from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.predictors import SIDES, Matrices
@@ -22,6 +23,14 @@ _OF_THE_LAW = ("kendall_tau", "spearman_rho")
 _OF_CURVES = ("survival", "joint_survival", "warranty", "event_free_survival")
 # Influences are worked out for about this many members and times together.
 _AT_ONCE = 2**21
+
+
+class _Reading(NamedTuple):
+    """Times on one side, and what its clock shows then."""
+
+    k: int
+    t: np.ndarray
+    clock: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -63,76 +72,77 @@ class Baselines:
     def _influence(self, k: int, t: np.ndarray) -> np.ndarray:
         """Each pair's, on the log of the baseline at these times."""
         own, s = self.first, self._stratum(k)
-        within = (own.members.time[..., None] <= t) & (np.arange(own.before.shape[1]) == s)[
-            :, None, None
-        ]
-        total = np.sum(own.found.point.jump[..., None] * within, axis=(0, 1, 2))
-        found = partial.on_baseline(
-            own.members, own.found.point, own.influence, within / np.where(total > 0, total, 1.0)
-        )
+        within = np.zeros((*own.before.shape, len(t)))
+        within[0, s] = own.members.time[0, s, :, None] <= t
+        total = own.found.point.jump[0, s] @ within[0, s]
+        shares = within / np.where(total > 0, total, 1.0)
+        found = partial.on_baseline(own.members, own.found.point, own.influence, shares)
         return own.by_side(found - own.influence @ own.means[0, s, 0][:, None]).sum(axis=1)[0]
+
+    def _reading(self, key: str, k: int, t: np.ndarray, matrices: Matrices) -> _Reading:
+        share: Real = 1.0
+        if key in ("failed_at", "failed_by"):
+            # A failure before any in the data takes half the first jump, as the first one does.
+            first = self.steps(k)[0][0]
+            share, t = np.where(t < first, 0.5, 1.0), np.maximum(t, first)
+        clock = share * np.exp(self.log_hazard(k, t) + self._predictor(k, matrices))
+        return _Reading(k, t, np.maximum(clock, START))
+
+    def _slopes(
+        self, function: Prediction, readings: dict[str, _Reading]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The slopes, in which a rate stands for the log of its side's clock, and the values."""
+        model, p = self.stages.on_clocks, dict.fromkeys(RATES, 1.0) | self.stages.record.params
+        # The linear predictors are in the clocks already, where neither can overflow.
+        zeros = {target: 0 * a for target, a in function.matrices.items() if target in SIDES}
+        clocks = {key: own.clock for key, own in readings.items()}
+        plain = replace(function, times=clocks, matrices=function.matrices | zeros)
+        slopes, values = prediction.slopes_and_values(plain, np.array([p[n] for n in model.free]))
+        by_name = dict(zip(model.free, slopes.T.copy(), strict=True))
+        for predictor in (own for own in model.acting if own.on_a_side):
+            by_clock = by_name[RATES[SIDES.index(predictor.target)]]
+            for i, name in enumerate(predictor.coefficients):
+                if name not in model.constants:
+                    by_name[model.leaders[name]] += (
+                        function.matrices[predictor.target][:, i] * by_clock
+                    )
+        return by_name, values
+
+    def _stderr(self, slopes: dict[str, np.ndarray], readings: dict[str, _Reading]) -> np.ndarray:
+        record, count = self.stages.record, len(slopes[RATES[0]])
+        jacobian = np.array([slopes[name] for name in record.model.free])
+        stderr, size = np.empty(count), max(_AT_ONCE // (2 * record.data.n), 1)
+        for rows in (slice(i, i + size) for i in range(0, count, size)):
+            total = self.stages.influence @ jacobian[:, rows] if len(jacobian) else 0.0
+            for k, t, _ in readings.values():
+                total = total + self._influence(k, t[rows]) * slopes[RATES[k]][rows]
+            parts = scores.independent_parts(np.asarray(total)[None], record.data)
+            stderr[rows] = np.linalg.norm(parts[0], axis=0)
+        return stderr
 
     def predict(
         self, name: str, covariates: AtCovariates, level: float, arguments: dict[str, Real]
     ) -> "pd.DataFrame":
         check_names("quantity for Cox margins", [name], (*_OF_CURVES, *_OF_THE_LAW))
-        record, model = self.stages.record, self.stages.on_clocks
+        record = self.stages.record
+        model = record.model if name in _OF_THE_LAW else self.stages.on_clocks
+        function, places, scale = prediction.grid(model, name, covariates, arguments)
         if name in _OF_THE_LAW:
-            function, places, scale = prediction.grid(record.model, name, covariates, arguments)
             return places.join(
                 prediction.delta(record, function, level, scale, record.solution.cov)
             )
-        function, places, scale = prediction.grid(model, name, covariates, arguments)
-        given = function.times
         if name == "event_free_survival":
-            given = dict.fromkeys(("t1", "t2"), given["t"])
-            function = replace(function, name="joint_survival")
-        keys = ["t1", "t2"]
-        if function.k:
-            keys = ["t", next((key for key in given if key != "t"), "")][
-                :: -1 if function.k[0] else 1
-            ]
-        if len(given) > 2:
+            both = dict.fromkeys(("t1", "t2"), function.times["t"])
+            function = replace(function, name="joint_survival", times=both)
+        if len(function.times) > 2:
             raise InputError("Give one fact about the partner: failed_at, failed_by or survived.")
-        given, halved = dict(given), dict.fromkeys(given, 0.0)
-        for key in given.keys() & {"failed_at", "failed_by"}:
-            # A failure before any in the data takes half the first jump, as the first one does.
-            first = self.steps(keys.index(key))[0][0]
-            halved[key], given[key] = (
-                np.log(2) * (given[key] < first),
-                np.maximum(given[key], first),
-            )
-        # Each row's linear predictor is folded into its clock, so that neither can overflow.
-        sides = {key: k for k, key in enumerate(keys) if key}
-        logs = {
-            key: self.log_hazard(k, given[key])
-            - halved[key]
-            + self._predictor(k, function.matrices)
-            for key, k in sides.items()
+        (own,) = function.k or (0,)
+        readings = {
+            key: self._reading(key, own if key in ("t", "t1") else 1 - own, t, function.matrices)
+            for key, t in function.times.items()
         }
-        clocks = {key: np.maximum(np.exp(own), START) for key, own in logs.items()}
-        columns = {t: 0 * a if t in SIDES else a for t, a in function.matrices.items()}
-        p = dict.fromkeys(RATES, 1.0) | record.params
-        slopes, values = prediction.slopes_and_values(
-            replace(function, times=clocks, matrices=columns), np.array([p[n] for n in model.free])
-        )
-        by_name = dict(zip(model.free, slopes.T.copy(), strict=True))
-        for predictor in (own for own in model.acting if own.on_a_side):
-            for coefficient, column in zip(
-                predictor.coefficients, function.matrices[predictor.target].T, strict=True
-            ):
-                if (leader := model.leaders[coefficient]) in by_name:
-                    by_name[leader] += column * by_name[RATES[SIDES.index(predictor.target)]]
-        jacobian = np.reshape([by_name[n] for n in record.model.free], (-1, len(values)))
-        stderr, size = np.empty(len(values)), max(_AT_ONCE // (2 * record.data.n), 1)
-        for rows in (slice(i, i + size) for i in range(0, len(values), size)):
-            total = self.stages.influence @ jacobian[:, rows]
-            for key, k in sides.items():
-                total = total + self._influence(k, given[key][rows]) * by_name[RATES[k]][rows]
-            stderr[rows] = np.linalg.norm(
-                scores.independent_parts(total[None], record.data)[0], axis=0
-            )
-        stderr[(values == 1) | (values < 2 * START)] = 0.0
+        slopes, values = self._slopes(function, readings)
+        stderr = np.where((values == 1) | (values < 2 * START), 0.0, self._stderr(slopes, readings))
         if (late := np.isnan(values)).any():
             warn(f"{name} is NaN in row {np.argmax(late)}: a Cox margin ends with the follow-up.")
         cutoff = normal_cutoff(tail_probability(level, "both", 1))

@@ -23,37 +23,42 @@ if TYPE_CHECKING:
 
 
 _RATIOS = {"aft": "time ratio", "ph": "hazard ratio", "po": "odds ratio"}
+_NO_RATIO = "no ratio on its scale"
+
+
+def _ratio_of(model: Model, target: str) -> str:
+    """What a coefficient on this target is the log of, if of anything."""
+    if target in SIDES:
+        return (
+            "reversed " * (model.effect == "ph" and model.margins[0].falling)
+            + _RATIOS[model.effect]
+        )
+    own = model.declared[target]
+    if own.lower != 0 or own.upper not in (1, np.inf):
+        return _NO_RATIO
+    return f"of the odds of {target}" if own.upper == 1 else f"of {target}"
 
 
 def _effects(model: Model, table: "pd.DataFrame", level: float) -> list[str]:
-    """Each coefficient as a ratio, where it is the log of one, with Wald's p-value."""
+    """Each coefficient as a ratio, with Wald's p-value."""
     own = table.loc[[name for name in model.free if model.roles[name].kind == "coefficient"]]
     if own.empty:
         return []
-    targets = [model.roles[name].target or "" for name in own.index]
-    is_log = [
-        t in SIDES or model.declared[t].lower == 0 and model.declared[t].upper in (1, np.inf)
-        for t in targets
-    ]
-    kind = ("reversed " if model.effect == "ph" and model.margins[0].falling else "") + _RATIOS[
-        model.effect
-    ]
-    heading = kind if set(targets) <= set(SIDES) else "ratio"
+    kind = _ratio_of(model, SIDES[0])
+    kinds = np.array([_ratio_of(model, model.roles[name].target or "") for name in own.index])
     with np.errstate(over="ignore"):
-        shown = np.exp(own[["estimate", "lower", "upper"]]).mul(np.where(is_log, 1, np.nan), axis=0)
-    shown.columns = [heading, f"lower {100 * level:g}%", f"upper {100 * level:g}%"]
+        shown = np.exp(own[["estimate", "lower", "upper"]])
+    shown[kinds == _NO_RATIO] = np.nan
+    alike = np.all(kinds == kind)
+    shown.columns = [
+        kind if alike else "ratio",
+        f"lower {100 * level:g}%",
+        f"upper {100 * level:g}%",
+    ]
     pvalues = (math.erfc(abs(z) / math.sqrt(2)) for z in own["estimate"] / own["stderr"])
     shown["p (Wald)"] = ["<1e-16" if p < 1e-16 else f"{p:.3g}" for p in pvalues]
-    if heading == "ratio":
-        shown[""] = [
-            kind
-            if t in SIDES
-            else "no ratio"
-            if not log
-            else f"of {'the odds of ' * (model.declared[t].upper == 1)}{t}"
-            for t, log in zip(targets, is_log, strict=True)
-        ]
-    return [table_text(shown).replace("NaN", "  -"), *_provisos(model, kind), ""]
+    text = table_text(shown if alike else shown.assign(**{"": kinds}))
+    return [text.replace(" NaN", "   -"), *_provisos(model, kind), ""]
 
 
 def _provisos(model: Model, kind: str) -> Iterator[str]:

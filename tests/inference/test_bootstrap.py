@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -40,7 +42,10 @@ def test_bootstraps_agree_with_the_information(regression):
 def with_events(first, second):
     """A resample has no maximum unless it holds one of each side's few events."""
     t, i = np.arange(1.0, 41), np.arange(40)
-    return jb.fit(PLAIN, jb.Pairs.right_censored(t, i < first, t + 0.5, i[::-1] < second))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*censored at its partner's event")
+        data = jb.Pairs.right_censored(t, i < first, t, i[::-1] < second)
+    return jb.fit(PLAIN, data)
 
 
 def test_a_few_failed_refits_are_counted_and_left_out():
