@@ -191,7 +191,7 @@ def test_files_give_clusters_and_errors_name_the_line(tmp_path):
 
 
 @pytest.mark.slow
-def test_clustered_intervals_cover_and_tests_hold_their_level():
+def test_clustered_intervals_cover_and_tests_hold_their_level(optimised):
     samples = [jb.Pairs.from_clusters(litters(seed)) for seed in range(1500)]
     data = jax.tree.map(lambda *rows: np.stack(rows), *(own.times_only for own in samples))
     data = replace(data, covariates=samples[0].covariates)

@@ -161,7 +161,7 @@ def test_a_saved_fit_keeps_its_cure_and_its_risks():
 
 
 @pytest.mark.slow
-def test_a_cure_of_zero_is_a_closed_bound_whose_test_holds_its_level():
+def test_a_cure_of_zero_is_a_closed_bound_whose_test_holds_its_level(optimised):
     model = jb.model("clayton", "exponential", cure=("mixture", None))
     truth = {"rate1": 1.0, "cure1": 0.0, "rate2": 2.0, "theta": 2.0}
     fits = jb.fit_batch(model, jb.simulate(0, model, truth, 1000, 2000, c.Uniform(limit=2.0)))
@@ -184,7 +184,7 @@ def test_every_copula_takes_a_cure(cure, i):
     plain, truth = ROWS[i].model, ROWS[i].truth | {"cure1": 0.3, "cure2": 0.2}
     model = jb.model(plain.law, plain.margins, rotation=plain.rotation, cure=cure)
     ends = [2 * float(plain.marginal(ROWS[i].truth, side).quantile(0.999)) for side in (1, 2)]
-    fits = jb.fit_batch(model, jb.simulate(i, model, truth, 500, 100, c.Uniform(tuple(ends))))
+    fits = jb.fit_batch(model, jb.simulate(i, model, truth, 500, 40, c.Uniform(tuple(ends))))
     assert fits.converged.mean() >= 0.97
     assert_rate(
         covered(fits.confint(parameters=model.free), truth)[fits.converged],

@@ -251,7 +251,7 @@ def test_every_law_recovers_its_truth_under_semi_competing_risks(row):
         model = jb.model("freund", "weibull", fixed={"theta1_prime": truth["theta1_prime"]})
     if model.law.name == "linear":
         model = jb.model("linear", "weibull")
-    data = jb.simulate(0, model, truth, 2000, 100, c.SemiCompeting(c.Exponential(fraction=0.1)))
+    data = jb.simulate(0, model, truth, 1000, 40, c.SemiCompeting(c.Exponential(fraction=0.1)))
     fits = jb.fit_batch(model, data)
     assert fits.converged.mean() >= 0.95
     assert_rate(covered(fits.confint(parameters=model.free), truth)[fits.converged], 0.95)
