@@ -32,7 +32,8 @@ def _against_mets(rounds):
         raise SystemExit(f"mets's theta differs by {gap}.")
     own, other = 1e3 * times["ours"].cpu / REPLICATES, 1e3 * times["theirs"].cpu / IN_R
     note = f" ({other:.3g} ms against jaxbiv's {own:.3g}; theta agrees to {gap:.0e})"
-    return at_least("Cox two-stage fits: times faster than mets, per core", other / own, 20, note)
+    measure = "Times faster than mets, per core, with its forced garbage collections taken out"
+    return at_least(measure, other / own, 20, note)
 
 
 def _growth(rounds):

@@ -69,6 +69,9 @@ by_mets <- function(long) {
 }
 
 if (peer == "mets") {
+  # phreg calls gc() for each fit, which takes twenty times as long as the fit. It is spared that.
+  unlockBinding("gc", baseenv())
+  assign("gc", function(...) NULL, envir = baseenv())
   samples <- lapply(samples, function(s) {
     data.frame(
       id = rep(seq_len(nrow(s)), each = 2), time = c(rbind(s$t1, s$t2)),

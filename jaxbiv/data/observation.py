@@ -57,7 +57,11 @@ _INSTEAD = {
 
 
 def _shows(data: Pairs, side: int, pattern: str) -> np.ndarray:
-    return pattern_codes(*data.side(side)) == PATTERNS.index(pattern)
+    lower, upper = data.side(side)
+    closed = (lower != upper) & (upper != np.inf)
+    if pattern != "right" and not closed.any():
+        return closed
+    return pattern_codes(lower, upper) == PATTERNS.index(pattern)
 
 
 def _evidence(

@@ -37,7 +37,7 @@ _COARSE = 0.1
 #: Stands for a clock that shows 0.
 START = 1e-60
 # The first stage takes this many members at a time, which a cache holds, and both stages this many.
-_MEMBERS, _BLOCK = 2**15, 2**20
+_MEMBERS, _BLOCK = 2**16, 2**20
 
 
 class Stages(NamedTuple):
@@ -96,8 +96,8 @@ def _each(function: Callable[[int], T], count: int) -> list[T]:
 
 def _refusals(law: Model, data: Pairs, strata: int) -> np.ndarray:
     """Each replicate's status if it cannot be fitted, and otherwise 0."""
-    events = np.sum(data.weights * np.isfinite(data.bounds[1::2]), axis=2)
-    empty = (events.min(axis=0) if strata == 2 or law.free else events.sum(axis=0)) == 0
+    events = np.array([((u < np.inf) & (data.weights > 0)).any(axis=1) for u in data.bounds[1::2]])
+    empty = ~(events.all(axis=0) if strata == 2 or law.free else events.any(axis=0))
     invalid = np.asarray(likelihood.invalid_rows(law, data)).any(axis=1)
     return np.select([invalid, empty], [Status.INVALID_INPUT, Status.NO_EVENTS])
 
@@ -108,17 +108,21 @@ def _second_stage(
     """The law's fit, and each pair's influence on it through both stages."""
     clocks = np.maximum(np.concatenate([own.clocks for own in margins]), START)
     clocks[failed] = np.nan
-    (x, y), (first, second) = clocks.swapaxes(0, 1), np.isfinite(batch.data.bounds[1::2])
-    data = Pairs.right_censored(x, first, y, second, weights=batch.data.weights, check=False)
+    (x, y), own = clocks.swapaxes(0, 1), batch.data
+    first, second = (
+        np.where(own.upper1 < np.inf, x, np.inf),
+        np.where(own.upper2 < np.inf, y, np.inf),
+    )
+    data = Pairs(x, first, y, second, weights=own.weights, kinds=frozenset({"right"}))
     data = data.replicate(0) if single else data
     matrices = {target: a for target, a in batch.matrices.items() if target not in SIDES}
     arrays = solve_all(law, data, matrices)
-    found, effects = scores.with_effects(law, arrays.last, data, matrices)
-    slopes = np.moveaxis(found.weights[..., None, None] * effects.second[:, :, :-2], 3, 1)
+    found, slopes = scores.with_slopes(law, arrays.last, data, matrices)
+    slopes = np.moveaxis(found.weights[..., None, None] * slopes, 3, 1)
     parts = np.split(slopes, np.cumsum([len(own.spread) for own in margins]))
     through = np.concatenate(_each(lambda i: margins[i].on_clocks(parts[i]), len(margins)))
     bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
-    return arrays, (found.scores + through) @ bread
+    return arrays, np.einsum("rnk,rkl->rnl", found.scores + through, bread)
 
 
 @np.errstate(all="ignore")
@@ -127,7 +131,8 @@ def _block(
 ) -> tuple[Arrays, CoxMargins, np.ndarray]:
     """`data` give the clusters, and say whether this is one sample."""
     law, (count, n) = _law_alone(model), batch.data.shape
-    batch, size = Batch(*likelihood.counted_only(*batch)), max(_MEMBERS // (2 * n), 1)
+    batch = batch if batch.data.weights.all() else Batch(*likelihood.counted_only(*batch))
+    size = max(_MEMBERS // (2 * n), 1)
     halve = bool(law.free) and _has_no_limit_at_zero(law.form)
     parts = [_part(batch, slice(i, i + size)) for i in range(0, count, size)]
     margins = _each(lambda i: CoxMargins.of(model, parts[i], strata, halve), len(parts))

@@ -100,4 +100,4 @@ class CoxMargins(NamedTuple):
         values = own.from_later(relative - half, own=False) + own.from_later(half)
         direct = (own.columns.swapaxes(2, 3) @ slopes).sum(axis=1)
         found = partial.on_baseline(own, self.found.point, self.influence, values)
-        return self.by_side(found + self.influence @ direct[:, None]).sum(axis=1)
+        return self.by_side(found + partial.times(self.influence, direct)).sum(axis=1)

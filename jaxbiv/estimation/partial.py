@@ -43,6 +43,10 @@ class Members:
         order = np.argsort(-time, axis=2) + starts
         return cls(*(_picked(own, order) for own in (time, *others)), order=order)  # type: ignore[misc]
 
+    @cached_property
+    def counted(self) -> np.ndarray:
+        return self.weight * self.event
+
     def as_given(self, values: np.ndarray) -> np.ndarray:
         out = np.empty((self.order.size, *values.shape[3:]))
         out[self.order] = values
@@ -93,22 +97,28 @@ class Point(NamedTuple):
     hazard: np.ndarray
 
 
+def times(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Each row times its replicate's matrix. For one column, `@` is several times slower."""
+    matrices = matrices[:, None]
+    return values * matrices if values.shape[3] == 1 else values @ matrices
+
+
 def _total(weight: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The weighted sum of outer products, over strata and members."""
     return ((weight[..., None] * first).swapaxes(2, 3) @ second).sum(axis=1)
 
 
 def evaluate(own: Members, b: np.ndarray) -> Point:
-    eta = (own.columns @ b[:, None, :, None])[..., 0] + own.fixed
-    risk, counted = np.exp(eta), own.weight * own.event
+    eta = np.einsum("rsmk,rk->rsm", own.columns, b) + own.fixed
+    risk, counted = np.exp(eta), own.counted
     weighted = own.weight * risk
     total = own.from_later(weighted)
-    share = 1 / np.where(total > 0, total, 1.0)
+    share = 1 / (total + (total == 0))
     mean = own.from_later(weighted[..., None] * own.columns) * share[..., None]
     hazard = own.from_earlier(jump := counted * share)
     information = _total(weighted * hazard, own.columns, own.columns) - _total(counted, mean, mean)
     score = (counted[:, :, None] @ (own.columns - mean)).sum(axis=(1, 2))
-    loglik = np.sum(counted * (eta + np.log(share)), axis=(1, 2))
+    loglik = np.einsum("rsm,rsm->r", counted, eta + np.log(share))
     return Point(loglik, score, information, risk, share, mean, jump, hazard)
 
 
@@ -124,7 +134,7 @@ def maximum(own: Members) -> Maximum:
     """Newton's method from zero, which halves a step that loses. The likelihood is concave."""
     b = step = np.zeros(own.columns.shape[::3])
     status, best = np.full(len(b), -1), np.full(len(b), -np.inf)
-    events = np.sum(own.weight * own.event, axis=(1, 2))
+    events = own.counted.sum(axis=(1, 2))
     for turn in range(_TURNS):
         point = evaluate(own, b)
         bread = (
@@ -167,7 +177,7 @@ def influence(own: Members, found: Maximum) -> np.ndarray:
     """Each member's influence on the coefficients (Lin and Wei 1989)."""
     point = found.point
     score = (own.event - point.risk * point.hazard)[..., None] * own.columns
-    return (score - residuals(own, point, point.mean)) @ found.bread[:, None]
+    return times(score - residuals(own, point, point.mean), found.bread)
 
 
 def on_baseline(own: Members, point: Point, on_b: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -175,4 +185,4 @@ def on_baseline(own: Members, point: Point, on_b: np.ndarray, values: np.ndarray
     through the coefficients.
     """
     through = _total(point.jump, point.mean, values)
-    return residuals(own, point, point.share[..., None] * values) - on_b @ through[:, None]
+    return residuals(own, point, point.share[..., None] * values) - times(on_b, through)

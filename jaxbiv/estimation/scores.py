@@ -39,9 +39,12 @@ class ByEffects(NamedTuple):
 
 @program("the scores", 2)
 def _derivatives(
-    plan: Plan, effects: int, model: Structure, values: Real, data: Pairs, matrices: Matrices
+    plan: Plan, crossed: int, model: Structure, values: Real, data: Pairs, matrices: Matrices
 ) -> tuple[Real, ...]:
-    size = len(model.free)
+    """`crossed` counts the parameters, and then the sides' predictors, whose scores are wanted as
+    slopes in those predictors.
+    """
+    size, effects = len(model.free), 2 * bool(crossed)
     leaves, structure = jax.tree.flatten((prepare(model, data), matrices))
 
     def rows(*flat: Real) -> Real:
@@ -67,27 +70,27 @@ def _derivatives(
     sums = jnp.concatenate(row_sums(*(data.weights * jet.second.get(k, 0.0) for k in pairs)), 1)
     places = np.zeros((size, size), int)
     places[first, second] = places[second, first] = np.arange(len(first))
-    found = stacked(jet.first, range(size + effects)), -sums[:, places]
+    found = stacked(jet.first, range(max(size, crossed))), -sums[:, places]
     if not effects:
         return found
-    mixed = [(min(i, j), max(i, j)) for i in range(size + 2) for j in (size, size + 1)]
-    return *found, stacked(jet.second, mixed).reshape(*data.shape, size + 2, 2)
+    mixed = [(min(i, j), max(i, j)) for i in range(crossed) for j in (size, size + 1)]
+    return *found, stacked(jet.second, mixed).reshape(*data.shape, crossed, 2)
 
 
 @waiting("Working out the scores")
 def _all_derivatives(
-    effects: int, model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
+    crossed: int, model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
 ) -> tuple[Derivatives, list[np.ndarray]]:
     single = len(data.shape) == 1
     data, matrices = as_batch(data, matrices)
     n = padded_size(data.n, not single)
-    key = (_derivatives, effects, jax.tree.structure((model.bare, data)), n, single)
+    key = (_derivatives, crossed, jax.tree.structure((model.bare, data)), n, single)
     plan = Plan.choose().for_work(pass_work(n, len(values), single), key)
 
     def work(rows: slice, chunk: int, device: jax.Device) -> tuple[Real, ...]:
         part = pad(Batch(data, matrices), rows, chunk, n)
         own = padded(values[rows], chunk, values.shape[1])
-        return _derivatives(plan, effects, *plan.placed((model.bare, own, *part), device))
+        return _derivatives(plan, crossed, *plan.placed((model.bare, own, *part), device))
 
     # Unlike the solver with its few lanes, this differentiates a whole chunk at once.
     chunk = 1 if single else plan.chunk(n, len(values), parts=4)
@@ -103,10 +106,18 @@ def derivatives(
     return _all_derivatives(0, model, values, data, matrices)[0]
 
 
+def with_slopes(
+    model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
+) -> tuple[Derivatives, np.ndarray]:
+    """Also each score's slopes in the two sides' linear predictors, on a last axis."""
+    found, (slopes,) = _all_derivatives(len(model.free), model, values, data, matrices)
+    return found, slopes
+
+
 def with_effects(
     model: Structure, values: np.ndarray, data: Pairs, matrices: Matrices
 ) -> tuple[Derivatives, ByEffects]:
-    found, (second,) = _all_derivatives(2, model, values, data, matrices)
+    found, (second,) = _all_derivatives(len(model.free) + 2, model, values, data, matrices)
     own, first = np.split(found.scores, [-2], axis=2)
     return found._replace(scores=own), ByEffects(first, second)
 
