@@ -11,7 +11,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
-from jaxbiv.public import Public
+from jaxbiv.public import Listed, Public
 from jaxbiv.runtime.tracing import arrays_for
 
 # An array, a tracer or a Python number.
@@ -178,7 +178,7 @@ def common_range(group: list[Parameter]) -> dict[str, Parameter]:
     return {p.name: Parameter(p.name, lower, upper, closed) for p in group}
 
 
-class Family(Public):
+class Family(Listed):
     """What laws and margins share. Instances with the same class and settings are equal.
 
     Compiled code is cached by that equality, so an instance's settings must never change.

@@ -7,9 +7,8 @@ of public functions imports `annotations` from `__future__`, which keeps them as
 import inspect
 import re
 import textwrap
-from abc import ABCMeta
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 T = TypeVar("T")
 _AFTER_ARGUMENTS = re.compile(r"\n\n(?=(?:Returns|Raises|Attributes|Example):$)|\Z", re.M)
@@ -31,10 +30,10 @@ def _visible(cls: type, names: Iterable[str]) -> list[str]:
     return [n for n in names if n in listed or n not in defined or n.startswith("__")]
 
 
-class _Listing(ABCMeta):
-    """It derives from ABCMeta only so that a user's subclass may also be an `ABC`."""
+class _Listing(type(Protocol)):  # type: ignore[misc]
+    """It has that base only so that a user's subclass may also be an `ABC` or follow a protocol."""
 
-    # ABCMeta's own checks are slower, and keep their answers after a class's bases have changed.
+    # The base's own checks are slower, and keep their answers after a class's bases have changed.
     __instancecheck__ = type.__instancecheck__
     __subclasscheck__ = type.__subclasscheck__
 
@@ -42,16 +41,24 @@ class _Listing(ABCMeta):
         return _visible(cls, set(super().__dir__()) - _MACHINERY)
 
 
-class Public(metaclass=_Listing):
+class Listed:
     """A class whose `_public` lists its public names, besides those that its bases list.
 
-    Its other names serve the package's own modules. They work, but are not shown.
+    Its other names serve the package's own modules. They work, but its instances do not show them.
     """
 
     _public: ClassVar[tuple[str, ...]] = ()
 
     def __dir__(self) -> list[str]:
         return _visible(type(self), super().__dir__())
+
+
+class Public(Listed, metaclass=_Listing):
+    """The class itself does not show them either, and so nor does `help`.
+
+    That takes a metaclass, which would clash with that of a user's other base. So a class that is
+    made to be subclassed is only `Listed`, and inherits its other names from a private base.
+    """
 
 
 def _with_arguments(function: Any, shared: Mapping[str, str]) -> str:

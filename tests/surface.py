@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 #: Exported classes that users get from a function. They construct the other exported ones.
 RETURNED = {"BatchFit", "Fit", "Model", "Pairs", "Posterior", "Status", "StudyResult"}
+#: Classes that can have no metaclass, so `help` also lists what they inherit, as private.
+SUBCLASSED = {"Law", "Margin"}
 #: The most characters that `help` may take for a signature.
 LONGEST_SIGNATURE = 1000
 PROPERTY = property | cached_property
@@ -67,7 +69,8 @@ def _instance(cls):
 
 def shown(value):
     """The names that completion offers for a module, or for a class and its instances."""
-    names = {*dir(value), *(dir(_instance(value)) if inspect.isclass(value) else ())}
+    own = vars(value) if getattr(value, "__name__", None) in SUBCLASSED else dir(value)
+    names = {*own, *(dir(_instance(value)) if inspect.isclass(value) else ())}
     return sorted(name for name in names if not name.startswith("_"))
 
 

@@ -3,6 +3,8 @@
 import pickle
 import pydoc
 from abc import ABC, abstractmethod
+from types import new_class
+from typing import Protocol
 
 import jax
 import pytest
@@ -46,6 +48,43 @@ def test_a_user_s_subclass_shows_its_own_names_and_may_be_abstract():
     assert isinstance(own, jb.Margin) and isinstance(own, ABC)
     with pytest.raises(TypeError, match="abstract"):
         Base()
+
+
+class Named(Protocol):
+    name: str
+
+
+class Registry(type):
+    """Stands for the metaclass of another library, such as Equinox's."""
+
+
+class Registered(metaclass=Registry): ...
+
+
+@pytest.mark.parametrize("other", [Named, Registered, ABC])
+@pytest.mark.parametrize("ours", [jb.Law, jb.Margin, type(MODEL.law), type(MODEL.margins[0])])
+def test_a_family_may_have_any_other_base(ours, other):
+    for bases in ((ours, other), (other, ours)):
+        own = new_class("Own", bases)()
+        assert isinstance(own, ours) and "formula" in dir(own) and "falling" not in dir(own)
+
+
+@pytest.mark.parametrize("ours", [jb.Parameter, jb.margins.Spline, jb.censoring.Fixed, jb.Pairs])
+def test_a_subclass_of_any_other_class_may_follow_a_protocol(ours):
+    assert issubclass(new_class("Own", (ours, Named)), ours)
+
+
+@pytest.mark.parametrize("ours", [jb.Law, jb.Margin])
+def test_a_family_s_other_base_hears_of_it(ours):
+    heard = []
+
+    class Listener:
+        def __init_subclass__(cls, tag):
+            heard.append(tag)
+
+    class Own(ours, Listener, tag="mine"): ...
+
+    assert heard == ["mine"]
 
 
 def test_a_law_is_of_the_kind_that_its_flag_gave_it():

@@ -6,8 +6,8 @@ where it is only known to be exceeded. All are elementwise.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import numpy as jnp
@@ -50,13 +50,84 @@ class Sample(NamedTuple):
         return jnp.clip(jnp.arcsin(0.99 * r) * 2.2 / jnp.pi, -0.9, 0.9)
 
 
-class Law(Kind):
+class _Internal(Kind):
+    """What the package asks of a law, besides what `Law` offers to users."""
+
+    log_conditional: Callable[..., Real]
+    near_tau: Callable[..., Params]
+
+    #: Whether S(x, y) = S(y, x).
+    exchangeable: ClassVar[bool] = False
+    #: Whether the law is its own rotation by 180 degrees. Say so if P(X <= x, Y <= y) can be far
+    #: smaller than either side's own chance, since it is otherwise found as a difference.
+    radial: ClassVar[bool] = False
+    #: Which pairs have probability zero, and what to do about them.
+    impossible: ClassVar[str] = "Check those pairs, or choose another model."
+    #: Values of `dependence` that every fit also starts from, since a second maximum may lie there.
+    more_starts: ClassVar[tuple[float, ...]] = ()
+    #: How many uniform numbers `draw` takes.
+    uniforms: ClassVar[int] = 2
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A law may also name its kind by a flag: `one_clock = True`, or `singular = True`."""
+        super().__init_subclass__(**options)
+        for flag, kind in (("one_clock", SharedClock), ("singular", Singular)):
+            if getattr(cls, flag, False) and not issubclass(cls, kind):
+                cls.__bases__ = (kind, *cls.__bases__)
+
+    def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
+        """The log of x's own density, or of its survival function."""
+        return -jnp.exp(log_x)
+
+    def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        """The log of S, -dS/dx, -dS/dy or the density, as the flags say: the solver's fast path."""
+        return self.log_first(p, log_x, d1) + self.log_conditional(p, log_x, log_y, d1, d2)
+
+    def factor(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        """A factor left out of `log_conditional` and `log_term` because it can be zero, or None."""
+        return None
+
+    def oriented(self, p: Params, swapped: Real) -> Params:
+        """Parameters under which x and y change places, where `swapped` holds."""
+        return p if self.exchangeable else {**p, "swapped": swapped}
+
+    def first_quantile(self, p: Params, log_h: Real) -> Real:
+        """The log x at which x's own cumulative hazard is exp(log_h)."""
+        return log_h
+
+    def start(self, sample: Sample) -> Params:
+        return self.near_tau(sample.rough_tau())
+
+    def spearman_rho(self, p: Params) -> Real:
+        """Spearman's rho in closed form, or None for quadrature."""
+        return None
+
+    @property
+    def dependence(self) -> str | None:
+        """The parameter that a dependence formula acts on."""
+        return self.parameters[0].name if self.parameters else None
+
+    def floors(self, p: Params) -> Params:
+        """Lower bounds that depend on other parameters."""
+        return {}
+
+    def _from_complement(
+        self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real, complement: Real
+    ) -> Real:
+        """`log_conditional`, for a law that has `log_term` and the conditional P(Y <= y)."""
+        direct = self.log_term(p, log_x, log_y, d1, d2) - self.log_first(p, log_x, d1)
+        return sharpened(direct, complement, d2 == 0)
+
+
+class Law(_Internal):
     """Subclass this to add a survival copula. `name`, `parameters` and `log_sf` are enough.
 
     A law joins the sides' cumulative hazards, x and y. Write its methods in elementwise
     `jax.numpy`, and pass an instance to `jaxbiv.model`. Never change an instance, since programs
     are kept by its class and attributes. For speed and for accuracy far in the tails, override
     `log_conditional` instead of `log_sf`.
+
+    The methods and flags that `Law` inherits are private. Do not reuse their names.
 
     Attributes:
         name: What results call the law.
@@ -77,24 +148,7 @@ class Law(Kind):
 
     _public = ("independence", "log_sf", "log_conditional", "draw", "near_tau", "kendall_tau")
 
-    #: Whether S(x, y) = S(y, x).
-    exchangeable: ClassVar[bool] = False
-    #: Whether the law is its own rotation by 180 degrees. Say so if P(X <= x, Y <= y) can be far
-    #: smaller than either side's own chance, since it is otherwise found as a difference.
-    radial: ClassVar[bool] = False
     independence: ClassVar[Mapping[str, float | str] | None] = None
-    #: Which pairs have probability zero, and what to do about them.
-    impossible: ClassVar[str] = "Check those pairs, or choose another model."
-    #: Values of `dependence` that every fit also starts from, since a second maximum may lie there.
-    more_starts: ClassVar[tuple[float, ...]] = ()
-    #: How many uniform numbers `draw` takes.
-    uniforms: ClassVar[int] = 2
-
-    def __init_subclass__(cls) -> None:
-        """A law may also name its kind by a flag: `one_clock = True`, or `singular = True`."""
-        for flag, kind in (("one_clock", SharedClock), ("singular", Singular)):
-            if getattr(cls, flag, False) and not issubclass(cls, kind):
-                cls.__bases__ = (kind, *cls.__bases__)
 
     def log_sf(self, p: Params, x: Real, y: Real) -> Real:
         """The log of the joint survival function.
@@ -107,10 +161,6 @@ class Law(Kind):
             log S(x, y).
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_sf(p, x, y).")
-
-    def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
-        """The log of x's own density, or of its survival function."""
-        return -jnp.exp(log_x)
 
     def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
         """y's part of the likelihood, given what is known of x. By default, from `log_sf`.
@@ -143,18 +193,6 @@ class Law(Kind):
         (value, by_x), (by_y, by_both) = jax.jvp(along_x, (y,), (one,))
         return value + x + jnp.log(by_flags(d1, d2, 1.0, -by_x, -by_y, by_x * by_y + by_both))
 
-    def log_term(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
-        """The log of S, -dS/dx, -dS/dy or the density, as the flags say: the solver's fast path."""
-        return self.log_first(p, log_x, d1) + self.log_conditional(p, log_x, log_y, d1, d2)
-
-    def factor(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
-        """A factor left out of `log_conditional` and `log_term` because it can be zero, or None."""
-        return None
-
-    def oriented(self, p: Params, swapped: Real) -> Params:
-        """Parameters under which x and y change places, where `swapped` holds."""
-        return p if self.exchangeable else {**p, "swapped": swapped}
-
     def draw(self, p: Params, u: Real) -> tuple[Real, Real]:
         """Turn uniform numbers into pairs. By default, by bisection of `log_conditional`.
 
@@ -171,13 +209,6 @@ class Law(Kind):
             return target - self.log_conditional(p, log_x, log_y, 1.0, 0.0)
 
         return log_x, solve(miss, -80.0, 5.0, steps=52)
-
-    def first_quantile(self, p: Params, log_h: Real) -> Real:
-        """The log x at which x's own cumulative hazard is exp(log_h)."""
-        return log_h
-
-    def start(self, sample: Sample) -> Params:
-        return self.near_tau(sample.rough_tau())
 
     def near_tau(self, tau: Real) -> Params:
         """Starting values for a fit. By default, they ignore `tau`.
@@ -200,26 +231,6 @@ class Law(Kind):
             Tau, or None, the default, to have it found by quadrature.
         """
         return None
-
-    def spearman_rho(self, p: Params) -> Real:
-        """Spearman's rho in closed form, or None for quadrature."""
-        return None
-
-    @property
-    def dependence(self) -> str | None:
-        """The parameter that a dependence formula acts on."""
-        return self.parameters[0].name if self.parameters else None
-
-    def floors(self, p: Params) -> Params:
-        """Lower bounds that depend on other parameters."""
-        return {}
-
-    def _from_complement(
-        self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real, complement: Real
-    ) -> Real:
-        """`log_conditional`, for a law that has `log_term` and the conditional P(Y <= y)."""
-        direct = self.log_term(p, log_x, log_y, d1, d2) - self.log_first(p, log_x, d1)
-        return sharpened(direct, complement, d2 == 0)
 
 
 def log_exponential(u: Real) -> Real:

@@ -39,34 +39,8 @@ class Time(NamedTuple):
         return cls(value, jnp.log(jnp.where(value > 0, value, 1.0)))
 
 
-class Margin(Family):
-    """Subclass this to add a margin. `name`, `parameters` and `log_cumulative` are enough.
-
-    A margin is a cumulative hazard H(t). Write its methods in elementwise `jax.numpy`, and pass an
-    instance to `jaxbiv.model`. Never change an instance, since programs are kept by its class and
-    attributes. Overriding the other methods only makes the margin faster, or its fits indifferent
-    to the unit of time.
-
-    Attributes:
-        name: What results call the margin.
-        parameters: A tuple of `Parameter`.
-        formula: The margin as text, which a fit prints.
-
-    Example:
-        >>> import jax.numpy as jnp
-        >>> class Chen(jb.Margin):
-        ...     name = "chen"
-        ...     parameters = (jb.Parameter("rate"), jb.Parameter("shape"))
-        ...     def log_cumulative(self, p, t):
-        ...         return jnp.log(p["rate"] * jnp.expm1(t.value ** p["shape"]))
-        >>> jb.model("clayton", Chen())
-        Model(clayton / chen; free: rate1, shape1, rate2, shape2, theta)
-    """
-
-    _public: ClassVar[tuple[str, ...]] = (
-        *("log_cumulative", "log_slope", "logs", "inverse"),
-        *("start", "units"),
-    )
+class _Internal(Family):
+    """What the package asks of a margin, besides what `Margin` offers to users."""
 
     #: The parameter that a one-clock law's rates replace, and the value at which it drops out.
     level: ClassVar[tuple[str, float] | None] = None
@@ -88,6 +62,59 @@ class Margin(Family):
     def origin(self) -> float:
         """Times lie above this."""
         return -np.inf if self.whole_line else 0.0
+
+    def is_bounded(self, p: Params) -> Real:
+        """Whether a `defective` margin is so at these parameters."""
+        return self.defective
+
+    def adapted(self, times: np.ndarray) -> Self:
+        """This margin with any settings that it takes from the observed event times."""
+        return self
+
+    @property
+    def is_adapted(self) -> bool:
+        return True
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        """The coefficients of `curve`, some of whose values would make H fall."""
+        return ()
+
+    @property
+    def curve(self) -> NaturalCubic:
+        raise NotImplementedError(f"{type(self).__name__} has curve_names, and so needs a curve.")
+
+
+class Margin(_Internal):
+    """Subclass this to add a margin. `name`, `parameters` and `log_cumulative` are enough.
+
+    A margin is a cumulative hazard H(t). Write its methods in elementwise `jax.numpy`, and pass an
+    instance to `jaxbiv.model`. Never change an instance, since programs are kept by its class and
+    attributes. Overriding the other methods only makes the margin faster, or its fits indifferent
+    to the unit of time.
+
+    The methods and flags that `Margin` inherits are private. Do not reuse their names.
+
+    Attributes:
+        name: What results call the margin.
+        parameters: A tuple of `Parameter`.
+        formula: The margin as text, which a fit prints.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Chen(jb.Margin):
+        ...     name = "chen"
+        ...     parameters = (jb.Parameter("rate"), jb.Parameter("shape"))
+        ...     def log_cumulative(self, p, t):
+        ...         return jnp.log(p["rate"] * jnp.expm1(t.value ** p["shape"]))
+        >>> jb.model("clayton", Chen())
+        Model(clayton / chen; free: rate1, shape1, rate2, shape2, theta)
+    """
+
+    _public: ClassVar[tuple[str, ...]] = (
+        *("log_cumulative", "log_slope", "logs", "inverse"),
+        *("start", "units"),
+    )
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
         """The log of the cumulative hazard.
@@ -144,10 +171,6 @@ class Margin(Family):
 
         return undo(solve(miss, -300.0, 300.0))
 
-    def is_bounded(self, p: Params) -> Real:
-        """Whether a `defective` margin is so at these parameters."""
-        return self.defective
-
     def start(self, shape: Real, latest: Real) -> Params:
         """Starting values, for times that look like a Weibull of scale 1.
 
@@ -175,20 +198,3 @@ class Margin(Family):
             not `linear`. These may depend only on parameters that do not change.
         """
         return {}
-
-    def adapted(self, times: np.ndarray) -> Self:
-        """This margin with any settings that it takes from the observed event times."""
-        return self
-
-    @property
-    def is_adapted(self) -> bool:
-        return True
-
-    @property
-    def curve_names(self) -> tuple[str, ...]:
-        """The coefficients of `curve`, some of whose values would make H fall."""
-        return ()
-
-    @property
-    def curve(self) -> NaturalCubic:
-        raise NotImplementedError(f"{type(self).__name__} has curve_names, and so needs a curve.")

@@ -12,13 +12,14 @@ from jaxbiv.checks import numbers
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.public import Public
 
 # Each parameter of a margin adds to the traced program.
 _MOST = 100
 
 
 @dataclass(frozen=True)
-class Piecewise(Margin):
+class Piecewise(Margin, Public):
     """A margin whose hazard is rate0 up to the first cut, rate1 up to the next, and so on.
 
     To be fitted, its covariates need `effect="ph"` or "po".

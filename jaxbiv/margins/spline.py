@@ -16,6 +16,7 @@ from jaxbiv.checks import numbers
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.public import Public
 from jaxbiv.runtime.tracing import arrays_for
 from jaxbiv.special.cubic import NaturalCubic
 from jaxbiv.special.quadrature import solve
@@ -27,7 +28,7 @@ _SAME_TIME = 1e-9
 
 
 @dataclass(frozen=True)
-class Spline(Margin):
+class Spline(Margin, Public):
     """Royston and Parmar's margin: log H is a natural cubic spline in log t.
 
     Its parameters are gamma0, gamma1 and so on, df + 1 in all.

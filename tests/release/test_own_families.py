@@ -3,6 +3,8 @@
 Each restates a built-in family, which says what it must give.
 """
 
+from typing import Protocol
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,7 +20,14 @@ BUILT_IN = jb.model("fgm", "exponential")
 CALLED = set()
 
 
-class PlainMargin(jb.Margin):
+class Named(Protocol):
+    name: str
+
+
+class Registry(type): ...
+
+
+class PlainMargin(jb.Margin, Named):
     name = "plain_margin"
     formula = "H(t) = rate t"
     parameters = (jb.Parameter("rate"),)
@@ -47,7 +56,7 @@ class FullMargin(PlainMargin):
         return {"rate": log_level - log_time}
 
 
-class PlainLaw(jb.Law):
+class PlainLaw(jb.Law, metaclass=Registry):
     name = "plain_law"
     formula = "S = u v (1 + phi (1 - u)(1 - v))"
     parameters = (jb.Parameter("phi", lower=-1.0, upper=1.0, closed="both"),)
