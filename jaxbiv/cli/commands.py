@@ -205,7 +205,7 @@ def compare(
     table = jb.compare(
         data, **chosen, **options, cure=_cure(cure), parameter_formulas=_formulas(parameter_formula)
     )
-    plain = table.without_fits()
+    plain = table.drop(columns="fit")
     good = plain[plain["status"] == "converged"].drop(columns="status").reset_index(drop=True)
     _show(
         as_json,

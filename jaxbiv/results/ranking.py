@@ -10,6 +10,10 @@ COLUMNS = ("model", "parameters", "loglik", "aic", "delta_aic", "bic", "tau", "s
 _NUMBERS = ("loglik", "aic", "delta_aic", "bic", "tau")
 
 
+def _without_fits(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(table).drop(columns="fit", errors="ignore")
+
+
 class Ranking(pd.DataFrame):
     """A data frame whose column `fit` is not printed."""
 
@@ -17,23 +21,32 @@ class Ranking(pd.DataFrame):
     def _constructor(self) -> type["Ranking"]:
         return Ranking
 
-    def without_fits(self) -> pd.DataFrame:
-        return pd.DataFrame(self).drop(columns="fit", errors="ignore")
-
     def to_frame(self) -> pd.DataFrame:
-        """For a paper, which has no room for why a candidate failed."""
-        table = self.without_fits()
+        """The ranking for a paper or a file.
+
+        Returns:
+            A plain data frame, without the fits. A candidate that failed has its `status` alone,
+            and no `note`.
+        """
+        table = _without_fits(self)
         if self._is_whole():
             table["note"] = table["note"].where(table["status"] == "converged", "")
         return table
 
     def to_latex(self, *arguments: Any, **options: Any) -> str | None:
-        """That of pandas, without the fits. `jaxbiv.to_latex` also escapes the text."""
-        return self.without_fits().to_latex(*arguments, **options)
+        """That of pandas, without the fits. `jaxbiv.to_latex` also escapes the text.
+
+        Args:
+            *arguments, **options: Those of `pandas.DataFrame.to_latex`.
+
+        Returns:
+            The table, or None if it was written to a file.
+        """
+        return _without_fits(self).to_latex(*arguments, **options)
 
     def _parts(self) -> list[Part]:
         """The fits in a table, and below it the candidates that gave none."""
-        table = self.without_fits()
+        table = _without_fits(self)
         good = table["status"] == "converged"
         shown = table[good].drop(columns="status")
         if list(shown.index) != list(range(len(shown))):
@@ -51,7 +64,7 @@ class Ranking(pd.DataFrame):
         return set(COLUMNS) <= set(self.columns) and not self.empty
 
     def __repr__(self) -> str:
-        return as_text(self._parts()) if self._is_whole() else repr(self.without_fits())
+        return as_text(self._parts()) if self._is_whole() else repr(_without_fits(self))
 
     def _repr_html_(self) -> str | None:
-        return as_html(self._parts()) if self._is_whole() else self.without_fits()._repr_html_()
+        return as_html(self._parts()) if self._is_whole() else _without_fits(self)._repr_html_()

@@ -142,7 +142,7 @@ def compare(
         A data frame, best first: `model`, the number of `parameters`, `loglik`, `aic`, `delta_aic`,
         `bic`, Kendall's `tau`, `status` and `note`. A candidate that fails or does not suit the
         data comes last, with the reason in `note`. The column `fit` holds the fits, and is not
-        printed.
+        printed. `to_frame()` gives a plain table without them.
 
     Example:
         >>> ranking = jb.compare(jb.datasets.diabetic(), ["independent", "clayton"], ["weibull"])
