@@ -1,48 +1,26 @@
-"""A study's results, read from its folder block by block."""
+"""A study's results as a reader sees them: findings, brief tables and the printed page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxbiv import export
-from jaxbiv.data.pairs import Pairs
-from jaxbiv.designs.stored import restored_covariates
 from jaxbiv.display import Displayed, Part, Prose
-from jaxbiv.errors import InputError, check_count, check_names, listing, warn
-from jaxbiv.files import write_atomically
-from jaxbiv.models.own import refresh
-from jaxbiv.models.settings import restored
-from jaxbiv.progress import waiting
-from jaxbiv.simulation import risks
-from jaxbiv.simulation.samplers import RandomCovariates
-from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies import findings, manifest, store
-from jaxbiv.studies.blocks import marks
-from jaxbiv.studies.grid import cell_key
-from jaxbiv.studies.measures import suffixes
-from jaxbiv.studies.nulls import null_is_true
-from jaxbiv.studies.tally import CellRows, Row, Tables, Tally
-from jaxbiv.studies.wording import Wording
+from jaxbiv.errors import check_names
+from jaxbiv.studies import findings, manifest
+from jaxbiv.studies.reading import StoredStudy
+from jaxbiv.studies.wording import Wording, counted
 
 # A study prints its whole table if that has at most so many rows, and so many groups of findings.
 _MOST_ROWS, _MOST_GROUPS = 24, 5
-_NULLS = {True: "true", False: "false", None: "unknown"}
-_IF_EMPTY = (
-    ("estimator", "parameter", "truth_on_bound"),
-    ("test", "rejection", "rejection_mcse", "used", "failed", "estimator", "null"),
-    ("estimator", "status", "count"),
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StudyResult(Displayed):
+class StudyResult(StoredStudy, Displayed):
     """What `study`, `merge` and `load_study` give. Its tables have a column for each axis.
 
     Printed, it says what was found. A small study also shows its table.
@@ -53,29 +31,7 @@ class StudyResult(Displayed):
         repaired: How many damaged blocks it replaced.
     """
 
-    _public = (
-        *("folder", "computed", "repaired", "design", "findings", "summary", "tests", "failures"),
-        *("replicates", "cells", "sample", "to_latex"),
-    )
-
-    folder: Path
-    _manifest: dict[str, Any]
-    computed: int = 0
-    repaired: int = 0
-    _sources: list[Source] | None = None
-    #: The temporary folder of a study that was given none. It lasts as long as this object.
-    _scratch: TemporaryDirectory[str] | None = None
-    #: Of the blocks that this run computed, by their cells' names.
-    _tallies: dict[str, Tally] | None = None
-
-    @property
-    def level(self) -> float:
-        return self._manifest["design"]["level"]
-
-    @property
-    def design(self) -> dict[str, Any]:
-        """The seed, the methods, and the versions of the libraries that ran them."""
-        return self._manifest["design"] | {"versions": self._manifest["versions"]}
+    _public = ("findings", "to_latex")
 
     def models(self) -> list[str]:
         """The true models, in words."""
@@ -83,89 +39,6 @@ class StudyResult(Displayed):
         parts = ([own["dependence"], *own["margin"]] for own in settings)
         names = ([p["name"] if isinstance(p, dict) else p for p in own] for own in parts)
         return list(dict.fromkeys(" / ".join(dict.fromkeys(own)) for own in names))
-
-    def cells(self) -> pd.DataFrame:
-        """The grid.
-
-        Returns:
-            A column for each axis, indexed by the numbers that `sample`, `replicates` and the plots
-            take as `cell`.
-        """
-        return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
-
-    @cached_property
-    def _stamp(self) -> str:
-        return manifest.stamp(self._manifest["design"])
-
-    def _block(self, cell: str, span: store.Span) -> store.Fields | None:
-        return store.read_block(self.folder, cell, span, self._stamp)
-
-    def _blocks(self, cell: int) -> Iterator[tuple[int, store.Fields]]:
-        """The cell's blocks with their first replicates, less any that are damaged."""
-        own = self._manifest["cells"][cell]
-        stop = manifest.wanted(self._manifest, own)[1]
-        for span in store.spans(self.folder, own["name"]):
-            if span[0] < stop and (block := self._block(own["name"], span)):
-                yield span[0], store.cut(block, slice(stop - span[0]))
-
-    def _cell_tables(self, cell: int) -> CellRows:
-        own = self._manifest["cells"][cell]
-        tally = (self._tallies or {}).get(own["name"])
-        if tally is None or not tally.is_of(manifest.wanted(self._manifest, own)):
-            tally = Tally(self._manifest["design"])
-            for first, block in self._blocks(cell):
-                tally.add(first, block)
-        return tally.rows()
-
-    def _tests_with_nulls(self, number: int, rows: CellRows) -> Iterator[Row]:
-        design, cell = self._manifest["design"], self._manifest["cells"][number]
-        law = self._sources[number].model.law if self._sources else None
-        for row in rows.tests:
-            test = design["tests"][row["test"]]
-            own = (each for each in rows.summary if each["estimator"] == test["estimator"])
-            truths = {each["parameter"]: each["truth"] for each in own}
-            null = _NULLS[null_is_true(test, design, cell, truths, law)]
-            yield row | {"estimator": test["estimator"], "null": null}
-
-    @cached_property
-    @waiting("Summarising the study")
-    def _tables(self) -> Tables:
-        tables: list[list[Row]] = [[], [], []]
-        for number in range(len(self._manifest["cells"])):
-            own = self._cell_tables(number)
-            parts = own.summary, self._tests_with_nulls(number, own), own.failures
-            for table, part in zip(tables, parts, strict=True):
-                table += [{"cell": number} | row for row in part]
-        frames = zip(tables, _IF_EMPTY, strict=True)
-        found = Tables(*(pd.DataFrame(t, columns=None if t else ["cell", *c]) for t, c in frames))
-        if absent := self._absent(found):
-            warn(absent)
-        return found
-
-    def _absent(self, tables: Tables) -> str:
-        """A sentence on the replicates that the folder lacks, if it lacks any."""
-        spans = (manifest.wanted(self._manifest, cell) for cell in self._manifest["cells"])
-        count = sum(stop - first for first, stop in spans)
-        if len(cells := tables.summary.drop_duplicates("cell")):
-            count -= int((cells["used"] + cells["failed"]).sum())
-        if not count:
-            return ""
-        empty = sorted(set(range(len(self._manifest["cells"]))) - set(cells["cell"]))
-        unchecked = f"Nothing is known or checked of cell {listing(empty)}. " if empty else ""
-        return (
-            f"{count:,} replicates are missing or damaged, and are left out. {unchecked}"
-            "Run the study again to complete it."
-        )
-
-    def numbered(self) -> Tables:
-        """The tables by the cells' numbers. They are not copies."""
-        return self._tables
-
-    def with_axes(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table that has the cells' numbers, with their axes instead."""
-        own = table.drop(columns="cell").reset_index(drop=True)
-        axes = self.cells().loc[table["cell"]].reset_index(drop=True)
-        return axes.drop(columns=own.columns, errors="ignore").join(own)
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
@@ -206,150 +79,6 @@ class StudyResult(Displayed):
         absent = self._absent(self._tables)
         return [[Prose(absent)], *sections] if absent else sections
 
-    def rows_of(self, cell: int) -> list[Row]:
-        """One cell's rows of the summary and of the tests."""
-        own = self._cell_tables(cell)
-        return [*own.summary, *own.tests]
-
-    def write_tables(self) -> None:
-        """Write `summary.csv`, and any `tests.csv`, in the folder."""
-        tables = {"summary.csv": self.summary()}
-        if self._manifest["design"]["tests"]:
-            tables["tests.csv"] = self.tests()
-        for name, table in tables.items():
-            try:
-                write_atomically(self.folder / name, export.csv(table))
-            except (PermissionError, IsADirectoryError):
-                warn(
-                    f"{self.folder / name} could not be written, and is out of date. Close any "
-                    "program that has it open, such as Excel, and run the same command again. "
-                    "Every replicate is stored."
-                )
-
-    def summary(self) -> pd.DataFrame:
-        """Bias, MSE, standard errors, coverage and width.
-
-        Returns:
-            A row for each cell, estimator and parameter, with an `_mcse` beside each measure.
-            Measures are over the `used` replicates; the `failed` ones are counted, never redrawn.
-        """
-        return self.with_axes(self._tables.summary.drop(columns="truth_on_bound"))
-
-    def tests(self) -> pd.DataFrame:
-        """How often each test rejects at 1 - level: its size, or its power.
-
-        Returns:
-            A row for each cell and test, with `rejection` over the `used` replicates, its
-            `rejection_mcse`, and the number that `failed` to give a p-value.
-        """
-        return self.with_axes(self._tables.tests.drop(columns=["estimator", "null"]))
-
-    def failures(self) -> pd.DataFrame:
-        """Why replicates failed.
-
-        Returns:
-            The `count` for each cell, estimator and `status` that has any.
-        """
-        return self.with_axes(self._tables.failures)
-
-    def replicates(self, cell: int | None = None) -> pd.DataFrame:
-        """Every estimate, with its standard error, its limits and its fit's status.
-
-        Args:
-            cell: A number from `cells()`. By default, all cells.
-
-        Returns:
-            A row for each replicate, estimator and parameter.
-        """
-        design, grid, frames = self._manifest["design"], self.cells(), {}
-        for number in grid.index if cell is None else [self._number(cell)]:
-            for first, block in self._blocks(number):
-                for place, label in enumerate(design["estimators"]):
-                    own = store.of_estimator(block, place)
-                    shape = own["estimate"].shape
-                    columns = {"cell": number, "replicate": first + np.arange(shape[0])[:, None]}
-                    columns |= {"estimator": label, "parameter": own["names"]}
-                    columns |= {name: own[name] for name in ("truth", "estimate", "stderr")}
-                    for i, suffix in enumerate(suffixes(design["intervals"])):
-                        ends = f"lower{suffix}", f"upper{suffix}"
-                        columns |= dict(zip(ends, own["limits"][i], strict=True))
-                    columns |= {
-                        "on_bound": own["on_bound"],
-                        "status": own["status"][:, None],
-                        "loglik": own["loglik"][:, None],
-                    }
-                    # The order does not depend on the blocks, except as it did in version 1.
-                    order = (0, first, place) if store.is_version_1(block) else (1, place, first)
-                    frames[number, *order] = pd.DataFrame(
-                        {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
-                    )
-        if not frames:
-            raise InputError("No replicates are stored yet. Run the study again to complete it.")
-        table = pd.concat([frames[key] for key in sorted(frames)], ignore_index=True)
-        return grid.loc[table["cell"]].reset_index(drop=True).join(table)
-
-    def _number(self, cell: int) -> int:
-        return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
-
-    def _source(self, cell: int, released: bool) -> Source:
-        if self._sources is not None:
-            return self._sources[cell].with_released_scales() if released else self._sources[cell]
-        values, stored = (
-            self._manifest["cells"][cell]["values"],
-            self._manifest["design"]["covariates"],
-        )
-        if stored and not {"random", "fixed"} & set(stored):
-            raise InputError(
-                "The covariates came from your own function: call study again, and use its result."
-            )
-        covariates = stored and (
-            restored_covariates(stored["fixed"])
-            if "fixed" in stored
-            else RandomCovariates(tuple(map(tuple, stored["random"])))
-        )
-        scheme = values["censoring"] and risks.from_settings(values["censoring"])
-        try:
-            model = restored(values["model"], self._manifest["cells"][cell])
-        except InputError as error:
-            raise InputError(f"{error} Call study again, and use its result.") from None
-        truth, n = values["truth"], values["n"]
-        return Source.of(model, truth, n, scheme, covariates, released_scales=released)
-
-    def sample(self, cell: int, replicate: int) -> Pairs:
-        """One replicate's data, rebuilt from the seed.
-
-        Args:
-            cell: A number from `cells()`.
-            replicate: Its index in that cell, from 0.
-
-        Returns:
-            The sample that every estimator saw.
-        """
-        own = self._manifest["cells"][self._number(cell)]
-        count = own.get("replicates", self._manifest["replicates"])
-        index = check_count("replicate", replicate, 0, count - 1)
-        stored = {}
-        for first, stop in store.spans(self.folder, own["name"]):
-            if first <= index < stop:
-                block = self._block(own["name"], (first, stop)) or {}
-                stored = store.cut(block, slice(index - first, index - first + 1))
-        marked = bool(stored) and not store.is_version_1(stored)
-        source = self._source(cell, released=bool(stored) and not marked)
-        refresh(source.model)
-        data = source.pairs(cell_key(self._manifest["design"]["seed"], own["name"]), index, 1)
-        if marked and not np.allclose(marks(data), stored["marks"], 1e-7, 0):
-            raise InputError(
-                "That sample cannot be rebuilt: a family or function of your own has changed since "
-                "the study was run. Put it back as it was."
-            )
-        return data.replicate(0)
-
-    def measures(self) -> list[str]:
-        """The summary's columns that have a Monte Carlo standard error."""
-        return [
-            name.removesuffix("_mcse") for name in map(str, self._tables.summary) if "_mcse" in name
-        ]
-
     def to_latex(self, measures: Sequence[str] = ("bias", "mse", "coverage")) -> str:
         """The summary as a LaTeX table, each measure with its Monte Carlo error in brackets.
 
@@ -371,15 +100,6 @@ class StudyResult(Displayed):
             table[name] = list(map(export.with_error, summary[name], summary[f"{name}_mcse"]))
         return table.join(summary[["failed"]])
 
-    def varied(self) -> list[str]:
-        """The axes that tell the cells apart."""
-        grid = self.cells()
-        names = [str(name) for name in grid if grid[name].nunique(dropna=False) > 1]
-        if "fraction" in names:
-            simple = grid["fraction"].nunique(dropna=False) == grid["censoring"].nunique()
-            names.remove("censoring" if simple else "fraction")
-        return names
-
     def brief_tests(self) -> pd.DataFrame:
         """The tests as text for a reader, with whether each null is true."""
         tests = self.with_axes(self._tables.tests)
@@ -391,7 +111,9 @@ class StudyResult(Displayed):
         cells, most = self._manifest["cells"], self._manifest["replicates"]
         least = min(cell.get("replicates", most) for cell in cells)
         each = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        head = f"Study of {len(cells):,} cell(s), {each} replicates each"
+        head = f"Study of {counted(len(cells), 'cell')}, {each} replicates" + " each" * (
+            len(cells) > 1
+        )
         shard = manifest.shard_of(self._manifest)
         return f"{head}: only the share {shard}" if shard else head
 
