@@ -4,6 +4,7 @@ The tests of speed-critical code ask for the `optimised` fixture, and `--thoroug
 everything, with the settings that users get.
 """
 
+import io
 import os
 import tempfile
 from importlib.metadata import version
@@ -59,6 +60,16 @@ def optimised(monkeypatch):
     from jaxbiv.runtime import compiling
 
     monkeypatch.setattr(compiling, "_SMALL_CALL", 0)
+
+
+@pytest.fixture
+def ax():
+    """Axes that must also draw, once the test has filled them."""
+    from jaxbiv.plots.style import figure
+
+    own = figure().subplots()
+    yield own
+    own.figure.savefig(io.BytesIO(), format="png")
 
 
 @pytest.fixture(scope="session")

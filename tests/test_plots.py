@@ -1,4 +1,3 @@
-import io
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,13 +8,6 @@ import jaxbiv as jb
 from jaxbiv import plots
 from tests.diagnostics import by_hand
 from tests.support import ROOT
-
-
-@pytest.fixture
-def ax():
-    own = plots.figure().subplots()
-    yield own
-    own.figure.savefig(io.BytesIO(), format="png")
 
 
 def weibull(fit, t):

@@ -322,7 +322,7 @@ class Posterior(BatchPosterior):
         lines: list[Part] = [
             *self.model.describe(),
             f"{self.data.count_text}; {chains} chains of {draws:,} draws",
-            *self.data.describe()[1:],
+            *self.data.describe_sides(),
             "",
         ]
         if not self.record.refused[0]:

@@ -453,6 +453,9 @@ class Pairs(Displayed):
                 "These members come in no order, but read back, this table would have two sides, "
                 "and other estimates. To fit them again, use from_clusters on the long table."
             )
+        return self._wide()
+
+    def _wide(self) -> pd.DataFrame:
         finite = np.isfinite([self.lower1, self.lower2]).all()
         timed = finite and kinds_of(*self.bounds) <= {"right"}
         columns: dict[str, np.ndarray] = {}
@@ -480,7 +483,10 @@ class Pairs(Displayed):
     def describe(self) -> list[str]:
         """What was seen of the pairs, and which member each side is."""
         patterns = ", ".join(f"{a}/{b} {count:,}" for (a, b), count in self.patterns().items())
-        lines = [f"{self.count_text} (side 1/side 2): {patterns}"]
+        return [f"{self.count_text} (side 1/side 2): {patterns}", *self.describe_sides()]
+
+    def describe_sides(self) -> list[str]:
+        lines = []
         if self.members:
             lines.append("Side 1 is {}, and side 2 is {}.".format(*self.members))
         if self.exchangeable:
@@ -490,7 +496,7 @@ class Pairs(Displayed):
     def _parts(self) -> list[Part]:
         one = self if len(self.shape) == 1 else self.replicate(0)
         batch = [] if one is self else [f"The first of {self.shape[0]:,} replicates:"]
-        head = replace(one, exchangeable=False).take(np.arange(min(self.n, _SHOWN))).to_frame()
+        head = one.take(np.arange(min(self.n, _SHOWN)))._wide()
         more = [f"and {self.n - _SHOWN:,} more: see to_frame()"] if self.n > _SHOWN else []
         return [*batch, *one.describe(), head, *more]
 

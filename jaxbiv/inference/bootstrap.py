@@ -73,10 +73,14 @@ class Bootstrap(Tabulated):
         import pandas as pd
 
         check_level(level)
-        good = pd.DataFrame(self.params)[self.status == 0]
-        lower, upper = good.quantile((1 - level) / 2), good.quantile((1 + level) / 2)
-        columns = {"mean": good.mean(), "stderr": good.std(), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns).rename_axis("parameter")
+        mean = pd.DataFrame(self.params)[self.status == 0].mean()
+        lower, upper = self.percentiles((1 - level) / 2, list(self.params))
+        columns = {"mean": mean, "stderr": self.stderr, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, mean.index).rename_axis("parameter")
+
+    def percentiles(self, tail: float, names: Sequence[str]) -> np.ndarray:
+        """The lower limits, and the upper ones, that leave `tail` of the refits outside each."""
+        return np.nanquantile([self.params[name] for name in names], [tail, 1 - tail], axis=1)
 
     def _parts(self) -> list[Part]:
         title = f"Bootstrap of {len(self.status):,} refits, of which {self.failed:,} failed"

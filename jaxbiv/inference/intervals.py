@@ -52,8 +52,8 @@ def by_method(
     stderr = record.arrays.stderr
     if method in BOOTSTRAP_METHODS:
         drawn = bootstrap.refits(record, kind=BOOTSTRAP_METHODS[method], **options)
-        found = np.array([np.nanquantile(drawn.params[n], [tail, 1 - tail]) for n in names])
-        return Intervals(found.T[:, None], np.array([[drawn.stderr[n] for n in record.model.free]]))
+        found = drawn.percentiles(tail, names)
+        return Intervals(found[:, None], np.array([[drawn.stderr[n] for n in record.model.free]]))
     check_names("option of this method", options, [])
     if method == "auto":
         found = _default(record, tail, names)

@@ -16,7 +16,7 @@ from jaxbiv.inference.wald import normal_cutoff, tail_probability
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.plots import curves
 from jaxbiv.plots.curves import Curve, Empirical, Fitted, grid, require_converged, span, weights_of
-from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, legend, literal
 from jaxbiv.public import described
 from jaxbiv.results.cox import CoxFit
 
@@ -32,7 +32,7 @@ _described = described(
     covariates="For a regression, one pair's values: a dict, or a data frame of one row.",
     level="The level of the bands or intervals.",
     labels="The names of sides 1 and 2.",
-    ax="The Matplotlib axes to draw on; by default those of a new figure.",
+    ax=AX,
 )
 
 

@@ -6,10 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, check_level, look_up
-from jaxbiv.plots.style import COLOURS, GREY, axes, legend
+from jaxbiv.plots.style import AX, COLOURS, GREY, axes, legend
+from jaxbiv.public import described
 
 if TYPE_CHECKING:
     from jaxbiv.bayes.results import Posterior
+
+_described = described(
+    posterior="The result of `jaxbiv.posterior`.", parameter="A parameter's name.", ax=AX
+)
 
 
 def _draws(posterior: "Posterior", parameter: str) -> np.ndarray:
@@ -21,13 +26,9 @@ def _draws(posterior: "Posterior", parameter: str) -> np.ndarray:
     return draws
 
 
+@_described
 def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> Axes:
     """Plot one parameter's draws in order, chain by chain.
-
-    Args:
-        posterior: The result of `jaxbiv.posterior`.
-        parameter: A parameter's name.
-        ax: The Matplotlib axes to draw on. By default, those of a new figure.
 
     Returns:
         The axes.
@@ -42,16 +43,14 @@ def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> 
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=min(len(draws), 4))
 
 
+@_described
 def density(
     posterior: "Posterior", parameter: str, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Plot one parameter's posterior density, with its median and equal-tailed interval.
 
     Args:
-        posterior: The result of `jaxbiv.posterior`.
-        parameter: A parameter's name.
         level: The probability of the shaded interval.
-        ax: The Matplotlib axes to draw on. By default, those of a new figure.
 
     Returns:
         The axes.

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxbiv.errors import InputError
 from jaxbiv.plots import replicates, studies
 from jaxbiv.plots.style import axes, figure, legend
 from jaxbiv.studies.measures import suffixes
@@ -93,7 +91,7 @@ def _of_one_cell(result: StudyResult, parameter: str, rows: pd.DataFrame) -> Ite
     left, right = drawn.subplots(1, 2)
     at = f"at {place(result.cells()[result.varied() or ['n']].loc[[cell]].to_dict('records')[0])}"
     caption = f"The estimates of {parameter} {at}."
-    with suppress(InputError):
+    if method is not None and math.isfinite(rows["truth"][index]):
         replicates.zip_plot(result, parameter, cell, estimator=estimator, interval=method, ax=right)
         why = ", where coverage is furthest from the level" if len(gaps) > 1 else ""
         caption = (

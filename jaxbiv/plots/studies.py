@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.export import cell_text
-from jaxbiv.plots.style import COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, legend, literal
 from jaxbiv.public import described
 from jaxbiv.studies.results import StudyResult
 
@@ -22,7 +22,7 @@ of_a_study = described(
     measure='A column of `summary()` that has a Monte Carlo error, such as "mse" or "coverage".',
     where='Keeps the rows with these values, as {"phi": 0.8} or {"n": [30, 60]} does.',
     cell="A number from `result.cells()`.",
-    ax="The axes to draw on; by default, those of a new figure.",
+    ax=AX,
 )
 
 

@@ -10,6 +10,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "osD^v<>"
 GREY = "#666666"
 SIZE = (5.2, 3.7)
+#: Describes the argument `ax`, which every plot takes.
+AX = "The Matplotlib axes to draw on; by default, those of a new figure."
 
 
 def figure(size: tuple[float, float] = SIZE) -> Figure:

@@ -1,6 +1,5 @@
 """The report in a real browser, and the plots of a study."""
 
-import io
 import re
 from pathlib import Path
 
@@ -21,13 +20,6 @@ MATHS = r"$\bad{$<img src=x>"
 @pytest.fixture(scope="module")
 def stored():
     return jb.load_study(ROOT / "tests" / "formats" / "study-1")
-
-
-@pytest.fixture
-def ax():
-    own = plots.figure().subplots()
-    yield own
-    own.figure.savefig(io.BytesIO(), format="png")
 
 
 def test_a_zip_plot_has_every_interval_with_the_misses_on_top(stored, ax):
