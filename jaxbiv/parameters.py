@@ -178,10 +178,19 @@ def common_range(group: list[Parameter]) -> dict[str, Parameter]:
     return {p.name: Parameter(p.name, lower, upper, closed) for p in group}
 
 
+def _attributes(family: object) -> dict[str, Any]:
+    """An instance's own, with any that it holds in slots."""
+    state = object.__getstate__(family)
+    return vars(family) | state[1] if isinstance(state, tuple) else vars(family)
+
+
 class Family(Listed):
     """What laws and margins share. Instances with the same class and settings are equal.
 
     Compiled code is cached by that equality, so an instance's settings must never change.
+
+    A user's subclass shares its names with these classes, so a new one must be too particular to
+    clash with the user's own.
     """
 
     _public: ClassVar[tuple[str, ...]] = ("name", "parameters", "formula")
@@ -191,13 +200,13 @@ class Family(Listed):
     formula: ClassVar[str] = "defined outside jaxbiv"
     #: Settings that JAX may trace, so that another value needs no new program. A subclass does not
     #: inherit this, since its own code may need their values.
-    traceable: ClassVar[tuple[str, ...]] = ()
+    traceable_settings: ClassVar[tuple[str, ...]] = ()
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
+        return type(self) is type(other) and _attributes(self) == _attributes(other)
 
     def __hash__(self) -> int:
-        return hash((type(self), *vars(self).items()))
+        return hash((type(self), *_attributes(self).items()))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -211,7 +220,9 @@ F = TypeVar("F", bound=Family)
 
 
 def numbers_of(family: Family) -> dict[str, Real]:
-    return {name: getattr(family, name) for name in vars(type(family)).get("traceable", ())}
+    return {
+        name: getattr(family, name) for name in vars(type(family)).get("traceable_settings", ())
+    }
 
 
 def with_numbers(family: F, numbers: Params) -> F:

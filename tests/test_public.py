@@ -87,6 +87,18 @@ def test_a_family_s_other_base_hears_of_it(ours):
     assert heard == ["mine"]
 
 
+#: The one-word names of laws and margins in release 0.1.
+RELEASED = """
+    dependence draw exchangeable factor falling floors formula impossible independence oriented
+    settings start uniforms adapted inverse level origin threshold units
+"""
+
+
+@pytest.mark.parametrize("ours", [jb.Law, jb.Margin])
+def test_no_new_name_of_one_word_can_clash_with_a_user_s_own(ours):
+    assert {name for name in dir(ours) if "_" not in name} <= set(RELEASED.split())
+
+
 def test_a_law_is_of_the_kind_that_its_flag_gave_it():
     class Shocks(jb.Law):
         one_clock = True

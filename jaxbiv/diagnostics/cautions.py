@@ -20,7 +20,7 @@ _ROWS = 1000
 
 
 def _of_risks(model: Model, data: Pairs) -> Iterator[str]:
-    if unseen := model.law.unseen(CENSORED_SIDES[data.risks]):
+    if unseen := model.law.acting_after_partner(CENSORED_SIDES[data.risks]):
         yield (
             f"The data say nothing of {' or '.join(unseen)}: Kendall's tau and each side's own "
             "margin rest on what the model assumes there. Incidence and event-free survival do not."

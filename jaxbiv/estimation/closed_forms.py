@@ -53,7 +53,9 @@ def _times(model: Model, data: Pairs, scope: _Scope) -> tuple[np.ndarray, np.nda
     model = posed(model, data)[0]
     margins = not scope.margins or all(type(margin) in scope.margins for margin in model.margins)
     # Only the baseline of a law with rates may be known.
-    constrained = model.equal or set(model.constants) & set(model.law.rates or model.parameters)
+    constrained = model.equal or set(model.constants) & set(
+        model.law.timed_parameters or model.parameters
+    )
     if (
         type(model.law) not in scope.laws
         or not margins

@@ -155,7 +155,7 @@ class Coordinates:
 
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""
-        model, scaled = self.model, set(self.model.law.rates)
+        model, scaled = self.model, set(self.model.law.timed_parameters)
         for k in self.sides:
             ones = model.side_params(dict.fromkeys(model.declared, 1.0), k)
             with_units = model.margins[k].units(ones, 0.0, 0.0)
@@ -210,7 +210,7 @@ class Coordinates:
         return to_clock(self.model, 1, mean, Time.of(frame.typical)).log_x
 
     def _rate_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
-        rates = self.model.law.rates
+        rates = self.model.law.timed_parameters
         return dict.fromkeys(rates, Change(-self.log_typical(mean, frame))) if rates else {}
 
     def floors(self, mean: Local, shifts: Shifts) -> dict[str, Real]:
@@ -238,7 +238,7 @@ class Coordinates:
             for p, value in zip(self.working, z, strict=False)
         }
         for k, names in self.rising.items():
-            found = self.model.margins[k].curve.from_rises([own[name] for name in names])
+            found = self.model.margins[k].rising_curve.from_rises([own[name] for name in names])
             own.update(zip(names, found, strict=True))
         for stage in self._stages:
             mean = self.model.shifted(self._constrained(own, frame), shifts)
@@ -271,7 +271,7 @@ class Coordinates:
     def _as_rises(self, p: Params) -> dict[str, Real]:
         rises: dict[str, Real] = {}
         for k, names in self.rising.items():
-            found = self.model.margins[k].curve.to_rises([p[name] for name in names])
+            found = self.model.margins[k].rising_curve.to_rises([p[name] for name in names])
             rises.update(zip(names, found, strict=True))
         return rises
 

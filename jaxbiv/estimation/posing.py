@@ -132,7 +132,7 @@ def check_columns(model: Model, matrices: Matrices) -> None:
 
 def check_seen(model: Model, data: Pairs) -> None:
     """Refuse to estimate what happens only after an event that ends the follow-up."""
-    unseen = set(model.law.unseen(CENSORED_SIDES[data.risks]))
+    unseen = set(model.law.acting_after_partner(CENSORED_SIDES[data.risks]))
     if names := [name for name in model.free if unseen >= set(model.tied_to(name))]:
         raise InputError(
             f"With risks={data.risks!r} the data say nothing of {' or '.join(names)}, which acts "

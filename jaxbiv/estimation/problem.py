@@ -180,7 +180,9 @@ def metric(coordinates: Coordinates, problem: Problem) -> Real:
         linear = {p.name for p in coordinates.working if p.is_real or p.linear}
         if names := model.curve_names(k):
             places = np.array([[n == free and n in linear for free in model.free] for n in names])
-            blocks.append((1.0 * places.T @ model.margins[k].curve.gram() @ (1.0 * places))[None])
+            blocks.append(
+                (1.0 * places.T @ model.margins[k].rising_curve.gram() @ (1.0 * places))[None]
+            )
     if len(coordinates.coefficients) > 1:
         total: Real = 0.0
         for predictor, own, mean in zip(

@@ -30,9 +30,11 @@ class _Margins(NamedTuple):
 def _independent(model: Model) -> Model:
     """The same margins with no dependence."""
     check_model(model)
-    law, held = model.law.apart(Independent())
+    law, held = model.law.without_dependence(Independent())
     # A law's rates are also its margins'.
-    kept = model.without(p.name for p in model.law.parameters if p.name not in model.law.rates)
+    kept = model.without(
+        p.name for p in model.law.parameters if p.name not in model.law.timed_parameters
+    )
     return replace(kept, law=cast(Law, law), rotation=0, fixed=(*kept.fixed, *held.items()))
 
 

@@ -144,7 +144,7 @@ def _despite_deaths(a: _Rough, b: _Rough, weight: Real) -> tuple[_Rough, Real]:
 def _is_plain(model: Structure) -> bool:
     """Whether the law is an upright copula, and each side's rough Weibull is in its own time."""
     odd = (m.falling or m.threshold or m.whole_line for m in model.margins)
-    return not (model.law.rates or model.rotation or any(model.cure) or any(odd))
+    return not (model.law.timed_parameters or model.rotation or any(model.cure) or any(odd))
 
 
 def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
@@ -155,7 +155,7 @@ def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
 def _steepest_fall(model: Structure, k: int) -> Real:
     """The slope that a spline needs, to make up for its fixed coefficients."""
     held = [0.0, *(model.constants.get(name, 0.0) for name in model.curve_names(k)[1:])]
-    return -jnp.min(model.margins[k].curve.slope(held, jnp.linspace(0, 1, 65)))
+    return -jnp.min(model.margins[k].rising_curve.slope(held, jnp.linspace(0, 1, 65)))
 
 
 def earliest(model: Structure, data: Pairs, xp: ModuleType = jnp) -> tuple[Real, Real]:
@@ -177,7 +177,7 @@ def starting_point(
     tau = None
     if data.risks == "semi_competing" and _is_plain(model):
         a, tau = _despite_deaths(a, b, weight)
-    a, b = law.pooled(a, b, _with_both_shapes)
+    a, b = law.for_each_margin(a, b, _with_both_shapes)
     frame = Frame(
         (a.log_scale, b.log_scale), (jnp.log(a.shape), jnp.log(b.shape)), b.typical, firsts, {}
     )
@@ -193,9 +193,9 @@ def starting_point(
         for local, name in model.side_names(k).items():
             own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]
-    if law.rates:
+    if law.timed_parameters:
         # Rates are counts over exposures, so they need the margin's own clock.
-        z = coordinates.from_starts(own | dict.fromkeys(law.rates, 1.0))
+        z = coordinates.from_starts(own | dict.fromkeys(law.timed_parameters, 1.0))
         mean = model.shifted(coordinates.natural(z, shifts, frame), shifts)
         for k, side in enumerate((a, b)):
             inside = side.time.value > model.margins[k].origin

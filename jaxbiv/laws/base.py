@@ -60,7 +60,7 @@ class _Internal(Kind):
     exchangeable: ClassVar[bool] = False
     #: Whether the law is its own rotation by 180 degrees. Say so if P(X <= x, Y <= y) can be far
     #: smaller than either side's own chance, since it is otherwise found as a difference.
-    radial: ClassVar[bool] = False
+    is_own_rotation: ClassVar[bool] = False
     #: Which pairs have probability zero, and what to do about them.
     impossible: ClassVar[str] = "Check those pairs, or choose another model."
     #: Values of `dependence` that every fit also starts from, since a second maximum may lie there.

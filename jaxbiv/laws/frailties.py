@@ -32,7 +32,7 @@ class Cumulants(NamedTuple):
 
 
 class Frailty(Kind):
-    given = "the frailty"
+    conditional_on = "the frailty"
 
     def cumulants(self, p: Params, s: Real) -> Cumulants:
         raise NotImplementedError
@@ -42,9 +42,9 @@ class Frailty(Kind):
             raise InputError(f"{self.name} is not a copula, so it cannot be rotated.")
         super().check_parts(first, second, rotation)
 
-    def apart(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
+    def without_dependence(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
         self.require_copula("Fitting the margins alone")
-        return super().apart(independent)
+        return super().without_dependence(independent)
 
     def require_copula(self, purpose: str) -> None:
         raise InputError(
@@ -52,7 +52,7 @@ class Frailty(Kind):
             "clayton for a gamma frailty, or hougaard for a stable one."
         )
 
-    def legend(self) -> list[str]:
+    def formula_legend(self) -> list[str]:
         return ["where s = H1(t1) + H2(t2). The margins and their effects are given the frailty"]
 
 

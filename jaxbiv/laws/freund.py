@@ -61,7 +61,7 @@ class Freund(SharedClock, Law):
         super().__post_init__()
         check_names("choice of ties", [self.ties], ["refuse", "average"])
 
-    def unseen(self, sides: Collection[int]) -> list[str]:
+    def acting_after_partner(self, sides: Collection[int]) -> list[str]:
         return [] if self.falling else [f"theta{side}_prime" for side in sides]
 
     def oriented(self, p: Params, swapped: Real) -> Params:

@@ -19,7 +19,7 @@ class Gaussian(Law):
     name = "gaussian"
     formula = "S = Phi2(Phi^-1(u), Phi^-1(v); rho)"
     parameters = (Parameter("rho", -1.0, 1.0),)
-    exchangeable = radial = True
+    exchangeable = is_own_rotation = True
     independence: ClassVar[Mapping[str, float | str] | None] = {"rho": 0.0}
 
     def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:

@@ -31,14 +31,14 @@ class Kind(Family):
     #: Whether the law is written for a falling margin.
     falling: ClassVar[bool] = False
     #: What a margin and its covariates' effects are conditional on, if anything.
-    given: ClassVar[str] = ""
+    conditional_on: ClassVar[str] = ""
     #: The sides that have a margin of their own.
     distinct_sides: ClassVar[tuple[int, ...]] = (0, 1)
     #: Where order matters: the relative gap up to which a pair's two times count as equal.
     tie_tolerance: float | None = None
 
     @property
-    def rates(self) -> tuple[str, ...]:
+    def timed_parameters(self) -> tuple[str, ...]:
         """The law's parameters that carry the unit of time."""
         return ()
 
@@ -58,11 +58,11 @@ class Kind(Family):
         """The model's name for each of a side's parameters."""
         return {p.name: f"{p.name}{k + 1}" for p in margin.parameters}
 
-    def replaced(self, margin: Margin) -> dict[str, float]:
+    def replaced_by_rates(self, margin: Margin) -> dict[str, float]:
         """The margin's parameters that the rates replace, at the values where they drop out."""
         return {}
 
-    def arranged(self, of_margins: list[Parameter]) -> list[Parameter]:
+    def in_listed_order(self, of_margins: list[Parameter]) -> list[Parameter]:
         """The margins' parameters and the law's, in the order in which a fit lists them."""
         return [*of_margins, *self.parameters]
 
@@ -77,7 +77,7 @@ class Kind(Family):
     def from_clock(self, p: Params, log_x: Real) -> Real:
         return log_x
 
-    def pooled(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:
+    def for_each_margin(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:
         """What each side's margin learns from, given what was seen of each side."""
         return first, second
 
@@ -96,26 +96,26 @@ class Kind(Family):
     def check_effects_by_side(self) -> None:
         """Refuse if the law cannot be fitted with covariates that act differently on each side."""
 
-    def apart(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
+    def without_dependence(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
         """A law with the same margins and no dependence, and the values to fix in it."""
         return independent, {}
 
     def require_copula(self, purpose: str) -> None:
         """Refuse `purpose` unless the margins can be fitted with no knowledge of the law."""
 
-    def unseen(self, sides: Collection[int]) -> list[str]:
+    def acting_after_partner(self, sides: Collection[int]) -> list[str]:
         """The parameters that act only on these sides, and only after their partner's event."""
         return []
 
-    def legend(self) -> list[str]:
+    def formula_legend(self) -> list[str]:
         """Lines that explain the symbols of `formula`."""
         return ["where u = S1(t1), v = S2(t2), x = -log u, y = -log v"]
 
-    def ridge(self, log_x: Real, log_scale: Real) -> Real:
+    def steep_log_y(self, log_x: Real, log_scale: Real) -> Real:
         """Besides x = y, the log y near which the law may be steep: quadrature cuts there."""
         return reflect(log_x)
 
-    def refined(self, by_differences: Real, by_quadrature: Callable[[], Real]) -> Real:
+    def better_rectangle(self, by_differences: Real, by_quadrature: Callable[[], Real]) -> Real:
         """The better value of a rectangle whose corners nearly cancel."""
         return by_quadrature()
 
@@ -158,16 +158,20 @@ class SharedClock(Kind):
         return True
 
     @property
-    def rates(self) -> tuple[str, ...]:
+    def timed_parameters(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
     def side_names(self, margin: Margin, k: int) -> dict[str, str]:
-        return {p.name: p.name for p in margin.parameters if p.name not in self.replaced(margin)}
+        return {
+            p.name: p.name
+            for p in margin.parameters
+            if p.name not in self.replaced_by_rates(margin)
+        }
 
-    def replaced(self, margin: Margin) -> dict[str, float]:
+    def replaced_by_rates(self, margin: Margin) -> dict[str, float]:
         return dict([margin.level]) if margin.level else {}
 
-    def arranged(self, of_margins: list[Parameter]) -> list[Parameter]:
+    def in_listed_order(self, of_margins: list[Parameter]) -> list[Parameter]:
         return [*self.parameters, *of_margins]
 
     def from_margin(self, margin: Margin, own: Params) -> dict[str, Real]:
@@ -177,7 +181,7 @@ class SharedClock(Kind):
         top = margin.log_cumulative(own, Time(self.line_slope, log_slope))
         return {"a": jnp.exp(top - margin.log_cumulative(own, Time(1.0, 0.0)))}
 
-    def pooled(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:
+    def for_each_margin(self, first: T, second: T, join: Callable[[T, T], T]) -> tuple[T, T]:
         return join(first, second), join(second, first)
 
     def check_parts(self, first: Margin, second: Margin, rotation: int) -> None:
@@ -204,19 +208,19 @@ class SharedClock(Kind):
             "be evaluated and sampled but not fitted: use shared=True and covariates of the pair."
         )
 
-    def apart(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
+    def without_dependence(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
         raise InputError(f"The margins of {self.name} have no parameters of their own to fit.")
 
     def require_copula(self, purpose: str) -> None:
         raise InputError(f"{purpose} needs a copula, and {self.name} is not one.")
 
-    def legend(self) -> list[str]:
+    def formula_legend(self) -> list[str]:
         return [] if self.falling else ["where x = H(t1), y = H(t2)"]
 
-    def ridge(self, log_x: Real, log_scale: Real) -> Real:
+    def steep_log_y(self, log_x: Real, log_scale: Real) -> Real:
         return jnp.full_like(log_x, log_scale)
 
-    def refined(self, by_differences: Real, by_quadrature: Callable[[], Real]) -> Real:
+    def better_rectangle(self, by_differences: Real, by_quadrature: Callable[[], Real]) -> Real:
         """Quadrature would cross the kink at x = y."""
         return by_differences
 

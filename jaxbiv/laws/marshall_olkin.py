@@ -100,7 +100,7 @@ class Linear(MarshallOlkin):
     formula = "S = exp(-(lambda1 - a lambda2) x - lambda2 max(a x, y)), a = ratio^shape"
     parameters = (Parameter("lambda1", closed="lower", regular=True), Parameter("lambda2"))
     independence = None
-    traceable = ("ratio",)
+    traceable_settings = ("ratio",)
     impossible = "This law needs t2 >= ratio t1. Check the order of the sides, or lower ratio."
 
     def __post_init__(self) -> None:
@@ -124,7 +124,7 @@ class Linear(MarshallOlkin):
         events, exposure = sample.totals(sample.d2, sample.y)
         return {"lambda1": own, "lambda2": events / exposure}
 
-    def apart(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
+    def without_dependence(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
         """The rates are the margins' own, as in Marshall and Olkin's law with no common shock."""
         return MarshallOlkin(), {"lambda3": 0.0}
 

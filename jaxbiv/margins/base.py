@@ -50,7 +50,7 @@ class _Internal(Family):
     falling: ClassVar[bool] = False
     whole_line: ClassVar[bool] = False
     #: Whether H can be bounded, so that some units never fail. `inverse` is then inf for those.
-    defective: ClassVar[bool] = False
+    may_be_bounded: ClassVar[bool] = False
     #: Whether its parameters take their meaning from times that `adapted` places.
     has_knots: ClassVar[bool] = False
     #: Whether the hazard jumps at given times.
@@ -64,8 +64,8 @@ class _Internal(Family):
         return -np.inf if self.whole_line else 0.0
 
     def is_bounded(self, p: Params) -> Real:
-        """Whether a `defective` margin is so at these parameters."""
-        return self.defective
+        """Whether H is bounded at these parameters."""
+        return self.may_be_bounded
 
     def adapted(self, times: np.ndarray) -> Self:
         """This margin with any settings that it takes from the observed event times."""
@@ -77,12 +77,12 @@ class _Internal(Family):
 
     @property
     def curve_names(self) -> tuple[str, ...]:
-        """The coefficients of `curve`, some of whose values would make H fall."""
+        """The coefficients of `rising_curve`, some of whose values would make H fall."""
         return ()
 
     @property
-    def curve(self) -> NaturalCubic:
-        raise NotImplementedError(f"{type(self).__name__} has curve_names, and so needs a curve.")
+    def rising_curve(self) -> NaturalCubic:
+        raise NotImplementedError(f"{type(self).__name__} has curve_names, but no rising_curve.")
 
 
 class Margin(_Internal):
@@ -112,7 +112,7 @@ class Margin(_Internal):
     """
 
     _public: ClassVar[tuple[str, ...]] = (
-        *("log_cumulative", "log_slope", "logs", "inverse"),
+        *("log_cumulative", "log_slope", "log_cumulative_and_slope", "inverse"),
         *("start", "units"),
     )
 
@@ -141,7 +141,7 @@ class Margin(_Internal):
         tangent = Time(jnp.ones_like(t.value), 1 / t.value)
         return jnp.log(jnp.abs(jax.jvp(lambda at: self.log_cumulative(p, at), (t,), (tangent,))[1]))
 
-    def logs(self, p: Params, t: Time) -> tuple[Real, Real]:
+    def log_cumulative_and_slope(self, p: Params, t: Time) -> tuple[Real, Real]:
         """Both logs at once, for a margin in which they share most of their work.
 
         Args:

@@ -22,12 +22,12 @@ class GeneralizedGamma(Margin):
         return p["mu"], p["sigma"], p["q"]
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
-        return self.logs(p, t)[0]
+        return self.log_cumulative_and_slope(p, t)[0]
 
     def log_slope(self, p: Params, t: Time) -> Real:
-        return self.logs(p, t)[1]
+        return self.log_cumulative_and_slope(p, t)[1]
 
-    def logs(self, p: Params, t: Time) -> tuple[Real, Real]:
+    def log_cumulative_and_slope(self, p: Params, t: Time) -> tuple[Real, Real]:
         mu, sigma, q = self.prentice(p)
         log_h, log_slope = gamma.log_hazards((t.log - mu) / sigma, q)
         return log_h, log_slope - jnp.log(sigma) - t.log

@@ -42,7 +42,7 @@ class DefectiveGompertz(Gompertz):
 
     name = "defective_gompertz"
     parameters = (Parameter("rate"), Parameter("shape", -math.inf, linear=True))
-    defective = True
+    may_be_bounded = True
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
         # Once H has levelled off, t must leave the formula, or derivatives underflow with it.

@@ -37,7 +37,7 @@ class Piecewise(Margin, Public):
     name = "piecewise"
     formula = "h(t) = rate0, rate1, ... between the cuts"
     level = ("rate0", 1.0)
-    traceable = ("cuts",)
+    traceable_settings = ("cuts",)
     has_knots = has_jumps = True
 
     def __post_init__(self) -> None:
@@ -80,7 +80,7 @@ class Piecewise(Margin, Public):
             found.append((cut, level + rate * (cut - start), p[f"rate{j}"]))
         return found
 
-    def logs(self, p: Params, t: Time) -> tuple[Real, Real]:
+    def log_cumulative_and_slope(self, p: Params, t: Time) -> tuple[Real, Real]:
         own: tuple[Real, ...]
         own, *later = self._starts(p)
         for piece in later:
@@ -92,10 +92,10 @@ class Piecewise(Margin, Public):
         return log_h, jnp.log(rate) - log_h
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
-        return self.logs(p, t)[0]
+        return self.log_cumulative_and_slope(p, t)[0]
 
     def log_slope(self, p: Params, t: Time) -> Real:
-        return self.logs(p, t)[1]
+        return self.log_cumulative_and_slope(p, t)[1]
 
     def inverse(self, p: Params, log_h: Real) -> Real:
         h, t = jnp.exp(log_h), 0.0 * p["rate0"]

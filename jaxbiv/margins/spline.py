@@ -51,7 +51,7 @@ class Spline(Margin, Public):
     name = "spline"
     formula = "log H(t) = a natural cubic spline in log t"
     level = ("gamma0", 0.0)
-    traceable = ("knots",)
+    traceable_settings = ("knots",)
     has_knots = True
 
     def __post_init__(self) -> None:
@@ -103,7 +103,7 @@ class Spline(Margin, Public):
         return tuple(p.name for p in self.parameters[1 : self.df + 1])
 
     @property
-    def curve(self) -> NaturalCubic:
+    def rising_curve(self) -> NaturalCubic:
         return self._layout()[2]
 
     def _above_gamma0(self, p: Params, log_t: Real) -> Real:

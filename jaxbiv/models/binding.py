@@ -114,7 +114,7 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         if data.exchangeable or any(map(model.spans_two_splines, model.equal)):
             times = (_event_times(data, 1, 2),) * 2
         else:
-            times = model.law.pooled(_event_times(data, 1), _event_times(data, 2), _both)
+            times = model.law.for_each_margin(_event_times(data, 1), _event_times(data, 2), _both)
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
     weights = data.weights

@@ -133,7 +133,7 @@ def _family(
 ) -> F:
     if isinstance(given, base):
         check_names("option", settings, [])
-        return given
+        return _hashable(given)
     if isinstance(given, Mapping):
         settings = {key: value for key, value in given.items() if key != "name"}
         given = given.get("name")
@@ -141,7 +141,19 @@ def _family(
     family = given if own else look_up(kind, given, table)
     valid = [field.name for field in fields(family)] if is_dataclass(family) else []
     check_names(f"option of {family.name}", settings, valid)
-    return family(**settings)
+    return _hashable(family(**settings))
+
+
+def _hashable(family: F) -> F:
+    try:
+        hash(family)
+    except TypeError as error:
+        raise InputError(
+            f"Programs are kept by a family's attributes, so {type(family).__name__} must be "
+            f"hashable ({error}). Hold numbers in tuples, not lists or arrays, and give a "
+            "dataclass frozen=True."
+        ) from None
+    return family
 
 
 def side_predictors(first: str | None, second: str | None, shared: bool) -> list[Predictor]:

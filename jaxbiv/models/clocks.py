@@ -33,7 +33,7 @@ def to_clock(model: Form, k: int, local: Local, time: Time) -> Clocked:
         started = time.value > own[margin.threshold]
         past = jnp.where(started, time.value - own[margin.threshold], time.value)
         time = Time(past, jnp.log(past))
-    log_x, log_slope = margin.logs(own, time)
+    log_x, log_slope = margin.log_cumulative_and_slope(own, time)
     log_rate = log_x + log_slope + log_speed
     if effect == "ph":
         log_x, log_rate = log_x + predictor, log_rate + predictor

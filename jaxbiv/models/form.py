@@ -58,7 +58,7 @@ class Form:
 
     def may_cure(self, k: int) -> bool:
         """Whether some values of the parameters leave units that never fail on this side."""
-        return bool(self.cure[k]) or self.margins[k].defective
+        return bool(self.cure[k]) or self.margins[k].may_be_bounded
 
     @property
     def any_cure(self) -> bool:
@@ -78,7 +78,7 @@ class Form:
             for p in self._side_parameters(k)
             if p.name in (names := self.side_names(k))
         ]
-        listed = self.law.arranged(of_margins)
+        listed = self.law.in_listed_order(of_margins)
         if len({p.name for p in listed}) < len(listed):
             raise InputError("Two parts of the model use the same parameter name: rename one.")
         return {p.name: p for p in listed}
@@ -109,7 +109,7 @@ class Form:
     def side_params(self, p: Params, k: int) -> dict[str, Real]:
         """A side's parameters, by its margin's own names."""
         own = {local: p[name] for local, name in self.side_names(k).items()}
-        return self.law.replaced(self.margins[k]) | own
+        return self.law.replaced_by_rates(self.margins[k]) | own
 
     def law_params(self, p: Params) -> dict[str, Real]:
         own = {parameter.name: p[parameter.name] for parameter in self.law.parameters}
@@ -134,7 +134,7 @@ class Form:
         good: Real = True
         for k in self.law.distinct_sides:
             if names := self.curve_names(k):
-                good = good & self.margins[k].curve.never_falls([p[name] for name in names])
+                good = good & self.margins[k].rising_curve.never_falls([p[name] for name in names])
         return good
 
     def in_range(self, p: Params) -> Real:

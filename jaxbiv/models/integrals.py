@@ -40,7 +40,7 @@ def _plane(law: Law, p: Params) -> tuple[Real, Real, Real]:
     """log x, log y and the probability at each node, x running along the first axis."""
     nodes, weights, log_scale = _axis(law, p)
     log_x = nodes[:, None]
-    cut = law.ridge(log_x, log_scale)
+    cut = law.steep_log_y(log_x, log_scale)
     low, high = jnp.minimum(log_x, cut), jnp.maximum(log_x, cut)
     width = high + log1mexp(low - high)
     inside, inside_weights = (a[None] for a in unit_interval(_STEP))

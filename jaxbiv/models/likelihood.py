@@ -205,7 +205,7 @@ def _corner(law: Law, below: tuple[bool, ...], p: Params, a: _Span, b: _Span) ->
     mass, beyond = -jnp.expm1(jnp.where(y.has_far, given, -1.0)), 1.0
     if (factor := law.factor(own, *at)) is not None:
         mass, beyond = (1 - factor) + factor * mass, factor
-    if all(below) and not law.radial:
+    if all(below) and not law.is_own_rotation:
         alone = -jnp.expm1(law.log_first(law.oriented(p, ~swapped), y.near, 0.0))
         mass = jnp.where(x.has_far, alone - jnp.exp(jnp.where(x.has_far, level, 0.0)) * mass, mass)
         level = jnp.where(x.has_far, 0.0, level)
@@ -248,7 +248,7 @@ def _difference(law: Law, precise: bool, p: Params, swapped: Real, x: _Span, y: 
         better = lax.cond(lost.any(), lambda: _integrated(law, own, x, y, lost), lambda: value)
         return jnp.where(lost, better, value)
 
-    return law.refined(value, by_quadrature)
+    return law.better_rectangle(value, by_quadrature)
 
 
 def _rectangle(law: Law, precise: bool, p: Params, a: _Span, b: _Span) -> Real:
@@ -279,7 +279,7 @@ def _observed(model: Form, local: Local, readings: tuple[Reading, ...], precise:
     a, rate1, possible1 = _side(model, 0, local, readings[0])
     b, rate2, possible2 = _side(model, 1, local, readings[1])
     below = tuple(reading.below is not None for reading in readings)
-    if law.radial and (all(below) or readings[0].far is not None):
+    if law.is_own_rotation and (all(below) or readings[0].far is not None):
         a, b = _mirrored(a, b)
     if any(below):
         value = inner(partial(_corner, law, below))(own, a, b)

@@ -357,13 +357,15 @@ class Model(Structure, Displayed):
         turned = f"; rotated by {self.rotation} degrees" if self.rotation else ""
         lines = [f"Law {self.law.name}: {self.law.formula}{settings}{turned}"]
         for margin in dict.fromkeys(self.margins):
-            note = "".join(f", with {k} = {v:g}" for k, v in self.law.replaced(margin).items())
+            note = "".join(
+                f", with {k} = {v:g}" for k, v in self.law.replaced_by_rates(margin).items()
+            )
             note += "".join(f"; {k} = {np.round(v, 4)}" for k, v in margin.settings.items() if v)
             lines.append(f"Margin {margin.name}: {margin.formula}{note}")
         for name in dict.fromkeys(filter(None, self.cure)):
             sides = " and ".join(f"side {k + 1}" for k in (0, 1) if self.cure[k] == name)
             lines.append(f"Cure ({name}) on {sides}: {CURES[name].formula}, with the margin's S0")
-        lines += self.law.legend()
+        lines += self.law.formula_legend()
         if self.has_effects:
             formulas = " | ".join(dict.fromkeys(self.formulas.get(side, "none") for side in SIDES))
             lines.append(f"Covariates ({EFFECTS[self.effect]}): {formulas}")
@@ -441,7 +443,9 @@ def _solve_tau(model: Model, others: Params, name: str, tau: float) -> float:
         if isinstance(value, float) and parameter.contains(value) and abs(miss(value)) < 1e-9:
             return value
     reach = 400.0 if parameter.is_real else 14.0
-    shift = np.log(max([abs(float(base[rate])) for rate in model.law.rates if rate in base] or [1]))
+    shift = np.log(
+        max([abs(float(base[rate])) for rate in model.law.timed_parameters if rate in base] or [1])
+    )
     # Quadrature cannot follow a law to its very limit, so close in from the middle.
     for share in (0.25, 0.5, 1.0, 1e4 if parameter.is_real else 2.0):
         ends = [float(parameter.unlink(z * share + shift, np)) for z in (-reach, reach)]

@@ -19,7 +19,7 @@ _NEARBY = 0.1
 
 def with_ties(law: Law, data: Pairs) -> Pairs:
     """The data with side 2's bounds moved onto side 1's, where the law's tolerance allows."""
-    if not law.tie_tolerance:
+    if not law.minds_ties or not law.tie_tolerance:
         return data
     xp = arrays_for(data.bounds, law.line_slope)
 

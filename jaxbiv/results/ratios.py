@@ -48,8 +48,8 @@ def provisos(model: Model) -> Iterator[str]:
     if not model.has_effects:
         return
     kind = kind_of(model)
-    if model.law.given:
-        yield f"The {kind}s are given {model.law.given}."
+    if model.law.conditional_on:
+        yield f"The {kind}s are given {model.law.conditional_on}."
     if any(model.cure):
         yield f"On a side with a cure the {kind}s are of S0, and not of the whole population."
     curves = {name for k in (0, 1) for own, name in model.side_names(k).items() if own != "cure"}

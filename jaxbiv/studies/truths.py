@@ -57,7 +57,7 @@ def _part(model: Model, k: int) -> tuple[object, object]:
 
 def _given_the_same(true: Model, fitted: Model) -> bool:
     """A margin or an effect that is given a frailty is not the population's."""
-    return true.law == fitted.law or not (true.law.given or fitted.law.given)
+    return true.law == fitted.law or not (true.law.conditional_on or fitted.law.conditional_on)
 
 
 def _means_the_same(source: Source, fitted: Model, name: str) -> bool:
