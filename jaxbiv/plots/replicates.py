@@ -48,8 +48,9 @@ def estimates(
     is_constant = np.allclose(finite, finite.mean(), 1e-12, 0)
     bins = np.histogram_bin_edges(finite[:1] if is_constant else finite, 40)
     for i, (name, own) in enumerate(table.groupby("estimator", sort=False)):
-        failed = int(own["estimate"].isna().sum())
-        label = f"{literal(name)} ({failed} failed)" if failed else literal(name)
+        unseen = {"failed": own["estimate"].isna(), "infinite": np.isinf(own["estimate"])}
+        counts = ", ".join(f"{rows.sum()} {why}" for why, rows in unseen.items() if rows.any())
+        label = f"{literal(name)} ({counts})" if counts else literal(name)
         ax.stairs(
             np.histogram(own["estimate"].dropna(), bins)[0],
             bins,

@@ -97,7 +97,7 @@ def _table(name: str, table: pd.DataFrame, measures: Iterable[str] = ()) -> str:
 def _tables(result: StudyResult) -> Iterator[str]:
     summary, tests, failures = result.numbered()
     yield f"<p class=note>{escape(_HOW_TO_FILTER)}</p>"
-    yield "<noscript><p>The tables need JavaScript. The folder has them as CSV.</p></noscript>"
+    yield "<noscript><p>The tables need JavaScript. load_study gives them too.</p></noscript>"
 
     def flagged(table: pd.DataFrame, after: str, flags: list[str]) -> pd.DataFrame:
         table.insert(table.columns.get_loc(after) + 1, "findings", flags, allow_duplicates=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -59,8 +60,8 @@ def _nested(result: StudyResult, table: pd.DataFrame, by: str, measures: list[st
 
 def _over_cells(result: StudyResult, parameter: str, rows: pd.DataFrame) -> Iterator[Captioned]:
     coverages = (f"coverage{suffix}" for suffix in suffixes(result.design["intervals"]))
-    centre = ["bias", "mse"] if rows["bias"].notna().any() else ["mean", "empirical_se"]
-    measures = [name for name in (*centre, *coverages) if rows[name].notna().any()]
+    centre = ["bias", "mse"] if np.isfinite(rows["bias"]).any() else ["mean", "empirical_se"]
+    measures = [name for name in (*centre, *coverages) if np.isfinite(rows[name]).any()]
     if not measures or rows["cell"].nunique() < 2:
         return
     varied, grid = result.varied(), result.cells()

@@ -101,7 +101,8 @@ def _coverage(summary: pd.DataFrame, intervals: Sequence[str], level: float) -> 
         measure, count = f"coverage{suffix}", summary["used"] - summary[f"no_interval{suffix}"]
         reasons = {
             "no true value": summary["truth"].isna(),
-            "only failed fits": summary["used"] == 0,
+            "only failed fits": summary["fitted"] == 0,
+            "no estimate": summary["used"] == 0,
             "no such interval": summary[measure].isna(),
             "a value that the estimator fixes": (summary[f"width{suffix}"] == 0)
             & (summary[measure] == 1),
@@ -132,7 +133,8 @@ def _bias(summary: pd.DataFrame) -> pd.DataFrame:
     bias, spread, used = summary["bias"], summary["empirical_se"], summary["used"]
     reasons = {
         "no true value": summary["truth"].isna(),
-        "only failed fits": used == 0,
+        "only failed fits": summary["fitted"] == 0,
+        "no estimate": used == 0,
         _TOO_FEW: used < _FEWEST,
         "infinite values": ~np.isfinite(bias + spread),
     }
@@ -162,17 +164,19 @@ def _lost(table: pd.DataFrame, measure: str, lost: pd.Series, of: pd.Series) -> 
 
 
 def _failures(tables: Tables, intervals: Sequence[str]) -> Iterator[pd.DataFrame]:
-    """Fits that failed, and then those that did not, but gave no interval or no p-value."""
+    """Fits that failed, and then those that did not, but gave no estimate, interval or p-value."""
     summary, tests, keys = tables.summary, tables.tests, ["cell", "estimator"]
     causes = tables.failures.groupby(keys).agg(note=("status", ", ".join))
     fits = summary.drop_duplicates(keys).join(causes, on=keys).assign(parameter="")
-    yield _lost(fits, "failed", fits["failed"], fits["used"] + fits["failed"])
+    replicates = fits["used"] + fits["failed"]
+    yield _lost(fits, "failed", replicates - fits["fitted"], replicates)
+    yield _lost(summary, "no_estimate", summary["fitted"] - summary["used"], summary["fitted"])
     for suffix in suffixes(intervals):
         # An estimator that does not have this method at all has not failed.
         has = summary[summary[f"no_interval{suffix}"] < summary["used"]]
         yield _lost(has, f"no_interval{suffix}", has[f"no_interval{suffix}"], has["used"])
     if len(tests):
-        tests = tests.join(fits.set_index(keys)["used"].rename("fitted"), on=keys)
+        tests = tests.join(fits.set_index(keys)["fitted"], on=keys)
         yield _lost(tests, "no_p_value", tests["fitted"] - tests["used"], tests["fitted"])
 
 

@@ -31,7 +31,7 @@ from jaxbiv.studies.tally import CellRows, Row, Tables, Tally
 
 _NULLS = {True: "true", False: "false", None: "unknown"}
 _IF_EMPTY = (
-    ("estimator", "parameter", "truth_on_bound"),
+    ("estimator", "parameter", "truth_on_bound", "fitted"),
     ("test", "rejection", "rejection_mcse", "used", "failed", "estimator", "null"),
     ("estimator", "status", "count"),
 )
@@ -101,7 +101,7 @@ class StoredStudy(Public):
     def _tests_with_nulls(self, number: int, rows: CellRows) -> Iterator[Row]:
         design, cell = self._manifest["design"], self._manifest["cells"][number]
         law = self._sources[number].model.law if self._sources else None
-        for row in rows.tests:
+        for row in rows.tests if rows.stored else ():
             test = design["tests"][row["test"]]
             own = (each for each in rows.summary if each["estimator"] == test["estimator"])
             truths = {each["parameter"]: each["truth"] for each in own}
@@ -175,7 +175,7 @@ class StoredStudy(Public):
             A row for each cell, estimator and parameter, with an `_mcse` beside each measure.
             Measures are over the `used` replicates; the `failed` ones are counted, never redrawn.
         """
-        return self.with_axes(self._tables.summary.drop(columns="truth_on_bound"))
+        return self.with_axes(self._tables.summary.drop(columns=["truth_on_bound", "fitted"]))
 
     def tests(self) -> pd.DataFrame:
         """How often each test rejects at 1 - level: its size, or its power.
@@ -187,7 +187,7 @@ class StoredStudy(Public):
         return self.with_axes(self._tables.tests.drop(columns=["estimator", "null"]))
 
     def failures(self) -> pd.DataFrame:
-        """Why replicates failed.
+        """Why fits failed. `findings` also names a quantity that a converged fit left NaN.
 
         Returns:
             The `count` for each cell, estimator and `status` that has any.

@@ -111,8 +111,9 @@ class StudyResult(StoredStudy, Displayed):
         cells, most = self._manifest["cells"], self._manifest["replicates"]
         least = min(cell.get("replicates", most) for cell in cells)
         each = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        head = f"Study of {counted(len(cells), 'cell')}, {each} replicates" + " each" * (
-            len(cells) > 1
+        head = (
+            f"Study of {counted(len(cells), 'cell')}, {each} replicate{'s' * (most > 1)}"
+            + " each" * (len(cells) > 1)
         )
         shard = manifest.shard_of(self._manifest)
         return f"{head}: only the share {shard}" if shard else head

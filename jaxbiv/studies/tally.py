@@ -24,8 +24,8 @@ class CellRows(NamedTuple):
 class Tables(NamedTuple):
     """All cells' rows, with the cell's number in place of its axes.
 
-    For the findings, the summary also has `truth_on_bound`, and the tests have `estimator` and
-    `null`, which is "true", "false" or "unknown".
+    For the findings, the summary also has `truth_on_bound` and the number `fitted`, and the tests
+    have `estimator` and `null`, which is "true", "false" or "unknown".
     """
 
     summary: pd.DataFrame
@@ -68,11 +68,12 @@ class Tally:
     @np.errstate(all="ignore")
     def rows(self) -> CellRows:
         design, summary, tests = self._design, [], []
-        for label, total, (names, truth) in zip(
-            design["estimators"], self._totals, self._subjects, strict=False
+        for label, total, (names, truth), statuses in zip(
+            design["estimators"], self._totals, self._subjects, self._statuses, strict=False
         ):
             columns = columns_of(total, truth, design["intervals"], len(self._totals) > 1)
             columns["truth_on_bound"] = total["held_at_truth"] > 0
+            columns["fitted"] = np.full(len(names), statuses[Status.CONVERGED])
             summary += [
                 {"estimator": label, "parameter": name} | {k: v[j] for k, v in columns.items()}
                 for j, name in enumerate(names)

@@ -19,7 +19,7 @@ RULES = (
     "on a bound only one end can miss, so up to half the misses may be absent. Failed fits are "
     "left out of every measure."
 )
-_LOSSES = {"failed": "fit failed", "no_p_value": "no p-value"}
+_LOSSES = {"failed": "fit failed", "no_estimate": "no estimate", "no_p_value": "no p-value"}
 
 
 def counted(count: int, noun: str) -> str:
@@ -174,11 +174,11 @@ class Wording:
         causes = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
         failed = f"{statuses.sum():,}" if causes else "None"
         ending = f" ({causes}), and are left out." if causes else "."
-        if (found["measure"] != "failed").any():
-            ending += " Some that converged gave no interval or no p-value."
+        kinds = [_LOSSES.get(measure, "no interval") for measure in found["measure"]]
+        if lacks := [kind for kind in dict.fromkeys(kinds) if kind != "fit failed"]:
+            ending += f" Some that converged gave {' or '.join(lacks)}."
         yield Prose(f"{failed} of {counted(total, 'fit')} failed{ending}")
         if len(found):
-            kinds = [_LOSSES.get(measure, "no interval") for measure in found["measure"]]
             shares = {"worst": found["value"], "gap": found["value"]}
             yield from self._grouped(
                 found.assign(finding=kinds, **shares), "{:.2%}".format, "fit failed"

@@ -63,6 +63,7 @@ def made_up(coverage, count=1000, level=0.95, **columns):
     """The checks of coverages, one to a cell."""
     fixed = {"estimator": "mle", "parameter": "p", "truth": 1.0, "mean": 1.0, "bias": 0.0}
     fixed |= {"bias_mcse": 0.1, "empirical_se": 1.0, "coverage_mcse": 0.01, "used": count}
+    fixed |= {"fitted": fixed["used"]}
     fixed |= {"failed": 0, "no_interval": 0, "truth_on_bound": False, "coverage": coverage}
     fixed |= {"mse": 1.0, "mse_mcse": 0.1, "width": 4.0}
     summary = pd.DataFrame(fixed | columns).rename_axis("cell").reset_index()
@@ -226,3 +227,28 @@ def test_an_unfinished_study_says_so_with_its_findings(tmp_path):
     shutil.rmtree(folder / "blocks")
     with pytest.warns(jb.FitWarning, match="160 replicates are missing"):
         assert jb.load_study(folder).findings().empty
+
+
+def test_a_quantity_that_is_nan_at_converged_fits_is_a_finding():
+    quantities = {
+        "root": lambda p: jnp.sqrt(p["rate1"] - 0.9),
+        "never": lambda p: jnp.nan * p["rate1"],
+    }
+    result = jb.study(PLAIN, RATES, 20, replicates=100, quantities=quantities)
+    share = (result.replicates().query("parameter == 'rate1'")["estimate"] < 0.9).mean()
+    found = result.findings().query("check == 'failures'")
+    assert set(found["measure"]) == {"no_estimate"} and 0 < share < 1
+    assert dict(zip(found["parameter"], found["value"], strict=True)) == {"root": share, "never": 1}
+    assert "None of 100 fits failed. Some that converged gave no estimate." in repr(result)
+
+
+def test_a_cell_that_is_not_stored_has_no_tests(tmp_path):
+    model = jb.model("fgm", "exponential")
+    jb.study(
+        model, RATES | {"phi": 0.0}, [20, 30], replicates=4, tests="independence", out=tmp_path
+    )
+    shutil.rmtree(next((tmp_path / "blocks").iterdir()))
+    result = jb.load_study(tmp_path)
+    with pytest.warns(jb.FitWarning, match="4 replicates are missing"):
+        tests = result.tests()
+    assert list(tests["n"]) == list(set(result.summary()["n"])) == list(set(result.findings()["n"]))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from jax import numpy as jnp
 from numpy.testing import assert_allclose
 
 import jaxbiv as jb
@@ -20,6 +21,17 @@ MATHS = r"$\bad{$<img src=x>"
 @pytest.fixture(scope="module")
 def stored():
     return jb.load_study(ROOT / "tests" / "formats" / "study-1")
+
+
+def test_a_histogram_counts_the_estimates_that_it_cannot_show(ax):
+    def patchy(p):
+        return jnp.select([p["rate1"] < 0.9, p["rate1"] > 1.1], [jnp.nan, jnp.inf], p["rate1"])
+
+    model, truth = jb.model("independent", "exponential"), {"rate1": 1.0, "rate2": 2.0}
+    result = jb.study(model, truth, 20, replicates=100, quantities={"patchy": patchy})
+    rates = result.replicates().query("parameter == 'rate1'")["estimate"]
+    label = plots.estimates(result, "patchy", ax=ax).get_legend().get_texts()[0].get_text()
+    assert label == f"mle ({sum(rates < 0.9)} failed, {sum(rates > 1.1)} infinite)"
 
 
 def test_a_zip_plot_has_every_interval_with_the_misses_on_top(stored, ax):
