@@ -99,6 +99,8 @@ def test_a_comparison_shows_its_ranking_and_keeps_its_fits(eyes, clayton):
     assert table["fit"][0].loglik == pytest.approx(clayton.loglik)
     assert rows(table.sort_values("parameters"))[1][:2] == ["1", "independent / weibull"]
     assert "Law" not in str(table[["aic", "fit"]]) + jb.to_latex(table[:2])
+    assert table.to_latex(decimals=1) == jb.to_latex(table, 1) != table.to_latex()
+    assert "delta\\_aic" in table.to_latex() and "Law" not in table.to_latex(index=False)
     assert str(pickle.loads(pickle.dumps(table.assign(fit=None)))) == str(table)
 
 

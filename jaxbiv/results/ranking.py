@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxbiv import export
 from jaxbiv.display import Part, Prose, as_html, as_text
 
 COLUMNS = ("model", "parameters", "loglik", "aic", "delta_aic", "bic", "tau", "status", "note")
@@ -33,16 +34,20 @@ class Ranking(pd.DataFrame):
             table["note"] = table["note"].where(table["status"] == "converged", "")
         return table
 
-    def to_latex(self, *arguments: Any, **options: Any) -> str | None:
-        """That of pandas, without the fits. `jaxbiv.to_latex` also escapes the text.
+    def to_latex(self, *arguments: Any, decimals: int = 3, **options: Any) -> str | None:
+        """The table of `to_frame`, for a paper.
 
         Args:
-            *arguments, **options: Those of `pandas.DataFrame.to_latex`.
+            decimals: How many to show, as in `jaxbiv.to_latex`.
+            *arguments, **options: With any of these, it is pandas' own method, less the fits. That
+                needs Jinja2, and escapes text only with `escape=True`.
 
         Returns:
-            The table, or None if it was written to a file.
+            A `tabular` that needs the booktabs package, or None if pandas wrote it to a file.
         """
-        return _without_fits(self).to_latex(*arguments, **options)
+        if arguments or options:
+            return _without_fits(self).to_latex(*arguments, **options)
+        return export.to_latex(self, decimals)
 
     def _parts(self) -> list[Part]:
         """The fits in a table, and below it the candidates that gave none."""
