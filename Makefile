@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
+NEWEST = VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)"
 
-.PHONY: demo test test-all test-newest lint docs benchmark cuda
+.PHONY: demo test test-all test-newest env-newest lint docs benchmark cuda
 
 demo: $(VENV)/base
 	$(BIN)/jaxbiv fit jaxbiv/datasets/diabetic.csv --member trt --dependence fgm --margin modified_weibull
@@ -13,12 +14,16 @@ demo: $(VENV)/base
 test: $(VENV)/dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
+# Lowering for CUDA takes no compiler settings, so `make test` has done all of it.
 test-all: $(VENV)/dev
 	$(PYTEST) -m slow $(ARGS)
-	$(PYTEST) --thorough tests/test_families.py $(ARGS)
+	$(PYTEST) --thorough tests/test_families.py -k "not lowers_for_cuda" $(ARGS)
 
 test-newest:
-	$(MAKE) test VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)"
+	$(MAKE) test $(NEWEST)
+
+env-newest:
+	$(MAKE) .venv-newest/dev $(NEWEST)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

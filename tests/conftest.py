@@ -4,6 +4,7 @@ The tests of speed-critical code ask for the `optimised` fixture, and `--thoroug
 everything, with the settings that users get.
 """
 
+import gc
 import io
 import os
 import tempfile
@@ -24,6 +25,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # Tracing makes millions of objects, and by default Python would scan them again and again.
+    gc.set_threshold(50_000, 20, 20)
     if not hasattr(config, "workerinput"):
         # Workers and subprocesses inherit these, and so share what has been compiled.
         folder = tempfile.TemporaryDirectory(prefix="jaxbiv-tests-")

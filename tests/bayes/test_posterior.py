@@ -59,7 +59,9 @@ def assert_quantile(post, name, value, q, rounding=0.0, rival=np.inf):
     assert shares[0] - 4 * error < q < shares[1] + 4 * error, (name, q, shares)
 
 
-@pytest.mark.parametrize("margin", JAGS)
+@pytest.mark.parametrize(
+    "margin", [*list(JAGS)[:1], *(pytest.param(m, marks=pytest.mark.slow) for m in list(JAGS)[1:])]
+)
 def test_posteriors_match_jags_and_the_papers_dic(eyes, margin):
     model, (points, deviance, dic) = jb.model("fgm", margin), JAGS[margin]
     post = jb.posterior(

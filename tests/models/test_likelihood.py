@@ -39,7 +39,12 @@ def test_reference_points(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["clayton/weibull", "marshall_olkin/weibull", "dprh/inverse_weibull"]
+    "name",
+    [
+        "clayton/weibull",
+        "marshall_olkin/weibull",
+        pytest.param("dprh/inverse_weibull", marks=pytest.mark.slow),
+    ],
 )
 def test_gradients_and_hessians_are_finite_at_the_limits(name):
     """These sets include independence, a rate of zero, and theta1 + theta2 = theta'."""

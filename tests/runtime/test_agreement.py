@@ -22,6 +22,7 @@ CASES += [
     pytest.param(row, scheme, id=f"{name}-{kind}", marks=pytest.mark.slow)
     for row, name in zip(ROWS, IDS, strict=True)
     for kind, scheme in (WITH_CURE if row.model.any_cure else SCHEMES).items()
+    if scheme != row.censoring or row is not ROWS[LAST_OF_ITS_LAW[row.model.law.name]]
 ]
 
 

@@ -82,6 +82,7 @@ for default in jax.devices()[1], None:
 """
 
 
+@pytest.mark.slow
 def test_the_default_device_takes_all_the_work_of_every_thread():
     done = python("-c", TWO_DEVICES, JAX_NUM_CPU_DEVICES="2", JAXBIV_RUN="compile")
     assert done.stdout.splitlines() == ["[1]", "[0, 1]"], done.stderr

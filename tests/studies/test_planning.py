@@ -27,6 +27,7 @@ def for_power(power=0.8, **options):
     return jb.sample_size(MODEL, RATES, power=power, test={"rate1": NULL}, **options)
 
 
+@pytest.mark.slow
 def test_a_power_matches_the_closed_form_and_a_fresh_study(tmp_path):
     found = for_power(out=tmp_path)
     exact = optimize.brentq(lambda n: exact_power(n) - 0.8, 5, 500)
