@@ -110,7 +110,7 @@ def test_the_unit_of_time_changes_no_answer(i):
     for factor in (1e-7, 1e8):
         again = jb.fit_batch(fits.model, scaled(data, factor))
         assert_allclose(again.loglik + jacobians * np.log(factor), fits.loglik[first], atol=1e-7)
-        if not fits.model.law.timed_parameters and (name := fits.model.law.dependence):
+        if not fits.model.law.clock_rates and (name := fits.model.law.dependence):
             assert_allclose(again.params[name], fits.params[name][first], rtol=1e-6)
             assert_allclose(again.stderr[name], fits.stderr[name][first], rtol=1e-6)
 

@@ -57,7 +57,7 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
 def _more_starts(model: Structure, data: Pairs) -> list[float]:
     """Of the dependence, where the likelihood can have several maxima in it."""
     name = model.law.dependence or ""
-    if name not in model.free or model.law.timed_parameters:
+    if name not in model.free or model.law.clock_rates:
         return []
     starts = list(model.law.more_starts)
     if data.risks == "competing":

@@ -53,9 +53,8 @@ def _times(model: Model, data: Pairs, scope: _Scope) -> tuple[np.ndarray, np.nda
     model = posed(model, data)[0]
     margins = not scope.margins or all(type(margin) in scope.margins for margin in model.margins)
     # Only the baseline of a law with rates may be known.
-    constrained = model.equal or set(model.constants) & set(
-        model.law.timed_parameters or model.parameters
-    )
+    needed = model.law.clock_rates or model.parameters
+    constrained = model.equal or set(model.constants) & set(needed)
     if (
         type(model.law) not in scope.laws
         or not margins

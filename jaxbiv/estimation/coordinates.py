@@ -155,7 +155,7 @@ class Coordinates:
 
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before the likelihood is called unbounded."""
-        model, scaled = self.model, set(self.model.law.timed_parameters)
+        model, scaled = self.model, set(self.model.law.clock_rates)
         for k in self.sides:
             ones = model.side_params(dict.fromkeys(model.declared, 1.0), k)
             with_units = model.margins[k].units(ones, 0.0, 0.0)
@@ -210,7 +210,7 @@ class Coordinates:
         return to_clock(self.model, 1, mean, Time.of(frame.typical)).log_x
 
     def _rate_stage(self, mean: Local, shifts: Shifts, frame: Frame) -> dict[str, Change]:
-        rates = self.model.law.timed_parameters
+        rates = self.model.law.clock_rates
         return dict.fromkeys(rates, Change(-self.log_typical(mean, frame))) if rates else {}
 
     def floors(self, mean: Local, shifts: Shifts) -> dict[str, Real]:

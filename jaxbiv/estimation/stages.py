@@ -33,7 +33,7 @@ def _independent(model: Model) -> Model:
     law, held = model.law.without_dependence(Independent())
     # A law's rates are also its margins'.
     kept = model.without(
-        p.name for p in model.law.parameters if p.name not in model.law.timed_parameters
+        p.name for p in model.law.parameters if p.name not in model.law.clock_rates
     )
     return replace(kept, law=cast(Law, law), rotation=0, fixed=(*kept.fixed, *held.items()))
 

@@ -144,7 +144,7 @@ def _despite_deaths(a: _Rough, b: _Rough, weight: Real) -> tuple[_Rough, Real]:
 def _is_plain(model: Structure) -> bool:
     """Whether the law is an upright copula, and each side's rough Weibull is in its own time."""
     odd = (m.falling or m.threshold or m.whole_line for m in model.margins)
-    return not (model.law.timed_parameters or model.rotation or any(model.cure) or any(odd))
+    return not (model.law.clock_rates or model.rotation or any(model.cure) or any(odd))
 
 
 def _with_both_shapes(own: _Rough, other: _Rough) -> _Rough:
@@ -193,9 +193,9 @@ def starting_point(
         for local, name in model.side_names(k).items():
             own[name] = values[local] / (side.shape if model.parameters[name].linear else 1.0)
     clocks = [a.clock, b.clock]
-    if law.timed_parameters:
+    if law.clock_rates:
         # Rates are counts over exposures, so they need the margin's own clock.
-        z = coordinates.from_starts(own | dict.fromkeys(law.timed_parameters, 1.0))
+        z = coordinates.from_starts(own | dict.fromkeys(law.clock_rates, 1.0))
         mean = model.shifted(coordinates.natural(z, shifts, frame), shifts)
         for k, side in enumerate((a, b)):
             inside = side.time.value > model.margins[k].origin

@@ -136,9 +136,7 @@ class Prediction:
     def follows(self) -> list[str]:
         """The only parameters that a rank correlation or a plain cure fraction depends on."""
         model = self.model
-        if QUANTITIES[self.name].of_law and not (
-            model.dependence_varies or model.law.timed_parameters
-        ):
+        if QUANTITIES[self.name].of_law and not (model.dependence_varies or model.law.clock_rates):
             return [parameter.name for parameter in model.law.parameters]
         if self.name == "cure" and not self.times and not model.margins[self.k[0]].may_be_bounded:
             return [model.leaders[model.side_names(self.k[0])["cure"]]]

@@ -53,7 +53,7 @@ def _cut_at_the_bound(
     A link is infinite at the bound, and no sample is large enough for it to be linear nearby.
     """
     own = model.parameters[name]
-    if name in model.law.timed_parameters:
+    if name in model.law.clock_rates:
         # The root steadies the variance of a count over an exposure.
         with np.errstate(all="ignore"):
             root, half = np.sqrt(estimate), cutoff * stderr / (2 * np.sqrt(estimate))

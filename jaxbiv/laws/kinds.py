@@ -38,7 +38,7 @@ class Kind(Family):
     tie_tolerance: float | None = None
 
     @property
-    def timed_parameters(self) -> tuple[str, ...]:
+    def clock_rates(self) -> tuple[str, ...]:
         """The law's parameters that carry the unit of time."""
         return ()
 
@@ -158,7 +158,7 @@ class SharedClock(Kind):
         return True
 
     @property
-    def timed_parameters(self) -> tuple[str, ...]:
+    def clock_rates(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
     def side_names(self, margin: Margin, k: int) -> dict[str, str]:

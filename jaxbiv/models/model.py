@@ -444,7 +444,7 @@ def _solve_tau(model: Model, others: Params, name: str, tau: float) -> float:
             return value
     reach = 400.0 if parameter.is_real else 14.0
     shift = np.log(
-        max([abs(float(base[rate])) for rate in model.law.timed_parameters if rate in base] or [1])
+        max([abs(float(base[rate])) for rate in model.law.clock_rates if rate in base] or [1])
     )
     # Quadrature cannot follow a law to its very limit, so close in from the middle.
     for share in (0.25, 0.5, 1.0, 1e4 if parameter.is_real else 2.0):

@@ -20,7 +20,10 @@ from jaxbiv.runtime.fresh import Trace
 _BUILT_IN = {*LAWS.values(), *MARGINS.values(), Cox}
 _X = np.ones(2)
 #: For each method, the arguments that follow the parameters.
-_MARGIN_METHODS = {"log_cumulative": [Time(_X, _X)], "log_slope": [Time(_X, _X)], "inverse": [_X]}
+_MARGIN_METHODS = {
+    **dict.fromkeys(("log_cumulative", "log_slope", "log_cumulative_and_slope"), [Time(_X, _X)]),
+    "inverse": [_X],
+}
 _LAW_METHODS = {
     **dict.fromkeys(("log_conditional", "log_term", "factor"), [_X] * 4),
     **dict.fromkeys(("log_sf", "log_first"), [_X] * 2),

@@ -115,7 +115,7 @@ class Structure(Form):
         roles = {}
         for name in self.declared:
             sides = tuple(k for k in (0, 1) if name in self.side_names(k).values())
-            timed = (0, 1) if name in self.law.timed_parameters else ()
+            timed = (0, 1) if name in self.law.clock_rates else ()
             roles[name] = Role("margin", sides) if sides else Role("law", timed)
         for predictor in self.predictors:
             for name, column in zip(predictor.coefficients, predictor.columns, strict=True):

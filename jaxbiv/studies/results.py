@@ -110,11 +110,8 @@ class StudyResult(StoredStudy, Displayed):
     def heading(self) -> str:
         cells, most = self._manifest["cells"], self._manifest["replicates"]
         least = min(cell.get("replicates", most) for cell in cells)
-        each = f"{most:,}" if least == most else f"{least:,} to {most:,}"
-        head = (
-            f"Study of {counted(len(cells), 'cell')}, {each} replicate{'s' * (most > 1)}"
-            + " each" * (len(cells) > 1)
-        )
+        count = counted(most, "replicate") if least == most else f"{least:,} to {most:,} replicates"
+        head = f"Study of {counted(len(cells), 'cell')}, {count}{' each' if cells[1:] else ''}"
         shard = manifest.shard_of(self._manifest)
         return f"{head}: only the share {shard}" if shard else head
 

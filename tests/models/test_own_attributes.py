@@ -1,4 +1,4 @@
-"""How a family of the user's own may hold its settings."""
+"""How a family of the user's own may hold its settings, and what else it may read."""
 
 from dataclasses import dataclass
 
@@ -49,3 +49,17 @@ def test_a_copula_s_own_tie_tolerance_moves_no_time(eyes):
 
     fit, wanted = (jb.fit(jb.model(law, "exponential"), eyes) for law in (Product(), "independent"))
     assert fit.params == pytest.approx(wanted.params)
+
+
+def test_a_change_behind_the_method_that_gives_both_logs_is_noticed(eyes):
+    outside = {}
+
+    class Both(Power):
+        def log_cumulative_and_slope(self, p, t):
+            return jnp.log(p["rate"]) + outside["k"] * t.log, np.log(outside["k"]) - t.log
+
+    for k in (1.0, 2.0):
+        outside["k"] = k
+        fit = jb.fit(jb.model("independent", Both(1.0)), eyes)
+        events = np.sum(eyes.lower1 == eyes.upper1)
+        assert fit.params["rate1"] == pytest.approx(events / np.sum(eyes.lower1**k))
