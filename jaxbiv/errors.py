@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 _SHOWN = 8
 
@@ -69,6 +71,14 @@ def check_count(name: str, value: Any, least: int = 1, most: float = float("inf"
     if value > most:
         raise InputError(f"{name} is {value:,}, and the limit is {int(most):,}.")
     return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """`value` as a bool. Python would take any other object for true, such as the text "no"."""
+    if not isinstance(value, bool | np.bool_):
+        given = repr(value) if isinstance(value, str | int | float | None) else type(value).__name__
+        raise InputError(f"{name} must be True or False, not {given}.")
+    return bool(value)
 
 
 def check_level(level: float) -> None:
