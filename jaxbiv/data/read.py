@@ -59,6 +59,7 @@ def read_pairs(
             - `covariates`: the names of the columns to keep. The default is all.
             - `signed`: True to allow times of 0 or less.
             - `risks`: "semi_competing" or "competing", as in those constructors of `Pairs`.
+            - `row_order`: True if the first row of each id is side 1, and the second side 2.
             - `from_clusters`: True for a long table with any number of members for each id, as in
               `Pairs.from_clusters`.
 

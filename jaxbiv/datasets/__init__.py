@@ -75,7 +75,7 @@ def kidney() -> Pairs:
     """
     table = _table("kidney").eval("female = sex - 1")
     table["disease"] = pd.Categorical(table["disease"], ["Other", "GN", "AN", "PKD"])
-    return Pairs.from_long(table, covariates=["age", "female", "disease"])
+    return Pairs.from_long(table, row_order=True, covariates=["age", "female", "disease"])
 
 
 def __dir__() -> list[str]:

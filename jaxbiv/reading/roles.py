@@ -63,6 +63,7 @@ class Options:
     covariates: str | Iterable[str] | None = None
     risks: str | None = None
     from_clusters: bool = False
+    row_order: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
