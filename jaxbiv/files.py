@@ -1,4 +1,4 @@
-"""Stored files: writing one whole or not at all, and checking its format."""
+"""Stored files: what an output may replace, writing it whole or not at all, and its format."""
 
 import errno
 import os
@@ -7,34 +7,71 @@ import shutil
 import stat
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from jaxbiv.errors import InputError
 
 PARTIAL = ".partial"
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
 _STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2}
-# What fsync says on a file system that has no such thing.
-_NO_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+# What fsync or chmod says on a file system that has no such thing.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+_OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether this is a pipe, a device or an open stream, which has no content to lose."""
+    special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    return special or _descriptor(path) is not None
+
+
+def check_replaceable(
+    path: str | os.PathLike[str],
+    kind: str,
+    is_of_kind: Callable[[BinaryIO], object],
+    force: bool = False,
+) -> None:
+    """Refuse to replace a file, unless it is empty or an earlier output of the same kind.
+
+    Args:
+        path: Where the output is to go.
+        kind: What it may replace, in words, such as "a saved fit".
+        is_of_kind: Tells that from the open file's content. A ValueError means no.
+        force: The user allows any file to be replaced.
+    """
+    target = os.path.realpath(path)
+    if force or is_stream(path) or not os.path.isfile(target) or not os.path.getsize(target):
+        return
+    with open(target, "rb") as stream, suppress(ValueError):
+        if is_of_kind(stream):
+            return
+    raise InputError(
+        f"{path} exists and is not {kind}, so it is kept. "
+        "Choose another name, or replace it with force=True (--force in the shell)."
+    )
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes, private: bool = False) -> None:
     """A reader sees the old content or the new, never a part, even after a power cut.
 
     Only the content changes: links, pipes, devices, owners and permissions stay as they are. A file
-    that cannot be replaced without losing one of those is overwritten in place.
+    that cannot be replaced without losing one of those is overwritten in place. A `private` file
+    is closed to all but its owner before the first byte is written.
     """
     try:
         if (descriptor := _descriptor(path)) is not None:
             sys.stdout.flush()
             with open(descriptor, "wb", closefd=False) as stream:
+                if private and os.path.isfile(descriptor):
+                    _close_to_others(descriptor)
                 stream.write(content)
         elif os.path.exists(path) and not os.path.isfile(path):
             Path(path).write_bytes(content)
         else:
-            _write_file(Path(os.path.realpath(path)), content)
+            _write_file(Path(os.path.realpath(path)), content, private)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(path)) from None
 
@@ -55,7 +92,12 @@ def _descriptor(path: str | os.PathLike[str]) -> int | None:
     return int(match[1]) if match else _STANDARD.get(name)
 
 
-def _write_file(target: Path, content: bytes) -> None:
+def _close_to_others(file: Path | int) -> None:
+    if stat.S_IMODE(os.stat(file).st_mode) != _OWNER_ONLY:
+        os.chmod(file, _OWNER_ONLY)
+
+
+def _write_file(target: Path, content: bytes, private: bool) -> None:
     try:
         # Opening refuses a read-only file, which renaming would replace.
         with target.open("r+b") as stream:
@@ -66,9 +108,11 @@ def _write_file(target: Path, content: bytes) -> None:
     temporary = target.with_name(f"{target.name[:40]}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         if old is None:
-            _create(temporary, content, 0o666)
+            _create(temporary, content, _OWNER_ONLY if private else 0o666)
             os.replace(temporary, target)
-        elif not _replaced(target, old, temporary, content):
+        elif not _replaced(target, old, temporary, content, private):
+            if private:
+                _close_to_others(target)
             _overwrite(target, content)
     finally:
         with suppress(OSError):
@@ -83,21 +127,25 @@ def _create(path: Path, content: bytes, mode: int) -> None:
         _sync(stream.fileno())
 
 
-def _replaced(target: Path, old: os.stat_result, temporary: Path, content: bytes) -> bool:
+def _replaced(
+    target: Path, old: os.stat_result, temporary: Path, content: bytes, private: bool
+) -> bool:
     """Whether a new file could take the old one's place. If not, it is a spare copy meanwhile."""
     try:
-        _create(temporary, content, stat.S_IRUSR | stat.S_IWUSR)
+        _create(temporary, content, _OWNER_ONLY)
         if old.st_nlink > 1:
             return False
-        new = temporary.stat()
-        if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
-            os.chown(temporary, old.st_uid, old.st_gid)
-        shutil.copystat(target, temporary)
-        os.utime(temporary)
+        if not private:
+            new = temporary.stat()
+            if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+                os.chown(temporary, old.st_uid, old.st_gid)
+            shutil.copystat(target, temporary)
+            os.utime(temporary)
         os.replace(temporary, target)
     except OSError as error:
-        # The folder is closed to us, the owner is another, or the file is a mount point.
-        if isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.EROFS):
+        # The folder is closed to us, the owner is another, the file is a mount point, or the file
+        # system cannot set permissions.
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EROFS, *_UNSUPPORTED):
             return False
         raise
     return True
@@ -124,7 +172,7 @@ def _sync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in _NO_SYNC:
+        if error.errno not in _UNSUPPORTED:
             raise
 
 

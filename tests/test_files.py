@@ -8,7 +8,8 @@ import sys
 import pytest
 
 from jaxbiv import files
-from jaxbiv.files import write_atomically
+from jaxbiv.errors import InputError
+from jaxbiv.files import check_replaceable, write_atomically
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 
@@ -115,3 +116,58 @@ def test_a_full_disk_leaves_the_old_content(old, monkeypatch, linked, syncs):
         write_atomically(old, b"a new content that is longer")
     assert old.read_bytes() == b"the old content"
     assert not list(old.parent.glob(f"*{files.PARTIAL}"))
+
+
+@posix
+@pytest.mark.parametrize("before", ["absent", "wider", "linked"])
+def test_a_private_file_is_never_open_to_others(old, monkeypatch, before):
+    old.chmod(0o666)
+    if before == "absent":
+        old.unlink()
+    if before == "linked":
+        os.link(old, old.with_name("other"))
+    modes = set()
+
+    def look(_):
+        holding = (path for path in old.parent.iterdir() if b"rows" in path.read_bytes())
+        modes.update(stat.S_IMODE(path.stat().st_mode) for path in holding)
+
+    monkeypatch.setattr(os, "fsync", look)
+    write_atomically(old, b"rows " * 10, private=True)
+    assert modes == {0o600} and old.read_bytes() == b"rows " * 10
+
+
+@posix
+def test_private_content_closes_the_file_that_a_stream_leads_to(old):
+    old.chmod(0o644)
+    with old.open("wb") as stream:
+        write_atomically(f"/dev/fd/{stream.fileno()}", b"rows", private=True)
+    assert (old.read_bytes(), stat.S_IMODE(old.stat().st_mode)) == (b"rows", 0o600)
+
+
+@pytest.mark.parametrize("private", [False, True])
+def test_a_share_without_permissions_is_written_to_again(old, monkeypatch, private):
+    def unsupported(*_, **__):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    monkeypatch.setattr(os, "chmod", unsupported)
+    write_atomically(old, b"new", private)
+    assert old.read_bytes() == b"new" and list(old.parent.iterdir()) == [old]
+
+
+@posix
+def test_only_a_file_of_the_same_kind_or_with_nothing_to_lose_may_be_replaced(old):
+    def is_number(stream):
+        return float(stream.read())
+
+    (link := old.with_name("link")).symlink_to(old.name)
+    for spelling in (old, link, old.parent / "absent" / ".." / old.name):
+        with pytest.raises(InputError, match="is not a number.*force=True"):
+            check_replaceable(spelling, "a number", is_number)
+    check_replaceable(old, "a number", is_number, force=True)
+    os.mkfifo(pipe := old.with_name("pipe"))
+    for free in (pipe, "/dev/stdout", "/dev/null", old.with_name("absent")):
+        check_replaceable(free, "a number", is_number)
+    for content in (b"", b"1.5"):
+        old.write_bytes(content)
+        check_replaceable(link, "a number", is_number)
