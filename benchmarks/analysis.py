@@ -1,7 +1,6 @@
 """A first analysis, as a script for a new process: `python analysis.py JOB [LAW [MARGIN]]`.
 
-It prints the seconds of each step as JSON. Imports and reading the data are left out. It uses only
-what release 0.1 had, so that it can time that too.
+It prints the seconds of each step as JSON. Imports and reading the data are left out.
 """
 
 import importlib

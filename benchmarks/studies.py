@@ -1,4 +1,4 @@
-"""Whole studies: cold and warm, against a batch, against release 0.1, and on Dask."""
+"""Whole studies: cold and warm, against a batch, and on Dask."""
 
 import importlib.util
 import os
@@ -14,20 +14,12 @@ from benchmarks.solver import FGM, PERES, TRUTH, WEIBULLS
 from benchmarks.timing import (
     ROOT,
     Row,
-    at_least,
     at_most,
-    first_release,
-    in_another_process,
     in_new_process,
     race,
     timed,
 )
 
-_BATCH = f"""
-import jaxbiv as jb
-model = jb.model("fgm", "modified_weibull")
-data = jb.simulate(1, model, {TRUTH}, 200, 8192, jb.censoring.Exponential(fraction=0.3))
-"""
 _ON_DASK = """
 import jaxbiv as jb
 from distributed import Client, LocalCluster
@@ -93,11 +85,6 @@ def study(rounds):
     loop = 960_000 * (before + _scipy_seconds_per_fit(2)) / 2
     scipy = f"a SciPy loop on one core: {loop / 60:.0f} minutes"
     yield Row("Seconds, compiling included", f"{run.wall:.0f} ({scipy})")
-    with first_release() as release, tempfile.TemporaryDirectory() as folder:
-        if release:
-            code = _COUNTED.format(out=f"{folder}/out")
-            theirs = in_new_process(code, release, JAXBIV_CACHE=f"{folder}/cache").wall
-            yield at_least("Times faster than release 0.1", theirs / run.wall, 1.6)
     yield at_most("Peak memory in GB", run.result[1], 2)
     yield Row("Compilations of the solver", run.result[0], "at most 10", int(run.result[0]) <= 10)
     code = (
@@ -113,38 +100,23 @@ def study(rounds):
     yield at_most("Peak memory of the same", large[1] / small[1], 1.25)
 
 
-def _command(checkout, *words):
+def _command(*words):
     """One `jaxbiv` command in a new process, with its wall and processor times."""
-    done = in_new_process(_COMMAND.format(words=["jaxbiv", *map(str, words)]), checkout)
+    done = in_new_process(_COMMAND.format(words=["jaxbiv", *map(str, words)]))
     return done._replace(cpu=float(done.result[0]))
 
 
 def report(rounds):
     """The report of the Peres study, with 6,720 rows, by one command"""
-    with first_release() as release, tempfile.TemporaryDirectory() as scratch:
-        # Release 0.1 reads only its own format, so it runs the study, and both report on that.
+    with tempfile.TemporaryDirectory() as scratch:
         folder = Path(os.environ.get("JAXBIV_PERES_FOLDER", f"{scratch}/peres")).resolve()
         if not (folder / "summary.csv").exists():
             file = ROOT / "examples" / "studies" / "peres.toml"
-            _command(release or ROOT, "study", file, "--quiet", "--out", folder)
-        checkouts = {"now": ROOT} | ({"then": release} if release else {})
-        pages = {name: Path(scratch, f"{name}.html") for name in checkouts}
-        contenders = {
-            name: partial(_command, checkout, "report", folder, "--out", pages[name])
-            for name, checkout in checkouts.items()
-        }
-        times = race(contenders, rounds)
-        sizes = {name: page.stat().st_size / 1e6 for name, page in pages.items()}
-    now, then = times["now"], times.get("then")
-    yield Row("Seconds", f"{now.wall:.1f}")
-    yield at_most(
-        "Size in MB", sizes["now"], 4, f" (release 0.1: {sizes['then']:.1f})" if then else ""
-    )
-    if then:
-        yield at_least(
-            "Times faster than release 0.1", then.wall / now.wall, 3, f" ({then.wall:.0f} s)"
-        )
-        yield at_least("The same, in processor time", then.cpu / now.cpu, 3)
+            _command("study", file, "--quiet", "--out", folder)
+        page = Path(scratch, "report.html")
+        times = race({"report": partial(_command, "report", folder, "--out", page)}, rounds)
+        yield Row("Seconds", f"{times['report'].wall:.1f}")
+        yield at_most("Size in MB", page.stat().st_size / 1e6, 4)
 
 
 def warm(rounds):
@@ -159,14 +131,6 @@ def warm(rounds):
         yield at_most(
             f"A study's time over `fit_batch`'s: {model.name}", study.wall / batch.wall, 1.35
         )
-    with first_release() as release:
-        if release:
-            fitting = partial(in_another_process, _BATCH, "jb.fit_batch(model, data)")
-            with fitting() as ours, fitting(release) as theirs:
-                now, then = race({"now": ours, "then": theirs}, 4 * rounds).values()
-            yield at_least(
-                f"`fit_batch`'s speed over release 0.1's: {FGM.name}", then.cpu / now.cpu, 1.2
-            )
     if importlib.util.find_spec("distributed"):
         own, built_in = map(float, in_new_process(_ON_DASK).result[0].split())
         label = (

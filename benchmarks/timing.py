@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +12,6 @@ from unittest import mock
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "dc92af1"
 
 
 class Timed(NamedTuple):
@@ -72,14 +70,6 @@ def compiling():
     return mock.patch.dict(os.environ, JAXBIV_RUN="compile")
 
 
-@contextmanager
-def first_release():
-    """A folder with the code of release 0.1, or None outside a clone that has it."""
-    with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run(f"git archive {RELEASE} | tar x -C '{folder}'", shell=True, cwd=ROOT)
-        yield None if done.returncode else Path(folder)
-
-
 def on_one_core(setup, statement):
     """As `in_another_process`, confined to one core. It needs Linux."""
     confined = "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})"
@@ -87,14 +77,14 @@ def on_one_core(setup, statement):
 
 
 @contextmanager
-def in_another_process(setup, statement, checkout=ROOT):
+def in_another_process(setup, statement):
     """A contender that runs `statement` in a process that stays warm between its turns."""
     code = (
         f"import sys, time\n{setup}\nfor _ in sys.stdin:\n"
         f"    start = time.process_time(); {statement}\n"
         "    print(time.process_time() - start, flush=True)"
     )
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": checkout}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
 
         def run():
@@ -107,7 +97,7 @@ def in_another_process(setup, statement, checkout=ROOT):
         yield run
 
 
-def in_new_process(code, checkout=ROOT, **environment):
+def in_new_process(code, **environment):
     """Run Python code. The result is its last line of output, and its peak memory in GB."""
     # ru_maxrss would include the peak of this process, which the child inherits on Linux.
     peak = "[l for l in open('/proc/self/status') if l.startswith('VmHWM')][0].split()[1]"
@@ -116,7 +106,7 @@ def in_new_process(code, checkout=ROOT, **environment):
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | environment,
-        cwd=checkout,
+        cwd=ROOT,
         stdout=subprocess.PIPE,
         text=True,
         check=True,

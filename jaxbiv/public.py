@@ -33,7 +33,7 @@ def _visible(cls: type, names: Iterable[str]) -> list[str]:
 class _Listing(type(Protocol)):  # type: ignore[misc]
     """It has that base only so that a user's subclass may also be an `ABC` or follow a protocol."""
 
-    # The base's own checks are slower, and keep their answers after a class's bases have changed.
+    # The base's own checks are slower, and serve only protocols and registered subclasses.
     __instancecheck__ = type.__instancecheck__
     __subclasscheck__ = type.__subclasscheck__
 

@@ -10,7 +10,6 @@ import jax
 import pytest
 
 import jaxbiv as jb
-from jaxbiv.laws.kinds import SharedClock
 from jaxbiv.public import described
 
 MODEL = jb.model("clayton", formula="age", fixed={"theta": 1.5}, equal=[("shape1", "shape2")])
@@ -87,7 +86,7 @@ def test_a_family_s_other_base_hears_of_it(ours):
     assert heard == ["mine"]
 
 
-#: The one-word names of laws and margins in release 0.1.
+#: The one-word names of laws and margins that have been released.
 RELEASED = """
     dependence draw exchangeable factor falling floors formula impossible independence oriented
     settings start uniforms adapted inverse level origin threshold units
@@ -97,13 +96,6 @@ RELEASED = """
 @pytest.mark.parametrize("ours", [jb.Law, jb.Margin])
 def test_no_new_name_of_one_word_can_clash_with_a_user_s_own(ours):
     assert {name for name in dir(ours) if "_" not in name} <= set(RELEASED.split())
-
-
-def test_a_law_is_of_the_kind_that_its_flag_gave_it():
-    class Shocks(jb.Law):
-        one_clock = True
-
-    assert issubclass(Shocks, SharedClock) and isinstance(Shocks(), SharedClock)
 
 
 def test_shared_arguments_take_their_places_and_yield_to_a_function_s_own():

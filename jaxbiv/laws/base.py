@@ -7,12 +7,12 @@ where it is only known to be exceeded. All are elementwise.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 from jax import numpy as jnp
 
-from jaxbiv.laws.kinds import Kind, SharedClock, Singular
+from jaxbiv.laws.kinds import Kind
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.sums import row_sums
 from jaxbiv.special.logscale import by_flags, sharpened
@@ -67,13 +67,6 @@ class _Internal(Kind):
     more_starts: ClassVar[tuple[float, ...]] = ()
     #: How many uniform numbers `draw` takes.
     uniforms: ClassVar[int] = 2
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A law may also name its kind by a flag: `one_clock = True`, or `singular = True`."""
-        super().__init_subclass__(**options)
-        for flag, kind in (("one_clock", SharedClock), ("singular", Singular)):
-            if getattr(cls, flag, False) and not issubclass(cls, kind):
-                cls.__bases__ = (kind, *cls.__bases__)
 
     def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
         """The log of x's own density, or of its survival function."""

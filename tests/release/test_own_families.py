@@ -1,4 +1,4 @@
-"""Families written for release 0.1, with the overrides that docs/architecture.md names.
+"""A user's own families, with the overrides that docs/architecture.md names.
 
 Each restates a built-in family, which says what it must give.
 """
@@ -108,14 +108,3 @@ def test_own_families_match_the_built_in_ones(law, margin, tmp_path):
     if law is FullLaw:
         of_margin = {"log_slope", "inverse", "start", "units"}
         assert of_margin | {"log_conditional", "draw", "near_tau", "kendall_tau"} == CALLED
-
-
-def test_a_law_may_name_its_kind_by_the_flags_of_release_0_1():
-    built_in = jb.laws.LAWS["marshall_olkin"]
-    members = {name: member for name, member in vars(built_in).items() if "__" not in name}
-    flagged = type("Shocks", (jb.Law,), members | {"one_clock": True, "singular": True})
-    model, wanted = jb.model(flagged(), "weibull"), jb.model(built_in(), "weibull")
-    truth = {"lambda1": 0.5, "lambda2": 0.3, "lambda3": 0.25, "shape": 1.4}
-    data = jb.simulate(0, model, truth, 50)
-    assert np.any(data.lower1 == data.lower2)
-    assert jb.fit(model, data).params == pytest.approx(jb.fit(wanted, data).params)
