@@ -1,7 +1,6 @@
-"""The fits, the study and the seeded samples that tests/formats/write_0_1.py recorded.
+"""The calls behind the fits, the study and the seeded samples in tests/formats/release-*.
 
-Three things are left out because release 0.1 has them wrong: "auto" intervals near a closed bound,
-a censoring `fraction` with covariates, and prediction from a categorical with numeric levels.
+Each has a recorded result, so none may change. The fits and the study are those of release 0.1.
 """
 
 import io
@@ -15,7 +14,9 @@ import pandas as pd
 
 import jaxbiv as jb
 from jaxbiv import censoring as c
-from tests.release.support import FOLDER, output
+from tests.release.support import FORMATS, output
+
+FOLDER = FORMATS / "release-0.1"
 
 # Saved fits
 
@@ -207,7 +208,7 @@ PERES = {"rate1": 0.4, "shape1": 0.6, "accel1": 0.2, "rate2": 0.6, "shape2": 0.5
 LOADS = {"theta1": 1.0, "theta2": 0.6, "theta1_prime": 2.2, "theta2_prime": 1.1}
 SPLINE = jb.margins.Spline(knots=(0.1, 1.0, 4.0))
 
-#: Law, margin, truth and options. Every law and every margin of release 0.1 is in some row.
+#: Law, margin, truth and options, for every released family. The place of a row is its seed.
 FAMILIES = [
     ("independent", ("exponential", "rayleigh"), RATES, {}),
     ("fgm", "modified_weibull", PERES | {"phi": 0.3}, {}),
@@ -252,6 +253,20 @@ FAMILIES = [
     ("dprh", "generalized_exponential", LOADS | {"rate": 0.8}, {}),
     ("dprh", "generalized_rayleigh", LOADS | {"rate": 0.8}, {}),
     ("dprh", "generalized_inverse_rayleigh", LOADS | {"loc": 0.0, "rate": 1.5, "shape": 2.0}, {}),
+    ("student", "lomax", WEIBULLS | {"rho": 0.5}, {"df": 3}),
+    (
+        "gamma_frailty",
+        (jb.margins.Piecewise(cuts=(0.4, 1.2)), "exponential"),
+        {"rate01": 0.6, "rate11": 1.5, "rate21": 0.8, "rate2": 2.0, "theta": 0.8},
+        {},
+    ),
+    ("inverse_gaussian_frailty", "gamma", RATES | {"shape1": 2.5, "shape2": 0.6, "theta": 0.8}, {}),
+    (
+        "stable_frailty",
+        ("generalized_gamma", "exponential"),
+        {"mu1": 0.5, "sigma1": 0.6, "q1": 0.6, "rate2": 2.0, "alpha": 0.7},
+        {},
+    ),
 ]
 SCHEMES = {
     "exponential": c.Exponential(rate=(0.7, 1.5)),
@@ -269,6 +284,12 @@ SCHEMES = {
     "detection_limit-fraction": c.DetectionLimit(fraction=0.4),
     "periodic": c.Periodic(spacing=0.25, visits=4),
     "periodic-fraction": c.Periodic(fraction=0.2),
+    "type_ii": c.TypeII(events=(3, 5)),
+    "type_ii-fraction": c.TypeII(fraction=0.5),
+    "semi_competing": c.SemiCompeting(c.Uniform(limit=1.5)),
+    "semi_competing-fraction": c.SemiCompeting(c.Exponential(fraction=0.3)),
+    "competing": c.Competing(c.Fixed(time=0.5)),
+    "competing-fraction": c.Competing(c.Uniform(fraction=0.3)),
 }
 FGM, FGM_TRUTH = jb.model("fgm", "exponential"), RATES | {"phi": 0.5}
 DESIGN = {"x": np.linspace(-1, 1, ROWS), "arm": ["b", "a", "c"] * (ROWS // 3)}
@@ -291,6 +312,11 @@ def of_family(seed, law, margin, truth, options):
 
 def of_scheme(seed, scheme):
     return bounds(jb.simulate(seed, FGM, FGM_TRUTH, ROWS, censoring=scheme))
+
+
+def of_cure(margin, truth, scheme, cure=None):
+    model = jb.model("frank", margin, cure=cure)
+    return bounds(jb.simulate(6, model, RATES | truth | {"theta": 4.0}, 2 * ROWS, censoring=scheme))
 
 
 def of_regression(slopes, covariates, replicates=None, **options):
@@ -325,6 +351,11 @@ def of_bootstrap_by_side():
     return jb.fit(jb.model("independent", "exponential"), data).bootstrap(4, "parametric").params
 
 
+def of_bootstrap_by_cluster():
+    data = eyes(cluster=np.arange(197) // 3)
+    return jb.fit(jb.model("independent", "exponential"), data).bootstrap(4, seed=3).params
+
+
 def of_command(line):
     text = output("simulate", "--n", ROWS, *line.split())
     table = pd.read_csv(io.StringIO(text))
@@ -333,7 +364,7 @@ def of_command(line):
 
 def _label(law, margin):
     names = margin if isinstance(margin, tuple) else [margin]
-    return "-".join([law, *("spline" if name is SPLINE else name for name in names)])
+    return "-".join([law, *(getattr(name, "name", name) for name in names)])
 
 
 _FGM_LINE = "--dependence fgm --margin exponential --truth rate1=1,rate2=2,phi=0.5"
@@ -358,6 +389,24 @@ SAMPLES = {
         of_regression, SLOPES | {"dep[x]": 1.2}, DESIGN, formula="x", effect="po",
         dependence_formula="x",
     ),
+    "family/frank-defective_gompertz": partial(
+        of_cure, "defective_gompertz", {"shape1": -0.7, "shape2": 0.2}, c.Uniform(limit=12.0)
+    ),
+    "cure/mixture-promotion": partial(
+        of_cure, "exponential", {"cure1": 0.3, "cure2": 0.2}, c.Uniform(fraction=0.5),
+        ("mixture", "promotion"),
+    ),
+    "covariates/described": partial(
+        of_regression, SLOPES | {"b1[z]": 1.0, "b2[z]": 0.4},
+        {"x": "normal(1, 2)", "z": "bernoulli(0.4)"}, 2, formula="x + z",
+    ),
+    "covariates/fraction": lambda: with_x(
+        jb.simulate(5, _FGM_X, FGM_TRUTH | SLOPES, ROWS, None, c.Uniform(fraction=0.4), DESIGN)
+    ),
+    "study/covariates-and-fraction": partial(
+        of_study, _FGM_X, FGM_TRUTH | SLOPES, c.Exponential(fraction=0.4), {"x": "normal(0, 1)"}
+    ),
+    "study/semi-competing": partial(of_study, FGM, FGM_TRUTH, SCHEMES["semi_competing"]),
     "model/plain": lambda: FGM.sample(8, FGM_TRUTH, ROWS),
     "model/covariates": lambda: _FGM_X.sample(jax.random.key(9), FGM_TRUTH | SLOPES, ROWS, DESIGN),
     "study/plain": partial(of_study, FGM, FGM_TRUTH, c.Exponential(fraction=0.3)),
@@ -387,6 +436,7 @@ BOOTSTRAPS = {
     "pairs": of_bootstrap,
     "pairs-seed": partial(of_bootstrap, seed=3),
     "pairs-weights": partial(of_bootstrap, 1.0 + np.arange(197) % 3, seed=3),
+    "pairs-clusters": of_bootstrap_by_cluster,
     "parametric": partial(of_bootstrap, kind="parametric", seed=3),
     "parametric-by-side": of_bootstrap_by_side,
     "parametric-scheme": partial(of_bootstrap, kind="parametric", censoring=c.Fixed(time=5.0)),

@@ -2,26 +2,81 @@
 
 import inspect
 import re
-from functools import reduce
+from functools import cache
+
+import numpy as np
 
 import jaxbiv as jb
+from tests.release import cases
 from tests.release.support import ROOT, output, plain
+from tests.release.tables import DATA, RATES, N
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 #: Stands for a default that is not plain data.
 OPAQUE = "<object>"
+#: Classes that only the package builds or raises, so that their constructors are not recorded.
+NOT_BUILT = (
+    *("Pairs", "Model", "BatchFit", "Fit", "Posterior", "StudyResult", "Law", "Margin", "Time"),
+    *("Status", "InputError", "FitWarning"),
+)
+MODEL = jb.model("independent", "exponential")
+
+
+@cache
+def fit():
+    return jb.fit(MODEL, DATA)
+
+
+@cache
+def posterior():
+    return jb.posterior(MODEL, DATA, draws=200, chains=2, warmup=150, progress=False)
+
+
+MODULES = ("bayes", "censoring", "datasets", "estimators", "laws", "margins", "nonparametric")
+#: All that has public names, as a user comes by it. So a private class may change its name.
+OWNERS = {
+    "jaxbiv": lambda: jb,
+    **{name: lambda name=name: getattr(jb, name) for name in (*MODULES, "plots", "studies")},
+    "Pairs": lambda: DATA,
+    "Model": lambda: MODEL,
+    "Law": jb.Law,
+    "Margin": jb.Margin,
+    "Parameter": lambda: jb.Parameter("rate"),
+    "Fit": fit,
+    "BatchFit": lambda: jb.fit_batch(MODEL, DATA.take([np.arange(N)] * 2)),
+    "StudyResult": lambda: jb.load_study(cases.STUDY),
+    "marginal": lambda: MODEL.marginal(RATES, 1),
+    "estimator": lambda: jb.estimators.working_independence(MODEL, DATA),
+    "cox": lambda: jb.estimators.cox(jb.model("independent", formula="x"), DATA),
+    "test": lambda: fit().wald_test({"rate1": 1.0}),
+    "bootstrap": lambda: fit().bootstrap(4),
+    "forward_selection": lambda: jb.forward_selection(MODEL, DATA, ["x"]),
+    "sensitivity": lambda: jb.sensitivity(jb.model("fgm", "exponential"), DATA, [0.1]),
+    "Posterior": posterior,
+    "waic": lambda: posterior().waic,
+    "sample_size": lambda: jb.sample_size(
+        MODEL, RATES, width=1.0, parameter="rate1", replicates=50
+    ),
+}
 
 
 def documented():
-    """The table in docs/api.md: for each row, the names on its left and those on its right."""
+    """The names in the tables of docs/api.md."""
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (`\w+`.*?) \| (.*) \|$", text, re.M)
-    return [[re.findall(r"`([^`]+)`", cell) for cell in row] for row in rows]
+    return set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\|.*", text, re.M))))
 
 
-def resolve(path):
-    return reduce(getattr, path.split("."), jb)
+def members(owner):
+    """The signature of each function that `dir` shows, and None for each other name."""
+    found = {}
+    for name in dir(owner):
+        if not name.startswith("_"):
+            # A property is not evaluated, since it may be slow or need other data.
+            member = getattr(owner if inspect.ismodule(owner) else type(owner), name, None)
+            is_called = callable(member) and name not in NOT_BUILT
+            found[name] = signature(member) if is_called else None
+    return found
 
 
 def signature(function):

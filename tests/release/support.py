@@ -1,4 +1,4 @@
-"""What the tests of release 0.1 share with the script that recorded it.
+"""What the tests of past releases share with the script that records one.
 
 Everything in this folder uses the public interface only, so that it holds for any later release.
 """
@@ -16,11 +16,17 @@ from unittest.mock import patch
 import numpy as np
 
 ROOT = Path(__file__).parents[2]
-FOLDER = ROOT / "tests" / "formats" / "release-0.1"
+FORMATS = ROOT / "tests" / "formats"
 
 
-def recorded(name):
-    return json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
+def recorded(release, name):
+    return json.loads((FORMATS / f"release-{release}" / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def recorded_samples(group):
+    """Every release's "samples" or "bootstraps", by name."""
+    releases = sorted(folder.name.removeprefix("release-") for folder in FORMATS.glob("release-*"))
+    return {k: v for release in releases for k, v in recorded(release, "samples")[group].items()}
 
 
 def plain(value):

@@ -1,4 +1,4 @@
-"""A real call with each flag of release 0.1. test_seeds.py has most of those of `simulate`."""
+"""A real call with the commands' flags. test_seeds.py has most of those of `simulate`."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 
 import jaxbiv as jb
 from tests.release import cases, tables
-from tests.release.support import differences, document, output, recorded, run
+from tests.release.support import differences, document, output, recorded_samples, run
 from tests.release.tables import D1, DATA, LAYOUTS, RATES, T1, WIDE, N
 
 MODEL = jb.model("independent", "exponential")
@@ -80,7 +80,7 @@ def test_compare_latex(file):
 def test_simulate_out_and_json(tmp_path):
     line = ("--dependence", "fgm", "--margin", "exponential", "--truth", "rate1=1,rate2=2,phi=0.5")
     assert output("simulate", *line, "-n", cases.ROWS, "--out", tmp_path / "drawn.csv") == ""
-    wanted = recorded("samples")["samples"]["seed/0"]
+    wanted = recorded_samples("samples")["seed/0"]
     wanted = {"t1": wanted["lower1"], "t2": wanted["lower2"]}
     assert not differences(pd.read_csv(tmp_path / "drawn.csv"), wanted)
     assert not differences(document("simulate", *line, "--n", cases.ROWS), wanted)

@@ -1,37 +1,38 @@
-"""Today's names, arguments and flags accept every call that release 0.1 did."""
+"""Today's names, arguments and flags accept every call that release 0.2 did."""
 
 import pytest
 
 import jaxbiv as jb
-from tests.release import cases
-from tests.release.interface import broken_calls, command_line, documented, resolve, signature
+from tests.release.interface import (
+    OWNERS,
+    broken_calls,
+    command_line,
+    documented,
+    members,
+    signature,
+)
 from tests.release.support import document, recorded
 
-RELEASED = recorded("interface")
+RELEASED = recorded("0.2", "interface")
+COMPILED = [pytest.mark.slow, pytest.mark.xdist_group("compiled owners")]
 
 
-def test_signatures_accept_the_released_calls():
-    faults = {
-        path: broken_calls(old, signature(resolve(path)))
-        for path, old in RELEASED["signatures"].items()
-    }
-    assert not {path: found for path, found in faults.items() if found}
-
-
-def test_names_and_attributes_remain():
-    assert not [name for name in RELEASED["names"] if not hasattr(jb, name)]
-    fit = jb.load_fit(cases.fit_path("one-clock"))
-    # test_options.py has the batch and the posterior. robust_cov compiles: test_saved_fits.py.
-    owners = {
-        "Pairs": jb.datasets.dmba(),
-        "Model": fit.model,
-        "Fit": fit,
-        "StudyResult": jb.load_study(cases.STUDY),
-    }
-    for path in RELEASED["attributes"]:
-        owner, name = path.split(".")
-        if owner not in ("BatchFit", "Posterior") and name != "robust_cov":
-            assert not callable(getattr(owners[owner], name)), path
+@pytest.mark.parametrize(
+    "owner",
+    [
+        pytest.param(name, marks=COMPILED if name in ("Posterior", "waic", "sample_size") else ())
+        for name in RELEASED["owners"]
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxbiv.FitWarning")
+def test_names_remain_and_accept_the_released_calls(owner):
+    today, faults = members(OWNERS[owner]()), {}
+    for name, old in RELEASED["owners"][owner].items():
+        if name not in today or (old is None) != (today[name] is None):
+            faults[name] = "gone, or changed between a function and a value"
+        elif old is not None and (broken := broken_calls(old, today[name])):
+            faults[name] = broken
+    assert not faults
 
 
 def test_statuses_keep_their_numbers_and_errors_their_kinds():
@@ -59,22 +60,8 @@ def test_families_keep_their_names_and_parameters():
     assert set(RELEASED["schemes"]) <= set(listing["censoring"])
 
 
-def test_the_record_covers_every_name_in_the_released_reference():
-    signatures = RELEASED["signatures"]
-    paths = {*RELEASED["names"], *RELEASED["attributes"], *signatures}
-    assert len(RELEASED["documented"]) == 22
-    for heads, names in RELEASED["documented"]:
-        assert set(heads) <= paths
-        arguments = {p["name"] for head in heads for p in signatures.get(head, ())}
-        for name in names:
-            assert f"{heads[0]}.{name}" in paths or name in paths | arguments, (heads, name)
-
-
-def test_the_reference_still_lists_those_names():
-    def names(table):
-        return {name for row in table for cell in row for name in cell}
-
-    assert names(RELEASED["documented"]) <= names(documented())
+def test_the_reference_still_lists_the_released_names():
+    assert set(RELEASED["documented"]) <= documented()
 
 
 @pytest.mark.parametrize(

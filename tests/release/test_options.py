@@ -1,4 +1,4 @@
-"""Real calls with the options that release 0.1 takes through `**options`, and so hides from a
+"""Real calls with the options that are taken through `**options`, and so are hidden from a
 signature. They share one small sample and a few models, and so their compiled code.
 """
 
@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxbiv as jb
 from tests.release import tables
-from tests.release.support import plain, recorded
+from tests.release.support import plain
 from tests.release.tables import D1, D2, DATA, LAYOUTS, RATES, T1, T2, U1, U2, WIDE, N, X
 
 MODEL = jb.model("independent", "exponential")
@@ -27,12 +27,6 @@ def observed(data):
     """The times, entry times and weights."""
     table = data.to_frame()
     return plain(table.filter(regex=r"^((t|event|lower|upper|entry)[12]|weights)$"))
-
-
-def assert_has_attributes(owner, found):
-    paths = [path for path in recorded("interface")["attributes"] if path.startswith(f"{owner}.")]
-    assert paths
-    assert not [path for path in paths if callable(getattr(found, path.partition(".")[2]))]
 
 
 @pytest.mark.parametrize("name", ["complete", "right_censored", "left_censored", "intervals"])
@@ -175,7 +169,6 @@ def test_compare_passes_options_to_model():
 def test_a_batch():
     fits = jb.fit_batch(MODEL, DATA.take([np.arange(N)] * 2))
     assert fits.params["rate1"] == pytest.approx([RATE1] * 2, rel=1e-4)
-    assert_has_attributes("BatchFit", fits)
     table = fits.summary(method="wald", side="upper", simultaneous=True, parameters="rate1")
     assert list(table["lower"]) == [0, 0]
 
@@ -194,7 +187,6 @@ def test_posterior(options):
     assert post.estimate()["rate1"] == pytest.approx(shape / rate, rel=0.06)
     found = post.predict("survival", side=1, t=1.0, survived=0.5)["estimate"]
     assert list(found) == pytest.approx([(rate / (rate + 1)) ** shape], rel=0.06)
-    assert_has_attributes("Posterior", post)
     batch = jb.posterior_batch(MODEL, DATA.take([np.arange(N)] * 2), priors, **options)
     assert batch.draws["rate1"].shape == (2, 2, 200)
 

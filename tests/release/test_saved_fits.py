@@ -7,7 +7,7 @@ import jaxbiv as jb
 from tests.release import cases
 from tests.release.support import differences, recorded
 
-RELEASED = recorded("fits")
+RELEASED = recorded("0.1", "fits")
 
 
 @pytest.mark.parametrize("name", RELEASED)

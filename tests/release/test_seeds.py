@@ -1,11 +1,11 @@
-"""A seed gives the sample that it gave in release 0.1."""
+"""A seed gives the sample that it gave in every release."""
 
 import pytest
 
 from tests.release import cases
-from tests.release.support import differences, recorded
+from tests.release.support import differences, recorded, recorded_samples
 
-RELEASED = recorded("samples")
+RELEASED = {group: recorded_samples(group) for group in ("samples", "bootstraps")}
 QUICK = ("seed/", "scheme/exponential", "model/plain", "command/censored")
 
 
@@ -28,7 +28,7 @@ def test_bootstraps(name):
 
 
 def test_every_released_family_and_scheme_has_a_sample():
-    released = recorded("interface")
+    released = recorded("0.2", "interface")
     parts = {part for name in RELEASED["samples"] for part in name.partition("/")[2].split("-")}
     parts |= {part.removesuffix(turn) for part in parts for turn in ("90", "180")}
     wanted = {*released["families"]["laws"], *released["families"]["margins"], *released["schemes"]}

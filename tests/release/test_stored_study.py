@@ -8,7 +8,7 @@ import jaxbiv as jb
 from tests.release import cases
 from tests.release.support import differences, document, recorded
 
-RELEASED = recorded("study")
+RELEASED = recorded("0.1", "study")
 
 
 @pytest.fixture
