@@ -1,10 +1,15 @@
-"""Every method against every way of observing pairs: it gives an answer, or refuses by row."""
+"""Every method against every way of observing pairs.
+
+It refuses by row, or gives an answer that does not depend on the order of the rows.
+"""
 
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxbiv as jb
 from jaxbiv.data.observation import DECLARED, Feature, has
@@ -32,6 +37,9 @@ KINDS = {
         {"id": np.arange(120) % 60, "time": np.r_[T1, T2], "status": np.ones(120)}
     ),
 }
+BACKWARDS = {
+    kind: lambda make=make: make().take(np.arange(60)[::-1]) for kind, make in KINDS.items()
+}
 ALL = set(KINDS)
 CLUSTERED = {"clusters", "unordered"}
 RISKS = {"semi-competing", "competing"}
@@ -41,26 +49,41 @@ ONE_WAY = WEIGHTED | {"right", "left"}
 
 
 @cache
-def fitted(kind):
-    return jb.fit(MODEL, KINDS[kind]())
+def fitted(make):
+    return jb.fit(MODEL, make())
 
 
 def of_data(function, *arguments):
-    return lambda kind: function(KINDS[kind](), *arguments)
+    return lambda make: function(make(), *arguments)
 
 
 def estimator(name, *model, **options):
     function = getattr(jb.estimators, name)
-    return lambda kind: list(function(jb.model(*model, **options), KINDS[kind]()).params.values())
+    return lambda make: list(function(jb.model(*model, **options), make()).params.values())
 
 
 def of_fit(function):
-    return lambda kind: function(fitted(kind))
+    return lambda make: function(fitted(make))
 
 
-def selected(kind):
-    data = replace(KINDS[kind](), covariates=jb.Pairs.complete(T1, T2, {"x": range(60)}).covariates)
-    return jb.forward_selection(MODEL, data, ["x"]).path["pvalue"]
+def marker(data):
+    """A covariate that follows its pair into any order of rows."""
+    return np.cos(100 * data.lower2)
+
+
+def selected(make):
+    covariates = jb.Pairs.complete(T1, T2, {"x": marker(make())}).covariates
+    return jb.forward_selection(MODEL, replace(make(), covariates=covariates), ["x"]).path["pvalue"]
+
+
+def refits(*scheme):
+    """A parametric bootstrap's mean estimate of a rate, from the fit's, in Monte Carlo errors."""
+
+    def distance(fit):
+        found = fit.bootstrap(16, "parametric", 0, *scheme).params["rate2"]
+        return (np.nanmean(found) - fit.params["rate2"]) / stats.sem(found, nan_policy="omit")
+
+    return of_fit(distance)
 
 
 #: Each declared method: how a user calls it, and the kinds of data that it suits.
@@ -85,16 +108,11 @@ METHODS = {
         of_data(lambda data: jb.fit(jb.model("gamma_frailty", "exponential"), data).frailties()),
         ALL,
     ),
-    "The score scan": (of_fit(lambda fit: fit.score_scan(np.arange(60))["pvalue"]), ALL),
+    "The score scan": (of_fit(lambda fit: fit.score_scan(marker(fit.data))["pvalue"]), ALL),
     "The Cox two-stage estimator": (estimator("cox", "clayton"), WEIGHTED | CLUSTERED | {"right"}),
-    "The parametric bootstrap": (
-        of_fit(lambda fit: fit.bootstrap(8, "parametric").params["theta"]),
-        ALL - CLUSTERED - {"fractions"},
-    ),
+    "The parametric bootstrap": (refits(), ALL - CLUSTERED - {"fractions"}),
     "The parametric bootstrap with a scheme": (
-        of_fit(
-            lambda fit: fit.bootstrap(8, "parametric", 0, jb.censoring.Fixed(9)).params["theta"]
-        ),
+        refits(jb.censoring.Fixed(9)),
         INDEPENDENT - {"entry", "fractions"},
     ),
     "A residual": (of_fit(lambda fit: fit.residuals()), ALL - RISKS),
@@ -169,7 +187,7 @@ def pairings(suits):
 @pytest.mark.filterwarnings("ignore:Under competing risks")
 def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
     with pytest.raises(jb.InputError, match=rf"in row \d.*{method} does not allow for"):
-        METHODS[method][0](kind)
+        METHODS[method][0](KINDS[kind])
 
 
 @pytest.mark.slow
@@ -184,4 +202,15 @@ def test_a_method_refuses_data_that_it_does_not_suit(method, kind):
 )
 @pytest.mark.filterwarnings("ignore:Under competing risks", "ignore:.*bootstrap fits failed")
 def test_a_method_answers_for_data_that_it_suits(method, kind):
-    assert np.isfinite(np.asarray(METHODS[method][0](kind), float)).all()
+    answer = METHODS[method][0]
+    found = np.asarray(answer(KINDS[kind]), float)
+    assert np.isfinite(found).all()
+    if "parametric bootstrap" in method:
+        assert abs(found) < 4
+    elif method == "The pairs bootstrap":
+        assert np.isin(found, KINDS[kind]().lower1).all() and len(np.unique(found[0])) < 60
+    elif method == "The goodness-of-fit test":
+        assert np.isclose(found * 9, np.arange(1, 10)).any(), "a rank among 8 refits and the fit"
+    else:
+        again = np.asarray(answer(BACKWARDS[kind]), float)
+        assert_allclose(np.sort(again, axis=None), np.sort(found, axis=None), rtol=1e-6, atol=1e-9)
