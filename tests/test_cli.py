@@ -225,3 +225,38 @@ def test_a_formula_on_a_parameter_in_a_command_and_in_a_study_file(command, tmp_
     assert command("study", path, "--out", tmp_path / "out")[0] == 0
     row = jb.load_study(tmp_path / "out").summary().set_index("parameter").loc["rate1[x]"]
     assert row["truth"] == 0.5 and abs(row["bias"]) < 4 * row["bias_mcse"]
+
+
+@pytest.mark.parametrize(
+    ("line", "encoding", "named"),
+    [
+        ("level =\u00a00.9", "utf-8", "Line 2 has U+00A0 NO-BREAK SPACE in column 8"),
+        ("level = 0.9\u200b", "utf-8", "ZERO WIDTH SPACE"),
+        ("level = \u22120.9", "utf-8", "MINUS SIGN"),
+        ("effect = \u201cph\u201d", "utf-8", "LEFT DOUBLE QUOTATION MARK"),
+        ('effect = "ph\u201d', "utf-8", "RIGHT DOUBLE QUOTATION MARK"),
+        ('effect = "ph\u00a0"', "utf-8", "Line 2 has U+00A0 NO-BREAK SPACE in column 13"),
+        ("level =\u00a00.9", "cp1252", "NO-BREAK SPACE"),
+    ],
+)
+def test_a_character_that_misleads_in_a_study_file_is_named(
+    command, tmp_path, line, encoding, named
+):
+    text = f"# A comment may hold\u00a0anything.\n{line}\n{STUDY.read_text()}"
+    (file := tmp_path / "study.toml").write_text(text, encoding)
+    code, _, err = command("study", file, "--dry-run")
+    assert code == 2 and named in err
+
+
+def test_a_missing_argument_gives_usage(command):
+    code, _, err = command("report")
+    assert code == 2 and err.startswith("Usage: jaxbiv report")
+
+
+def test_an_error_that_names_a_python_argument_gives_its_flag(command, tmp_path):
+    (file := tmp_path / "a.csv").write_text("id,time,event\n1,1,a\n1,2,a\n2,3,b\n2,5,a\n")
+    line = "fit", file, "--dependence", "independent", "--margin", "exponential", "--row-order"
+    code, _, err = command(*line)
+    assert code == 2 and "--event-value" in err
+    found = json.loads(command(*line, "--event-value", "a", "--json")[1])
+    assert found["params"] == pytest.approx({"rate1": 1 / 4, "rate2": 2 / 7}, rel=1e-4)

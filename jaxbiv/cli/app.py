@@ -2,8 +2,10 @@
 
 import inspect
 import os
+import re
 import sys
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -46,6 +48,7 @@ Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio 
 Df = Annotated[int | None, _option("The student law's degrees of freedom; by default 4.")]
 Cuts = Annotated[Text, _option("A piecewise margin's cuts, with commas between.")]
 Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
+Force = Annotated[bool, _option("Replace a file that is not an earlier output.", "--force")]
 Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
 Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
 Censoring = Annotated[str, _option("The scheme. `jaxbiv models` lists them.")]
@@ -85,6 +88,9 @@ def reading(
     from_clusters: Annotated[
         bool, _option("An id may have any number of rows.", "--from-clusters")
     ] = False,
+    row_order: Annotated[
+        bool, _option("The first row of each id is side 1, and the second side 2.", "--row-order")
+    ] = False,
     event_value: Annotated[Texts, _option("The flag that means an event. Repeatable.")] = None,
     censored_value: Annotated[Texts, _option("The flag that means censored. Repeatable.")] = None,
     censored: Annotated[str, _option("Which way the flags censor: right or left.")] = "right",
@@ -107,10 +113,23 @@ def _reads_a_file(command: Any) -> Any:
     return command
 
 
+def _with_flags(message: str, options: Container[str]) -> str:
+    """The message, with the flag for each Python argument that it names and the command has."""
+    names = re.findall(r"\b\w+(?==[^=]|=$)|(?<= )[a-z]+_[a-z_]+\b", message)
+    flags = {name: f"--{name.replace('_', '-')}" for name in names}
+    hints = [f"{n} is {flag}" for n, flag in flags.items() if n in options and flag not in message]
+    return f"{message} In the shell, {' and '.join(hints)}." if hints else message
+
+
 def _run(name: str, arguments: dict[str, Any]) -> None:
     from jaxbiv.cli import commands
 
-    if getattr(commands, name)(**arguments) is False:
+    try:
+        outcome = getattr(commands, name)(**arguments)
+    except InputError as error:
+        options = {*arguments, *arguments.get("columns", ())} - {"columns", "file", "folder"}
+        raise InputError(_with_flags(str(error), options)) from error
+    if outcome is False:
         raise typer.Exit(FAILED)
 
 
@@ -164,9 +183,13 @@ def fit(
     chains: Annotated[int, _option("With --bayes: the number of chains.")] = 4,
     seed: Seed = 0,
     save: Annotated[Path | None, _option("Save the fit as JSON here.")] = None,
+    identifiers: Annotated[
+        bool, _option("With --save: keep the clusters' labels.", "--identifiers")
+    ] = False,
     plot: Annotated[
         Path | None, _option("Draw the survival or incidence curves in this image.")
     ] = None,
+    force: Force = False,
     as_json: Json = False,
     **columns: Any,
 ) -> None:
@@ -212,6 +235,7 @@ def simulate(
     replicates: Annotated[int | None, _option("Draw many samples, in one table.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, _option("Write here, and not to standard output.")] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Draw a censored sample, as CSV."""
@@ -291,6 +315,7 @@ def report(
         Path | None, _option("The page to write; by default FOLDER/report.html.")
     ] = None,
     latex: Annotated[Path | None, _option("Also write the summary as a LaTeX table here.")] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Write one HTML page of a study's tables and plots."""

@@ -6,20 +6,22 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import jaxbiv as jb
 from jaxbiv import export
-from jaxbiv.cli.terminal import printable
+from jaxbiv.cli import outputs
+from jaxbiv.cli.terminal import printable, say
 from jaxbiv.display import as_text
 from jaxbiv.errors import InputError, optional
-from jaxbiv.files import write_atomically
+from jaxbiv.files import check_replaceable, is_stream, write_atomically
 from jaxbiv.margins.cures import CURES
 from jaxbiv.models.build import cure_names
-from jaxbiv.results import printing
+from jaxbiv.results import printing, storage
 from jaxbiv.runtime.devices import start_only_the_cpu
 from jaxbiv.simulation import schemes
 from jaxbiv.simulation.risks import from_settings
@@ -112,7 +114,9 @@ def fit(
     chains: int,
     seed: int,
     save: Path | None,
+    identifiers: bool,
     plot: Path | None,
+    force: bool,
     as_json: bool,
     **settings: Any,
 ) -> bool:
@@ -122,6 +126,15 @@ def fit(
         raise InputError("--baseline needs --cox.")
     if cox and (bayes or save):
         raise InputError("--cox takes neither --bayes nor --save. For its results, use --json.")
+    if identifiers and not save:
+        raise InputError("--identifiers needs --save.")
+    if plot and not plot.suffix and (plot.is_dir() or not plot.exists()):
+        plot = Path(f"{plot}.png")
+    outputs.check_places({"--save": save, "--plot": plot}, [file])
+    if save:
+        storage.check_target(save, force)
+    if plot:
+        _check_plot(plot, force)
     groups = [_listed([group]) for group in equal or ()]
     model = _model(
         **settings,
@@ -130,6 +143,8 @@ def fit(
         parameter_formulas=_formulas(parameter_formula),
     )
     data = jb.read_pairs(file, **columns)
+    if save and not identifiers:
+        storage.check_anonymous(model, data)
     found: Any
     if bayes:
         priors = _assignments("prior", prior, str)
@@ -151,18 +166,35 @@ def fit(
             lambda: as_text(printing.report(found.record, interval, level, "", **extra)),
         )
     if save:
-        found.save(save)
-    if plot and found.converged:
         try:
-            drawn = jb.plots.figure()
-            curves = jb.plots.incidence if data.risks else jb.plots.survival
-            curves(found, level=level, ax=drawn.subplots())
-            drawn.savefig(image := io.BytesIO(), format=plot.suffix[1:] or "png", dpi=200)
-        except ValueError as error:
-            raise InputError(f"{plot}: {error}") from None
-        named = plot.suffix or (plot.exists() and not plot.is_dir())
-        write_atomically(plot if named else f"{plot}.png", image.getvalue())
+            found.save(save, identifiers=identifiers, force=force)
+        except InputError as error:
+            if found.converged:
+                raise
+            # The exit code stays that of a failed fit.
+            say("error", error)
+    if plot and found.converged:
+        image = _image(found, level, plot)
+        # Another file may have taken the name during a long fit.
+        _check_plot(plot, force)
+        write_atomically(plot, image)
     return found.converged
+
+
+def _check_plot(path: Path, force: bool) -> None:
+    is_plot = partial(outputs.is_plot, format=outputs.image_format(path))
+    check_replaceable(path, "a plot as `jaxbiv fit` left it", is_plot, force)
+
+
+def _image(found: Any, level: float, path: Path) -> bytes:
+    drawn, image, format = jb.plots.figure(), io.BytesIO(), outputs.image_format(path)
+    curves = jb.plots.incidence if found.data.risks else jb.plots.survival
+    try:
+        curves(found, level=level, ax=drawn.subplots())
+        drawn.savefig(image, format=format, dpi=200)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    return outputs.marked_plot(image.getvalue(), format)
 
 
 def _outcome(found: "jb.Fit | jb.Posterior") -> dict[str, Any]:
@@ -224,9 +256,18 @@ def simulate(
     replicates: int | None,
     seed: int,
     out: Path | None,
+    force: bool,
     as_json: bool,
     **settings: Any,
 ) -> None:
+    def is_of_this_size(stream: BinaryIO) -> bool:
+        if as_json:
+            return stream.read(2) == b'{"'
+        return sum(1 for _ in stream) == n * (replicates or 1) + 1
+
+    outputs.check_places({"--out": out})
+    if out:
+        _check_sample(out, force, is_of_this_size)
     scheme = _scheme(censoring, fraction, risks)
     data = jb.simulate(
         seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
@@ -234,9 +275,22 @@ def simulate(
     table = data.to_frame()
     content = json.dumps(_finite(table.to_dict("list"))).encode() if as_json else export.csv(table)
     if out:
-        write_atomically(out, content)
+        _check_sample(out, force, lambda stream: stream.read() == content)
+        write_atomically(out, content if is_stream(out) else outputs.marked_sample(content))
     else:
         sys.stdout.write(content.decode())
+
+
+def _check_sample(path: Path, force: bool, is_the_same: Callable[[BinaryIO], bool]) -> None:
+    """A sample replaces a marked one, or its own unmarked copy, such as `simulate > FILE` gives."""
+
+    def is_sample(stream: BinaryIO) -> bool:
+        if outputs.is_sample(stream):
+            return True
+        stream.seek(0)
+        return is_the_same(stream)
+
+    check_replaceable(path, "a sample as `jaxbiv simulate` left it", is_sample, force)
 
 
 def _show_study(result: "jb.StudyResult", as_json: bool) -> None:
@@ -343,12 +397,21 @@ def sample_size(
     )
 
 
-def report(folder: Path, out: Path | None, latex: Path | None, as_json: bool) -> None:
-    from jaxbiv.plots.report import page
+def _files_of_study(folder: Path) -> Iterator[Path]:
+    yield from (folder / name for name in ("study.json", "summary.csv", "tests.csv"))
+    yield from folder.glob("**/blocks/*/*.npz")
+
+
+def report(folder: Path, out: Path | None, latex: Path | None, force: bool, as_json: bool) -> None:
+    from jaxbiv.plots.report import check_target, page
 
     # Drawing sets off many collections, and each would walk all that JAX and Matplotlib imported.
     gc.freeze()
     result, target = jb.load_study(folder), out or folder / "report.html"
+    outputs.check_places({"--out": target, "--latex": latex}, _files_of_study(folder))
+    if latex:
+        check_replaceable(latex, "a study's LaTeX table", outputs.is_summary_table, force)
+    check_target(target, result, force)
     write_atomically(target, page(result).encode())
     if latex:
         write_atomically(latex, result.to_latex().encode())

@@ -1,6 +1,8 @@
 """Study files: TOML that states a study's design."""
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Container, Mapping
 from itertools import product
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 
 from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.models.settings import MODEL_KEYS, from_settings
+from jaxbiv.reading.labels import visible
 from jaxbiv.simulation import risks, schemes
 from jaxbiv.studies.design import Study
 from jaxbiv.studies.grid import MAX_CELLS
@@ -82,14 +85,55 @@ def _estimator(name: object, given: object, model: dict[str, Any]) -> object:
         raise InputError(f"The estimator {name!r}: {error}") from None
 
 
+def _misleads(char: str) -> bool:
+    """Whether it does not show, or passes for a plain space, quote, minus or other sign."""
+    if char.isascii():
+        return not char.isprintable() and char not in "\t\n"
+    return unicodedata.category(char)[0] not in "LN" or not visible(char)
+
+
+def _named(char: str, line: int, column: int) -> str:
+    name = f"U+{ord(char):04X} {unicodedata.name(char, 'CONTROL CHARACTER')}"
+    return f" Line {line} has {name} in column {column}. Delete it, or type the plain character."
+
+
+def _cause(text: str, error: Exception) -> str:
+    """A sentence on a misleading character where the parser stopped, or in what was refused."""
+    lines, message = text.rstrip("\n").split("\n"), str(error)
+    found = [
+        (char, number, column)
+        for number, line in enumerate(lines, 1)
+        for column, char in enumerate(line, 1)
+        if _misleads(char)
+    ]
+    if isinstance(error, tomllib.TOMLDecodeError):
+        place = re.search(r"line (\d+), column (\d+)", message)
+        line, column = map(int, place.groups()) if place else (len(lines), 1)
+        found = sorted((f for f in found if f[1] == line), key=lambda f: abs(f[2] - column))
+    else:
+        uncommented = (f for f in found if "#" not in lines[f[1] - 1][: f[2]])
+        found = [f for f in uncommented if f[0] in message or repr(f[0])[1:-1] in message]
+    return _named(*found[0]) if found else ""
+
+
 def read(path: Path) -> Study:
+    check_count(f"The size of {path} in bytes", path.stat().st_size, 0, _MAX_BYTES)
     try:
-        check_count("The file's size in bytes", path.stat().st_size, 0, _MAX_BYTES)
-        return _study(tomllib.loads(path.read_text(encoding="utf-8-sig")))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}") from None
+        text = path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        char = error.object[error.start : error.start + 1].decode("cp1252", "replace")
+        raise InputError(
+            f"{path} is not TOML in UTF-8: line {line} has the byte "
+            f"0x{error.object[error.start]:02X}, which in Windows-1252 is "
+            f"{unicodedata.name(char)}. Save the file as UTF-8."
+        ) from None
+    try:
+        return _study(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not TOML: {error}.{_cause(text, error)}") from None
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}{_cause(text, error)}") from None
     except (TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"{path}: a value has the wrong type ({error}). See docs/studies.md."

@@ -4,9 +4,12 @@ import base64
 import hashlib
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator
 from html import escape
 from importlib import resources
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from PIL import Image
 from jaxbiv.display import as_html
 from jaxbiv.errors import InputError
 from jaxbiv.export import cell_text
+from jaxbiv.files import check_replaceable
 from jaxbiv.plots import report_figures
 from jaxbiv.progress import waiting
 from jaxbiv.studies.findings import FAILED, UNCHECKED
@@ -28,6 +32,13 @@ _HOW_TO_FILTER = (
     "Click a heading to sort. Under it, choose a value, or type a number or conditions such as "
     "<0.93 or >=50 <=100. Brackets hold Monte Carlo standard errors."
 )
+_START = re.compile(
+    rb'<!doctype html>\n<html lang="en"><head><meta charset.*Content-Security-Policy.*'
+    rb"<title>Monte Carlo study: "
+)
+_EXTENT = re.compile(rb'<meta name="jaxbiv-study" content="(\w+) (\d+)">')
+# Both of those lie within so many bytes of the start.
+_HEAD = 1000
 
 
 def _resource(name: str) -> str:
@@ -115,14 +126,45 @@ def _tables(result: StudyResult) -> Iterator[str]:
         yield _table("Failures", result.failures()[columns])
 
 
-def _head(title: str, script: str) -> str:
+def _design(result: StudyResult) -> dict[str, Any]:
+    """A page is made to be passed on, so of a table of covariates it gives only the headers."""
+    design = result.design
+    if "fixed" in (design["covariates"] or ()):
+        return design | {"covariates": {"fixed": list(design["covariates"]["fixed"])}}
+    return design
+
+
+def _extent(result: StudyResult) -> tuple[str, int]:
+    """A digest that tells which study this is, and the number of replicates that it holds."""
+    study = [_design(result) | {"versions": None}, result.models(), result.cells().to_csv()]
+    cells = result.numbered().summary.drop_duplicates("cell")
+    count = int((cells["used"] + cells["failed"]).sum()) if len(cells) else 0
+    return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:16], count
+
+
+def check_target(path: Path, result: StudyResult, force: bool) -> None:
+    """A report replaces only a report, and not one of the same study with more replicates."""
+    check_replaceable(path, "a study's report", lambda old: _START.match(old.read(_HEAD)), force)
+    study, count = _extent(result)
+
+    def is_no_larger(stream: BinaryIO) -> bool:
+        old = _EXTENT.search(stream.read(_HEAD))
+        return not old or old[1].decode() != study or int(old[2]) <= count
+
+    kind = f"a report of {count:,} replicates or fewer, like this one"
+    check_replaceable(path, kind, is_no_larger, force)
+
+
+def _head(result: StudyResult, title: str, script: str) -> str:
     """The policy lets the page fetch nothing, and run no script but its own."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
     policy += f"script-src 'sha256-{digest}'"
+    study, count = _extent(result)
     return (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f'<meta name="jaxbiv-study" content="{study} {count}">'
         f"<title>{title}</title><style>{_resource('report.css')}</style>"
     )
 
@@ -132,7 +174,7 @@ def page(result: StudyResult) -> str:
     if result.summary().empty:
         raise InputError(f"{result.folder} holds no results yet. Run the study first.")
     title = f"Monte Carlo study: {escape(result.folder.resolve().name)}"
-    design = escape(json.dumps(result.design, indent=1))
+    design = escape(json.dumps(_design(result), indent=1))
     script = _resource("report.js")
     parts = [
         '<nav><a href="#findings">Findings</a><a href="#plots">Plots</a>'
@@ -151,6 +193,6 @@ def page(result: StudyResult) -> str:
     ]
     body = "\n".join(parts)
     return (
-        f'<!doctype html>\n<html lang="en"><head>{_head(title, script)}</head>'
+        f'<!doctype html>\n<html lang="en"><head>{_head(result, title, script)}</head>'
         f"<body>\n{body}\n</body></html>\n"
     )

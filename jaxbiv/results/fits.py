@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxbiv.diagnostics import goodness, residuals
 from jaxbiv.display import Part
-from jaxbiv.errors import warn
+from jaxbiv.errors import check_flag, warn
 from jaxbiv.inference import (
     bootstrap,
     criteria,
@@ -49,12 +49,12 @@ class BatchFit(Estimates):
     @property
     def loglik(self) -> Real:
         """The log-likelihood at the estimates. With clusters of several pairs it is composite."""
-        return self.record.shown(self.record.solution.loglik)
+        return self.record.shown(self.record.solution.loglik.copy())
 
     @property
     def iterations(self) -> Real:
         """How many steps the solver took."""
-        return self.record.shown(self.record.arrays.iterations)
+        return self.record.shown(self.record.arrays.iterations.copy())
 
     @property
     def aic(self) -> Real:
@@ -67,7 +67,8 @@ class BatchFit(Estimates):
         return self.record.shown(criteria.bic(self.record))
 
     def _cov(self, robust: bool) -> np.ndarray:
-        return wald.robust_cov(self.record) if robust else self.record.solution.cov
+        robust = check_flag("robust", robust)
+        return np.array(wald.robust_cov(self.record) if robust else self.record.solution.cov)
 
     def wald_test(
         self, hypothesis: Hypothesis, value: Real = 0.0, *, robust: bool = False
@@ -259,7 +260,7 @@ class Fit(BatchFit):
             `weight`: pool the two sides with it, and each member counts once.
         """
         self.record.require_estimates()
-        return residuals.table(self.record, given_partner)
+        return residuals.table(self.record, check_flag("given_partner", given_partner))
 
     def frailties(self) -> pd.DataFrame:
         """Under a frailty law, each frailty given what was seen, with the estimates taken as known.
@@ -295,13 +296,22 @@ class Fit(BatchFit):
         self.record.require_estimates()
         return goodness.goodness_of_fit(self.record, replicates, seed)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit, with the data that it used, as JSON. `load_fit` reads it.
+    def save(
+        self, path: str | PathLike[str], *, identifiers: bool = False, force: bool = False
+    ) -> None:
+        """Write the fit as JSON, which `load_fit` reads.
+
+        The file holds the times and the covariates that the model used, so only its owner may read
+        it.
 
         Args:
-            path: The file. One that exists is replaced.
+            path: The file. An earlier saved fit is replaced, unless it converged and this one
+                failed. Any other file is refused.
+            identifiers: Keep the clusters' labels. By default the clusters are numbered.
+            force: Replace the file, whatever it holds.
         """
-        storage.save(self.record, path)
+        identifiers, force = check_flag("identifiers", identifiers), check_flag("force", force)
+        storage.save(self.record, path, identifiers, force)
 
     def _parts(self) -> list[Part]:
         return printing.report(self.record)

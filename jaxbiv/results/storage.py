@@ -2,24 +2,27 @@
 
 The file holds the model's settings and designs, the results and the data, so that every method of
 the fit works after loading. Version 1 has no designs: they are learned again from its data,
-without the weights, as they were then.
+without the weights, as they were then. Version 3 may count its clusters instead of naming them,
+and writes an infinite or missing number among levels, covariates or settings as {"$number": ...}.
 """
 
 import json
+import re
 from dataclasses import is_dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
-from jaxbiv.errors import InputError, check_names, warn
+from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
-from jaxbiv.files import check_format, write_atomically
+from jaxbiv.estimation.status import Status
+from jaxbiv.files import check_format, check_replaceable, write_atomically
 from jaxbiv.margins import Margin
 from jaxbiv.models import likelihood, settings
 from jaxbiv.models.binding import bind_data, covariates_used
@@ -28,7 +31,12 @@ from jaxbiv.progress import waiting
 from jaxbiv.runtime.plan import require_float64
 from jaxbiv.version import __version__
 
-FORMAT, VERSION = "jaxbiv-fit", 2
+FORMAT, VERSION = "jaxbiv-fit", 3
+_START = re.compile(rb'\s*\{\s*"format"\s*:\s*"jaxbiv-fit"')
+_NUMBER = "$number"
+# With fewer pairs than this, a factor may well have a level for each.
+_FEWEST_IDS = 10
+_MOST_CLUSTERS = 100_000_000
 _COLUMNS = ("lower1", "upper1", "lower2", "upper2", "entry1", "entry2", "weights")
 _TYPES = {"on_bound": bool, "status": int, "iterations": int}
 # The stored log-likelihood is the solver's, which is right to about its tolerance. Version 1 also
@@ -45,36 +53,80 @@ def _plain(values: np.ndarray) -> object:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def _with_nulls(covariates: Document) -> Document:
-    """A pair of weight 0 may have a missing or infinite covariate, which JSON has no number for."""
-    return json.loads(json.dumps(covariates), parse_constant=lambda _: None)
+def _strict(part: Document) -> Document:
+    """JSON has no NaN or infinity, and as text they would pass for a factor's labels."""
+    return json.loads(json.dumps(part, default=str), parse_constant=lambda word: {_NUMBER: word})
 
 
-def _stored_clusters(data: Pairs) -> Document:
+def _with_numbers(part: Document) -> Document | float:
+    return float(part[_NUMBER]) if part.get(_NUMBER) in ("NaN", "Infinity", "-Infinity") else part
+
+
+def _stored_clusters(data: Pairs, identifiers: bool) -> Document:
     if data.cluster is None:
         return {}
-    own = {"codes": _plain(data.cluster), "names": data.cluster_names}
-    return {"clusters": own | {"exchangeable": data.exchangeable}}
+    names = {"names": data.cluster_names} if identifiers else {"count": len(data.cluster_names)}
+    own = {"codes": _plain(data.cluster), "exchangeable": data.exchangeable}
+    return {"clusters": own | _strict(names)}
+
+
+def _numbered(count: int) -> list[str]:
+    """Labels that sort as the clusters did. Bare numbers could be joined to the wrong real ids."""
+    width = len(str(check_count("The number of clusters", count, 1, _MOST_CLUSTERS)))
+    return [f"cluster {number:0{width}}" for number in range(1, count + 1)]
+
+
+def check_anonymous(model: Model, data: Pairs) -> None:
+    """Refuse a model that cannot be saved without identifiers, since a formula reads them."""
+    clusters = None if data.cluster is None else [data.cluster_names[i] for i in data.cluster]
+    for name, column in covariates_used(model, data.covariates).columns.items():
+        for values in (np.asarray(side).tolist() for side in column):
+            texts = {value for value in values if isinstance(value, str)}
+            if values == clusters or len(texts) == data.n >= _FEWEST_IDS:
+                raise InputError(
+                    f"A formula reads {name!r}, whose values identify the "
+                    f"{'clusters' if values == clusters else 'pairs'}, so a saved fit would hold "
+                    "them. To allow that, save with identifiers=True (--identifiers)."
+                )
+
+
+def _is_fit(stream: BinaryIO) -> bool:
+    return bool(_START.match(stream.read(100)))
+
+
+def _is_failed_fit(stream: BinaryIO) -> bool:
+    """Where the status cannot be read, the fit may be a good one."""
+    results = json.load(stream).get("results")
+    return isinstance(results, dict) and results.get("status") not in (None, Status.CONVERGED)
+
+
+def check_target(path: str | PathLike[str], force: bool, converged: bool = True) -> None:
+    """A fit replaces only a saved fit, and one that failed replaces only another that failed."""
+    check_replaceable(path, "a saved fit", _is_fit, force)
+    if not converged:
+        check_replaceable(path, "a failed fit like this one", _is_failed_fit, force)
 
 
 @waiting("Saving the fit")
-def save(record: Record, path: str | PathLike[str]) -> None:
+def save(record: Record, path: str | PathLike[str], identifiers: bool, force: bool) -> None:
     model, data = record.model, record.data
+    check_target(path, force, record.solution.converged[0])
+    if not identifiers:
+        check_anonymous(model, data)
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "model": settings.to_settings(model),
-        **settings.beyond_settings(model),
+        **_strict({"model": settings.to_settings(model), **settings.beyond_settings(model)}),
         "free": list(model.free),
         "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
         **({"risks": data.risks} if data.risks else {}),
         **({"members": data.members} if data.members else {}),
-        **_stored_clusters(data),
-        "covariates": _with_nulls(stored_covariates(covariates_used(model, data.covariates))),
+        **_stored_clusters(data, identifiers),
+        "covariates": _strict(stored_covariates(covariates_used(model, data.covariates))),
     }
-    write_atomically(path, json.dumps(document, allow_nan=False, default=str).encode())
+    write_atomically(path, json.dumps(document, allow_nan=False).encode(), private=True)
 
 
 def _as_stored(margin: Margin, stored: str | Document) -> Margin:
@@ -123,11 +175,12 @@ def _record(document: Document, given: Model | None) -> Record:
         first, second = map(str, document["members"])
         data = replace(data, members=(first, second))
     if own := document.get("clusters"):
-        codes = np.arange(len(own["names"]))[own["codes"]].reshape(data.shape)
+        names = own.get("names") or _numbered(own["count"])
+        codes = np.arange(len(names))[own["codes"]].reshape(data.shape)
         data = replace(
             data,
             cluster=codes,
-            cluster_names=tuple(own["names"]),
+            cluster_names=tuple(names),
             exchangeable=bool(own["exchangeable"]),
         )
     seen = data.with_weights(None) if document["version"] == 1 else data
@@ -170,7 +223,7 @@ def load(path: str | PathLike[str], model: Model | None) -> Record:
     if model is not None:
         check_model(model)
     try:
-        document = json.loads(Path(path).read_text(encoding="utf-8"))
+        document = json.loads(Path(path).read_text(encoding="utf-8"), object_hook=_with_numbers)
         check_format(document, FORMAT, VERSION, "This")
         record = _record(document, model)
         _check_loglik(record, document["version"])
