@@ -1,4 +1,4 @@
-"""The columns of pandas and Polars frames as arrays, with factors and missing values kept.
+"""The columns of pandas, Polars and Arrow tables as arrays, with factors and missing values kept.
 
 pandas is imported only for a column that needs it, since `Pairs` is built on this file.
 """
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class DataFrame(Protocol):
-    """What pandas and Polars frames have in common."""
+    """What the tables of pandas, Polars and Arrow have in common."""
 
     @property
     def columns(self) -> "list[str] | pd.Index": ...
@@ -32,7 +32,9 @@ Values: TypeAlias = "np.ndarray | pd.Categorical"
 
 
 def columns_of(table: object) -> list[tuple[str, "ArrayLike | pd.Series"]]:
-    """The named columns of a pandas or Polars data frame, or of a dict."""
+    """The named columns of a data frame, an Arrow table or a dict."""
+    if hasattr(table, "column_names") and hasattr(table, "to_pandas"):
+        table = table.to_pandas(ignore_metadata=True)
     if hasattr(table, "items") and (isinstance(table, Mapping) or hasattr(table, "iloc")):
         return [(composed(str(name)), values) for name, values in table.items()]
     if hasattr(table, "columns") and hasattr(table, "__getitem__"):
@@ -54,6 +56,9 @@ def as_values(column: ArrayLike) -> Values:
 
     What is missing is NaN or None, and text is in composed Unicode.
     """
+    if hasattr(column, "null_count") and hasattr(column, "type") and hasattr(column, "to_pandas"):
+        # An Arrow array, which NumPy would take without its levels.
+        column = column.to_pandas()
     factor = _as_factor(column)
     if factor is not None:
         return _composed_factor(factor)

@@ -4,15 +4,16 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from dataclasses import dataclass
+from itertools import chain, compress, islice, pairwise
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbiv.errors import InputError, listing, warn
-from jaxbiv.reading.bulk import Heading, Irregular, split_in_bulk
+from jaxbiv.errors import InputError
 from jaxbiv.reading.cells import Table
-from jaxbiv.reading.decoding import STRAY, Decoded
+from jaxbiv.reading.numerals import joined, table_of
 from jaxbiv.reading.record import PairColumns, Places
 from jaxbiv.reading.roles import Options, Roles
 from jaxbiv.reading.rows import (
@@ -28,10 +29,20 @@ from jaxbiv.reading.tables import read_table, time_columns
 
 # How far down to look for the header.
 _TITLE_CHARACTERS = 1_000_000
+# How many rows are split at a time. More would set off Python's garbage collector.
+_BLOCK = 256
 _DELIMITERS = ",;\t| "
+# Some whole lines. A stream of all the text would take four bytes for each character.
+_PAGE = re.compile(r".{1,16000}[^\n]*\n?", re.DOTALL)
 _QUOTED = re.compile(r'"[^"]*"')
 _POINT = re.compile(r",-?\d*\.\d+(?:e[+-]?\d+)?(?:,|\r|$)", re.MULTILINE)
 _DECIMALS = "If commas mark decimals, quote those numbers or save with semicolons."
+
+
+class _Block(NamedTuple):
+    #: The number of each row's first line.
+    lines: np.ndarray
+    rows: list[list[str]]
 
 
 @dataclass(frozen=True)
@@ -47,14 +58,22 @@ class _Text:
     def width(self) -> int:
         return len(self.header.names)
 
-    def rows(self) -> Iterator[Row]:
-        """Those below the header."""
-        return islice(_split(self.text, self.delimiter), self.header.position + 1, None)
+    def blocks(self) -> Iterator[_Block]:
+        """The rows below the header."""
+        return _split(self.text, self.delimiter, _BLOCK, skip=self.header.position + 1)
 
-    def table(self, lines: list[int], flat: list[object]) -> Table:
-        grid = np.array(flat, object).reshape(-1, self.width)
-        columns = {name: grid[:, i] for name, i in self.header.positions.items()}
-        return Table(columns, Places("line", np.array(lines, int)), self.delimiter, self.decimal)
+    def table(self, blocks: Iterable[_Block]) -> Table:
+        """Cells beyond the header's width are left out."""
+        positions, lines = self.header.positions, [np.zeros(0, int)]
+        parts = {name: io.BytesIO() for name in positions}
+        for block in (block for block in blocks if block.rows):
+            lines.append(block.lines)
+            columns = list(zip(*block.rows, strict=False))
+            for name, i in positions.items():
+                parts[name].write(joined(columns[i]))
+        texts = {name: part.getvalue() for name, part in parts.items()}
+        places = Places("line", np.concatenate(lines))
+        return table_of(texts, places, self.delimiter, self.decimal, self.header.roles)
 
     def miscounted(self, row: Row, cure: str) -> InputError:
         counts = f"has {len(row.cells)} cells, and the header has {self.width}"
@@ -62,13 +81,12 @@ class _Text:
 
 
 def read_text(
-    decoded: Decoded, delimiter: str | None, decimal: str | None, options: Options
+    text: str, delimiter: str | None, decimal: str | None, options: Options
 ) -> PairColumns:
-    mark, header = _layout(decoded.text, delimiter, options)
-    source = _Text(decoded.text, mark, header, decimal)
-    if decoded.marked:
-        _warn_of_strays(source, decoded.marked)
-    return _read_in_bulk(source, options) or _read_by_row(source, options)
+    source = _Text(text, *_layout(text, delimiter, options), decimal)
+    table = _table(source, options)
+    _refuse_swallowed_rows(source, table)
+    return read_table(table, source.header.roles, options)
 
 
 def _layout(text: str, delimiter: str | None, options: Options) -> tuple[str, Header]:
@@ -82,7 +100,7 @@ def _layout(text: str, delimiter: str | None, options: Options) -> tuple[str, He
     failures = []
     for mark in delimiter or _DELIMITERS:
         try:
-            found = find_header(_split(text[:_TITLE_CHARACTERS], mark), options)
+            found = find_header(_rows(_split(text[:_TITLE_CHARACTERS], mark, 1)), options)
         except InputError as error:
             found = NoHeader(error, 1)
         if isinstance(found, Header):
@@ -94,26 +112,43 @@ def _layout(text: str, delimiter: str | None, options: Options) -> tuple[str, He
     raise likeliest_error(failures)
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
-    taken: list[str] = []
+def _lines(text: str, delimiter: str) -> Iterator[str]:
+    pages = (io.StringIO(page[0], newline=None) for page in _PAGE.finditer(text))
+    lines = chain.from_iterable(pages)
+    return (line.strip() + "\n" for line in lines) if delimiter == " " else lines
 
-    def lines() -> Iterator[str]:
-        for line in io.StringIO(text, newline=None):
-            taken.append(line.strip() + "\n" if delimiter == " " else line)
-            yield taken[-1]
 
-    line = 1
+def _split(text: str, delimiter: str, count: int, skip: int = 0) -> Iterator[_Block]:
+    """All but the first `skip` rows, `count` at a time."""
+    reader = csv.reader(_lines(text, delimiter), delimiter=delimiter, skipinitialspace=True)
+    # The same lines again, which are read only as far as a row has to be checked.
+    again, checked = _lines(text, delimiter), 0
+    list(islice(reader, skip))
+    line = reader.line_num + 1
     try:
-        for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
-            if len(taken) > 1 and any("\n" in cell and delimiter in cell for cell in cells):
-                _check_quotes(taken, delimiter)
-            yield Row(line, cells)
-            line += len(taken)
-            taken.clear()
+        while rows := list(islice(reader, count)):
+            lines = np.arange(line, reader.line_num + 1)
+            if len(lines) > len(rows):
+                spans = np.array([1 + "".join(cells).count("\n") for cells in rows])
+                lines = line + np.cumsum(spans) - spans
+                for i in np.flatnonzero(spans > 1):
+                    if any("\n" in cell and delimiter in cell for cell in rows[i]):
+                        start = lines[i] - 1 - checked
+                        _check_quotes(list(islice(again, start, start + spans[i])), delimiter)
+                        checked += start + spans[i]
+            yield _Block(lines, rows)
+            line = reader.line_num + 1
     except csv.Error as error:
+        if count > 1:
+            # One row at a time, the same error is raised with the line at which that row starts.
+            all(_split(text, delimiter, 1, skip))
         raise InputError(
             f"Line {line} cannot be split into cells: {error}. Check its quotes."
         ) from None
+
+
+def _rows(blocks: Iterable[_Block]) -> Iterator[Row]:
+    return chain.from_iterable(map(Row, block.lines.tolist(), block.rows) for block in blocks)
 
 
 def _check_quotes(lines: list[str], delimiter: str) -> None:
@@ -125,53 +160,37 @@ def _check_quotes(lines: list[str], delimiter: str) -> None:
         raise csv.Error("a quoted cell runs on over other rows") from None
 
 
-def _warn_of_strays(source: _Text, marked: str) -> None:
-    names, found = source.header.names, []
-    for row, clean in zip(
-        _split(marked, source.delimiter), _split(source.text, source.delimiter), strict=False
-    ):
-        for i, cell in enumerate(row.cells):
-            if STRAY.search(str(cell)):
-                column = repr(names[i]) if i < len(names) and names[i] else i + 1
-                found.append(f"line {row.line}, column {column} (read as {clean.cells[i]!r})")
-    warn(f"The file is UTF-8, but for a stray byte in {listing(found)}. Check the spelling there.")
-
-
-def _read_in_bulk(source: _Text, options: Options) -> PairColumns | None:
-    """None for a file that is irregular or wrong, which reading row by row then explains."""
-    header = source.header
-    try:
-        (below,) = islice(replace(source, text=source.text[:_TITLE_CHARACTERS]).rows(), 1)
-        heading = Heading(header.positions, source.width, header.roles, below.line)
-        table = split_in_bulk(source.text, source.delimiter, heading, source.decimal)
-        return read_table(table, header.roles, options)
-    except (Irregular, ValueError, OverflowError):
-        return None
-
-
-def _read_by_row(source: _Text, options: Options) -> PairColumns:
-    size, roles = source.width, source.header.roles
-    flat: list[object] = []
-    lines: list[int] = []
+def _table(source: _Text, options: Options) -> Table:
+    size = source.width
     longer: list[Row] = []
     padded: list[Row] = []
-    for row in source.rows():
-        line, cells = row
-        if not holds_data(cells):
-            continue
-        if len(cells) < size:
-            raise source.miscounted(row, "Complete or remove it.")
-        if len(cells) > size:
-            (padded if is_blank(cells[size:]) else longer).append(row)
-        flat += cells[:size]
-        lines.append(line)
-    table = source.table(lines, flat)
+
+    def of_data(block: _Block) -> _Block:
+        if set(map(len, block.rows)) == {size} and _are_filled(block.rows):
+            return block
+        kept = list(map(holds_data, block.rows))
+        for i, cells in enumerate(block.rows):
+            if kept[i] and len(cells) != size:
+                row = Row(int(block.lines[i]), cells)
+                if len(cells) < size:
+                    raise source.miscounted(row, "Complete or remove it.")
+                (padded if is_blank(cells[size:]) else longer).append(row)
+        return _Block(block.lines[kept], list(compress(block.rows, kept)))
+
+    table = source.table(map(of_data, source.blocks()))
     if longer:
-        table = _without_row_names(source, table, longer, padded, options)
-    elif source.delimiter == ",":
-        _refuse_shifted_rows(source, padded, len(lines))
-    columns = read_table(table, roles, options)
-    return replace(columns, doubts=(*_swallowed_rows(source, table), *columns.doubts))
+        return _without_row_names(source, table, longer, padded, options)
+    if source.delimiter == ",":
+        _refuse_shifted_rows(source, padded, len(table.places.numbers))
+    return table
+
+
+def _are_filled(rows: list[list[str]]) -> bool:
+    """A quick proof that no row is empty or a comment: each has more than its first cell."""
+    lasts = map(itemgetter(-1), rows)
+    if len(rows[0]) > 1 and all(map(str.strip, lasts)):
+        return True
+    return all("".join(cells[1:]).strip() for cells in rows)
 
 
 def _may_split_a_number(cells: Sequence[object]) -> bool:
@@ -193,7 +212,7 @@ def _refuse_shifted_rows(source: _Text, padded: list[Row], count: int) -> None:
         and str(row.cells[last]).strip().isdigit()
         and _may_split_a_number(row.cells)
     ]
-    others = (row.cells for row in source.rows() if len(row.cells) == fewest)
+    others = (cells for _, cells in _rows(source.blocks()) if len(cells) == fewest)
     if suspects and any(holds_data(cells) and is_blank(cells[last:]) for cells in others):
         raise source.miscounted(suspects[0], f"{_DECIMALS} Otherwise remove the last comma.")
 
@@ -202,7 +221,7 @@ def _without_row_names(
     source: _Text, unshifted: Table, longer: list[Row], padded: list[Row], options: Options
 ) -> Table:
     """R's write.table puts a name before each row and none above them. Nothing else may fit."""
-    rows, lines = sorted(longer + padded), unshifted.places.numbers.tolist()
+    rows, lines = sorted(longer + padded), unshifted.places.numbers
     if len(rows) < len(lines) or not _start_with_names(rows, source.width):
         raise source.miscounted(longer[0], _DECIMALS)
     quoted = source.text.rstrip().rsplit("\n", 1)[-1].rsplit("\r", 1)[-1].startswith('"')
@@ -214,7 +233,8 @@ def _without_row_names(
             raise source.miscounted(longer[0], f"{_DECIMALS} {cure}")
     if not quoted and _is_readable(unshifted, source.header.roles, options):
         raise source.miscounted(longer[0], f"{cure} Otherwise name the last column.")
-    return source.table(lines, [cell for row in rows for cell in row.cells[1:]])
+    shifted = [list(map(str, row.cells[1:])) for row in rows]
+    return source.table([_Block(unshifted.places.numbers, shifted)])
 
 
 def _start_with_names(rows: list[Row], size: int) -> bool:
@@ -236,7 +256,7 @@ def _is_readable(table: Table, roles: Roles, options: Options) -> bool:
     return True
 
 
-def _swallowed_rows(source: _Text, table: Table) -> Iterable[str]:
+def _refuse_swallowed_rows(source: _Text, table: Table) -> None:
     """Two stray quotes in a column, such as ditto marks, make one cell of all between them."""
     positions = source.header.positions
     times = [positions[name] for name in time_columns(source.header.roles)]
@@ -251,7 +271,7 @@ def _swallowed_rows(source: _Text, table: Table) -> Iterable[str]:
         return sum(any(part[i].strip()[:1].isdigit() for i in times) for part in whole) > 1
 
     for name, column in table.columns.items():
-        if rows := [row for row in spanning if "\n" in column[row] and holds_rows(row)]:
+        if rows := [row for row in spanning if "\n" in str(column[row]) and holds_rows(row)]:
             fault = "has a quoted cell over several lines, which look like rows of data,"
-            cure = "They are read as its text. If they are rows, remove the quotes."
-            yield table.places.at(rows).message(name, fault, cure)
+            cure = "If they are rows, remove the quotes. Otherwise remove the cell's line breaks."
+            raise table.places.at(rows).error(name, fault, cure)

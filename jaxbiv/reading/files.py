@@ -4,13 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxbiv.errors import InputError, warn
-from jaxbiv.reading.decoding import decode
 from jaxbiv.reading.delimited import read_text
 from jaxbiv.reading.record import PairColumns, in_file
 from jaxbiv.reading.roles import Options
 from jaxbiv.reading.workbooks import read_workbook
 
-#: The largest file, or unpacked workbook, that is read. Reading takes up to 20 times its size.
+#: The largest file, or unpacked workbook, that is read. Reading takes up to 25 times its size.
 MAX_BYTES = 500_000_000
 
 
@@ -34,14 +33,41 @@ def read_file(
         if content.startswith(b"PK\x03\x04"):
             columns = read_workbook(content, sheet, decimal, options, max_bytes)
         else:
-            decoded = decode(content, encoding)
+            text = _text(content, encoding)
             del content
-            columns = read_text(decoded, delimiter, decimal, options)
+            columns = read_text(text, delimiter, decimal, options)
     except InputError as error:
         raise in_file(path, error) from None
     for doubt in columns.doubts:
         warn(f"{path}: {doubt}")
     return replace(columns, path=path)
+
+
+def _text(content: bytes, encoding: str | None) -> str:
+    from bs4 import UnicodeDammit
+
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
+    if content.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")):
+        raise InputError("This file is compressed. Unpack it first.")
+    cure = "Save it as UTF-8 CSV, or name its encoding with encoding=."
+    if encoding:
+        try:
+            text = content.decode(encoding)
+        except (ValueError, LookupError) as error:
+            raise InputError(f"This is not text in {encoding!r} ({error}). {cure}") from None
+    else:
+        decoded = UnicodeDammit(content, user_encodings=["utf-8", "cp1252"])
+        text = decoded.unicode_markup or ""
+        if text and decoded.contains_replacement_characters:
+            # Different labels could have become one.
+            raise InputError(f"This is not text in a known encoding. {cure}")
+    if "\0" in text:
+        line = max(text.count(end, 0, text.index("\0")) for end in "\n\r") + 1
+        raise InputError(
+            f"This is not text in a known encoding: line {line} has a zero byte. {cure}"
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _check_size(size: int, limit: int, path: Path) -> None:

@@ -14,7 +14,14 @@ import polars as pl
 import jaxbiv as jb
 from tests.reading import capped
 from tests.reading.books import SHEET, edited, workbook
-from tests.reading.test_bulk import LAYOUTS, ODD_CELLS, OPTIONS, messy_file, outcome, row_by_row
+from tests.reading.test_delimited import (
+    LAYOUTS,
+    ODD_CELLS,
+    OPTIONS,
+    cell_by_cell,
+    messy_file,
+    outcome,
+)
 
 BYTES = [
     *(bytes([byte]) for byte in b'\0\n\r",;\t| #.-\x1a\x81\xa0\xc3\xff'),
@@ -108,7 +115,7 @@ def text(random):
 
 def read_both_ways(content, options):
     PATH.write_bytes(content)
-    assert outcome(PATH, options) == row_by_row(PATH, options)
+    assert outcome(PATH, options) == cell_by_cell(PATH, options)
     jb.read_pairs(PATH, **options)
 
 

@@ -1,4 +1,4 @@
-"""Splitting in bulk gives what splitting row by row gives, and is used for clean files."""
+"""Columns that become numbers at once read as their text does, and errors name the right line."""
 
 import csv
 import warnings
@@ -12,12 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbiv as jb
-from jaxbiv.reading import bulk, delimited
+from jaxbiv.reading import delimited, numerals
+from jaxbiv.reading.cells import Table
 
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("bulk") / "pairs.csv"
+    return tmp_path_factory.mktemp("delimited") / "pairs.csv"
 
 
 def exactly(values):
@@ -43,17 +44,22 @@ def outcome(path, options):
     return result, [(w.category, str(w.message), w.filename) for w in caught]
 
 
-def row_by_row(path, options):
-    with mock.patch.object(delimited, "split_in_bulk", side_effect=bulk.Irregular):
+def cell_by_cell(path, options):
+    def as_text(texts, places, delimiter, decimal, roles):
+        cells = {name: text.decode().split("\r")[:-1] for name, text in texts.items()}
+        columns = {name: np.array(own, object) for name, own in cells.items()}
+        return Table(columns, places, delimiter, decimal)
+
+    with mock.patch.object(delimited, "table_of", as_text):
         return outcome(path, options)
 
 
 def assert_same(path, content, **options):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    expected = row_by_row(path, options)
+    expected = cell_by_cell(path, options)
     assert outcome(path, options) == expected
-    # These give a file of a few rows surprises below the sample, and blocks of different types.
-    with mock.patch.multiple(bulk, _SAMPLE=1, _BLOCK=2 if len(content) < 2000 else 1000):
+    # These give a file of a few rows several blocks, and surprises below its first row.
+    with mock.patch.object(numerals, "_GLANCE", 0), mock.patch.object(delimited, "_BLOCK", 2):
         assert outcome(path, options) == expected
 
 
@@ -98,14 +104,56 @@ DIALECTS = {
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 @pytest.mark.parametrize("kind", CLEAN)
-def test_a_clean_file_is_split_in_bulk(path, kind, dialect):
+def test_every_bit_of_a_clean_file_s_times_is_read(path, kind, dialect):
     path.write_bytes(DIALECTS[dialect](CLEAN[kind]).encode())
-    expected = row_by_row(path, {})
-    assert not isinstance(expected[0], str)
-    with mock.patch.object(
-        delimited, "_read_by_row", side_effect=AssertionError("split row by row")
-    ):
-        assert outcome(path, {}) == expected
+    assert outcome(path, {}) == cell_by_cell(path, {})
+    assert np.array_equal(jb.read_pairs(path).bounds, jb.read_pairs(CLEAN[kind]).bounds)
+
+
+@pytest.mark.parametrize("labels", [["7.10", "7.1"], ["007", "7"], [str(2**53 + 1), str(2**53)]])
+def test_labels_reach_the_table_as_they_were_written(read, labels):
+    rows = "".join(f"{label},{side},1.5,1,{label}\n" for label in labels for side in "12")
+    with mock.patch.object(delimited, "read_table", wraps=delimited.read_table) as reader:
+        assert read("id,member,time,event,family\n" + rows).n == 2
+    columns = reader.call_args[0][0].columns
+    assert list(columns["id"][::2]) == list(columns["family"][::2]) == labels
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("-1,1,2,1,a", "'t1' is negative in line 3006"),
+        ("1,1,2", "Line 3006 has 3 cells"),
+        ('1,1,2,1,"a\n1,1,2,1,5" disc', "Line 3006 cannot be split"),
+        ('1,1,2,1,"a' + "\n1,1,2,1,a" * 14_000, "Line 3006 cannot be split"),
+    ],
+    ids=["negative", "short", "stray quote", "open quote"],
+)
+def test_an_error_far_down_names_its_line(read, end, row, message):
+    head = ["Title", "t1,event1,t2,event2,x", '1,1,2,1,"a,\nb"', ""]
+    lines = [*head, *["1.5,1,2,0,a"] * 3000, row, "1,1,2,1,a"]
+    with pytest.raises(jb.InputError, match=message):
+        read("\n".join(lines).replace("\n", end))
+
+
+def test_rows_between_ditto_marks_are_refused_and_not_lost(read):
+    content = 't1,event1,t2,event2,x\n1,1,2,1,a\n3,1,4,1,"\n5,1,6,1,"\n7,1,8,1,b\n'
+    with pytest.raises(jb.InputError, match="'x' .* rows of data, in line 3.*remove the quotes"):
+        read(content)
+    assert list(read(content.replace('"', "")).lower1) == [1, 3, 5, 7]
+    assert list(read(content.replace('"\n5', '" 5')).lower1) == [1, 3, 7]
+
+
+def test_an_encoding_that_is_named_is_the_only_one_tried(read):
+    content = "t1,event1,t2,event2,x\n1,1,2,1,Київ\n"
+    with pytest.raises(jb.InputError, match="line 1 has a zero byte.*encoding="):
+        read("t1,t2\n1,2\n".encode("utf-16-le"))
+    for name in ("utf-16-le", "cp1251"):
+        assert read(content.encode(name), encoding=name).covariates["x"][0] == "Київ"
+    for name in ("utf-8", "cp-1215"):
+        with pytest.raises(jb.InputError, match=f"not text in '{name}'"):
+            read(content.encode("cp1251"), encoding=name)
 
 
 WIDE = "t1,event1,t2,event2,x\n1.5,1,2,0,3\n"
@@ -125,7 +173,6 @@ TRAPS = {
     "error as a bound": "lower1,upper1,lower2,upper2\n1,2,1,2\n1,#N/A,1,2\n",
     "errors in a covariate": WIDE + "1,1,2,1,#N/A\n1,1,2,1,#REF!\n",
     "brackets for a minus": WIDE + "1,1,2,1,2\n1,1,2,1,(0.4)\n",
-    "stray byte": (WIDE + "1,1,2,1,é\n1,1,2,1,é").encode() + b"\xe9\n",
     "NUL": WIDE + "1,1,2,1,a\0b\n",
     "huge cell": WIDE + "1,1,2,1," + "a" * 140_000 + "\n",
     "second byte order mark": "x,t1,event1,t2,event2\n\ufeffa,1,1,2,1\n",
@@ -173,14 +220,8 @@ TRAPS = {
 
 
 @pytest.mark.parametrize("trap", TRAPS)
-def test_what_pandas_lets_pass_is_read_as_row_by_row(path, trap):
+def test_what_pandas_lets_pass_is_read_as_its_text(path, trap):
     assert_same(path, TRAPS[trap])
-
-
-def test_covariates_named_by_an_iterator_survive_a_second_reading(path):
-    path.write_text(WIDE)
-    with pytest.raises(jb.InputError, match="Unknown covariate column 'y'"):
-        jb.read_pairs(path, covariates=iter(["y"]))
 
 
 ODD_CELLS = [
@@ -259,6 +300,6 @@ def messy_file(random):
 
 @settings(max_examples=60)
 @given(st.randoms(use_true_random=True))
-def test_messy_files_are_read_as_row_by_row(path, random):
+def test_messy_files_are_read_as_their_text(path, random):
     content, options = messy_file(random)
     assert_same(path, content, **options)
