@@ -2,28 +2,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
-NEWEST = VENV=.venv-newest PYTHON="$$($(PYTHON) .ci/newest_python.py)"
+PYTEST := -m pytest -n 2 --dist loadgroup
+# The tests that meet JAX, NumPyro, pandas and the other libraries most closely.
+LIBRARY_TESTS := tests/runtime tests/test_families.py tests/bayes tests/data tests/reading \
+  tests/designs tests/results tests/release tests/studies tests/test_cli.py tests/test_display.py \
+  tests/test_plots.py
 
-.PHONY: demo test test-all test-newest env-newest lint docs benchmark cuda
+.PHONY: demo test test-all test-newest test-lowest lint docs benchmark cuda
 
 demo: $(VENV)/base
 	$(BIN)/jaxbiv fit jaxbiv/datasets/diabetic.csv --member trt --dependence fgm --margin modified_weibull
 	$(BIN)/jaxbiv study examples/studies/demo.toml --out build/demo
 
 test: $(VENV)/dev
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
-# Lowering for CUDA takes no compiler settings, so `make test` has done all of it.
-test-all: $(VENV)/dev
-	$(PYTEST) -m slow $(ARGS)
-	$(PYTEST) --thorough tests/test_families.py -k "not lowers_for_cuda" $(ARGS)
+# Compiling for a GPU needs the CUDA toolkit's ptxas, and those tests are skipped without it.
+# Lowering for CUDA takes no compiler settings, so `make test` has done all of that.
+test-all: $(VENV)/dev $(if $(shell command -v ptxas),cuda)
+	$(BIN)/python $(PYTEST) -m slow --ignore tests/test_families.py $(ARGS)
+	$(BIN)/python $(PYTEST) --thorough tests/test_families.py -k "not lowers_for_cuda" $(ARGS)
 
-test-newest:
-	$(MAKE) test $(NEWEST)
-
-env-newest:
-	$(MAKE) .venv-newest/dev $(NEWEST)
+test-newest test-lowest: test-%: .venv-%/test
+	.venv-$*/bin/python $(PYTEST) -m "not slow" $(LIBRARY_TESTS) $(ARGS)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -36,18 +37,18 @@ docs: $(VENV)/dev
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/docs
 	@echo "Open build/docs/index.html"
 
-benchmark: $(VENV)/base cuda
+benchmark: $(VENV)/base $(if $(shell command -v ptxas),cuda)
 	$(BIN)/python -m benchmarks --write
 
 # XLA's CUDA plugin, for compiling without a GPU. It lies off Python's path, so other runs never
-# load it. Where it cannot be installed, the test and the benchmark that need it are skipped.
+# load it.
 cuda: $(VENV)/base
 	@version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
 	test -d $(VENV)/cuda/jax_cuda13_pjrt-$$version.dist-info || { \
 	  rm -rf $(VENV)/cuda; \
 	  $(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/cuda \
 	    jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version; \
-	} || echo "XLA's CUDA plugin was not installed, so nothing will be compiled for a GPU."
+	}
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -59,3 +60,16 @@ $(VENV)/base: pyproject.toml | $(BIN)/python
 $(VENV)/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	@touch $@ $(VENV)/base
+
+# The newest Python on this machine, and so the newest release of every library.
+.venv-newest/test: pyproject.toml | $(VENV)/dev
+	$(BIN)/uv venv --quiet --clear --python "$$($(PYTHON) .ci/python.py newest)" $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --editable ".[test]"
+	@touch $@
+
+# The oldest Python, with each requirement at its floor. The tools for testing are then fitted to those.
+.venv-lowest/test: pyproject.toml | $(VENV)/dev
+	$(BIN)/uv venv --quiet --clear --python "$$($(PYTHON) .ci/python.py oldest)" $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --resolution lowest-direct --editable ".[arviz,dask,excel]"
+	$(BIN)/uv pip install --quiet --python $(@D) --editable ".[test]"
+	@touch $@

@@ -1,20 +1,25 @@
-"""Every row of the table of families, through one set of checks."""
+"""Every row of the table of families, through one set of checks.
+
+`make test` fits a few samples of each. `make test-all` runs this file with `--thorough`, which fits
+many, and compiles everything with the settings that users get.
+"""
 
 from functools import cache
 
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbiv as jb
+from jaxbiv import censoring as c
 from jaxbiv.estimation import batch, solver
 from jaxbiv.runtime import plan
 from jaxbiv.simulation.simulate import Source, draw
 from tests.families import IDS, ROWS
 from tests.support import assert_rate, covered, scaled
 
-N, REPLICATES = 400, 256
+N, FEW, MANY = 400, 8, 256
 every_family = pytest.mark.parametrize(
     "i",
     [pytest.param(i, id=name, marks=pytest.mark.xdist_group(name)) for i, name in enumerate(IDS)],
@@ -22,9 +27,14 @@ every_family = pytest.mark.parametrize(
 
 
 @cache
-def fitted(i):
+def fitted(i, replicates):
     model, truth, censoring, _ = ROWS[i]
-    return jb.fit_batch(model, jb.simulate(i, model, truth, N, REPLICATES, censoring))
+    return jb.fit_batch(model, jb.simulate(i, model, truth, N, replicates, censoring))
+
+
+@pytest.fixture
+def fits(i, request):
+    return fitted(i, MANY if request.config.getoption("--thorough") else FEW)
 
 
 def test_the_table_holds_every_law_and_margin():
@@ -43,11 +53,10 @@ def test_the_sampler_follows_the_distribution_function(i):
     )
 
 
+@pytest.mark.slow
 @every_family
-def test_the_truth_is_recovered_with_nominal_coverage(i, request):
-    if "gamma" in ROWS[i].model.margins[0].name:
-        request.getfixturevalue("optimised")
-    fits, truth = fitted(i), ROWS[i].truth
+def test_the_truth_is_recovered_with_nominal_coverage(i):
+    fits, truth = fitted(i, MANY), ROWS[i].truth
     assert fits.converged.mean() >= 0.99
     # A threshold's likelihood is far from quadratic at this size, and so Wald intervals fall short.
     allowance = 0.04 if "loc1" in truth else 0.0
@@ -61,9 +70,8 @@ def test_the_truth_is_recovered_with_nominal_coverage(i, request):
 
 
 @every_family
-def test_derivatives_match_finite_differences(i):
+def test_derivatives_match_finite_differences(i, fits):
     """The solver's score is zero, and its covariance inverts the curvature of `loglik`."""
-    fits = fitted(i)
     model, k = (
         fits.model,
         int(np.argmax(fits.converged & ~np.any(list(fits.on_bound.values()), axis=0))),
@@ -84,21 +92,19 @@ def test_derivatives_match_finite_differences(i):
 
 
 @every_family
-def test_a_batch_equals_a_loop(i):
-    fits = fitted(i)
-    for k in (3, REPLICATES - 1):
+def test_a_batch_equals_a_loop(i, fits):
+    for k in (3, len(fits.loglik) - 1):
         alone = jb.fit_batch(fits.model, fits.data.replicate(slice(k, k + 1)))
         assert_allclose(alone.record.values[0], fits.record.values[k], rtol=1e-10)
         assert_allclose(alone.cov[0], fits.cov[k], rtol=1e-8)
 
 
 @every_family
-def test_the_unit_of_time_changes_no_answer(i):
+def test_the_unit_of_time_changes_no_answer(i, fits):
     if not ROWS[i].scalable or not all(
         margin.is_adapted and not margin.settings for margin in ROWS[i].model.margins
     ):
         pytest.skip("this model has a unit of time built in")
-    fits = fitted(i)
     data, first = fits.data.replicate(slice(8)), slice(8)
     exact = [np.equal(*data.side(side)) for side in (1, 2)]
     tied = (
@@ -113,6 +119,44 @@ def test_the_unit_of_time_changes_no_answer(i):
         if not fits.model.law.clock_rates and (name := fits.model.law.dependence):
             assert_allclose(again.params[name], fits.params[name][first], rtol=1e-6)
             assert_allclose(again.stderr[name], fits.stderr[name][first], rtol=1e-6)
+
+
+def other_scheme(i):
+    """The kinds of censoring take turns over the families."""
+    model, _, own, _ = ROWS[i]
+    left = c.DetectionLimit if model.margins[0].whole_line else c.LeftUniform
+    schemes = [c.Periodic(fraction=0.1), left(fraction=0.25), None, c.Exponential(fraction=0.25)]
+    schemes = [c.Periodic(spacing=0.6), c.Uniform(limit=12.0)] if model.any_cure else schemes
+    others = [scheme for scheme in schemes if scheme != own]
+    return others[i % len(others)]
+
+
+ONE_FOR_EACH_LAW = {row.model.law.name: i for i, row in enumerate(ROWS)}.values()
+
+
+@pytest.mark.parametrize(
+    ("row", "scheme"),
+    [pytest.param(ROWS[i], ROWS[i].censoring, id=IDS[i]) for i in ONE_FOR_EACH_LAW]
+    + [
+        pytest.param(row, other_scheme(i), id=f"{IDS[i]}-other", marks=pytest.mark.slow)
+        for i, row in enumerate(ROWS)
+    ],
+)
+def test_interpreted_and_compiled_fits_agree(row, scheme, monkeypatch):
+    results = []
+    for way in ("interpret", "compile"):
+        monkeypatch.setenv("JAXBIV_RUN", way)
+        data = jb.simulate(0, row.model, row.truth, 120, FEW, scheme)
+        results.append(jb.fit_batch(row.model, data))
+    ours, theirs = results
+    assert_allclose(ours.data.bounds, theirs.data.bounds, rtol=1e-9)
+    assert_array_equal(ours.status, theirs.status)
+    assert ours.converged.any()
+    assert_allclose(ours.loglik, theirs.loglik, rtol=0, atol=1e-9)
+    assert_allclose(ours.record.values, theirs.record.values, rtol=1e-9, atol=1e-9)
+    for name in row.model.free:
+        assert_allclose(ours.stderr[name], theirs.stderr[name], rtol=1e-9)
+        assert np.array_equal(ours.on_bound[name], theirs.on_bound[name])
 
 
 @every_family

@@ -1,4 +1,4 @@
-"""Print the newest Python that runs here, from those on the PATH and pyenv's."""
+"""Print the `newest` or the `oldest` Python that can run jaxbiv, from the PATH's and pyenv's."""
 
 import os
 import re
@@ -18,4 +18,6 @@ pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
 folders = [*map(Path, os.get_exec_path()), *pyenv.glob("versions/*/bin")]
 found = [path for folder in folders for path in folder.glob("python3.*")]
 named = [path for path in found if re.fullmatch(r"python3\.\d+", path.name)]
-print(max([Path(sys.executable), *named], key=version))
+versions = {path: version(path) for path in [Path(sys.executable), *named]}
+usable = [path for path in versions if versions[path] >= (3, 11)]
+print({"newest": max, "oldest": min}[sys.argv[1]](usable, key=versions.__getitem__))
