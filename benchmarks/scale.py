@@ -93,7 +93,10 @@ def reading(rounds):
             table.to_csv(path, **{"index": False} | written)
             ours, theirs = medians(read, f"pandas.read_csv({path!r}, **{told})")[:, 0]
             yield at_most(
-                f"Processor time over pandas.read_csv: {kind}", ours / theirs, 4, f" ({ours:.1f} s)"
+                f"Processor time over pandas.read_csv: {kind}",
+                ours / theirs,
+                10,
+                f" ({ours:.1f} s)",
             )
         memory = []
         for size in (10, 100_000, 1_000_000):

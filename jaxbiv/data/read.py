@@ -25,7 +25,7 @@ def read_pairs(
     max_bytes: int = MAX_BYTES,
     **options: object,
 ) -> Pairs:
-    """Read pairs from a CSV, TSV or Excel file, or from a pandas or Polars data frame.
+    """Read pairs from a CSV, TSV or Excel file, or from a pandas, Polars or Arrow table.
 
     The headers decide the layout, whatever their case:
 

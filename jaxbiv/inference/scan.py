@@ -36,6 +36,9 @@ REASONS = (
 
 def _table(markers: Any, n: int) -> tuple[Any, Any]:
     """What to slice into columns without copying the whole, and the columns' names if any."""
+    if hasattr(markers, "column_names"):
+        # An Arrow table cannot be sliced by columns.
+        markers = markers.to_pandas(ignore_metadata=True)
     if hasattr(markers, "to_frame") and len(markers.shape) == 1:
         markers = markers.to_frame()
     if hasattr(markers, "tocsc"):

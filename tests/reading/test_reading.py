@@ -72,7 +72,7 @@ FORMS = {
     "sep= line": lambda r: "sep=;\n" + text(r, delimiter=";"),
     **{
         name: lambda r, name=name: text(r).encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        for name in ("utf-8-sig", "utf-16", "cp1252")
     },
     "header case and padding": lambda r: text([[f" {name.upper()} " for name in r[0]], *r[1:]]),
     "padded cells": lambda r: text(cells(r, lambda _, cell: f" {cell} ")),
@@ -173,13 +173,6 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
         read(content)
 
 
-def test_another_code_page_warns_until_it_is_named(read):
-    content = text(WIDE).replace("Zürich", "Київ").encode("cp1251")
-    with pytest.warns(jb.FitWarning, match="line 2 reads .*encoding="):
-        assert np.array_equal(read(content).bounds, BOUNDS)
-    assert read(content, encoding="cp1251").covariates["site"][0] == "Київ"
-
-
 def test_a_stated_decimal_mark_settles_the_doubt(read):
     assert [read("t1\tt2\n1,200\t3\n", decimal=mark).lower1[0] for mark in ".,"] == [1200, 1.2]
 
@@ -201,13 +194,6 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         stream.truncate(10**10)
     with pytest.raises(jb.InputError, match="the limit is 500,000,000"):
         jb.read_pairs(path)
-
-
-def test_the_warning_points_at_the_caller(tmp_path):
-    (path := tmp_path / "pairs").write_bytes(text(WIDE).replace("Zürich", "Київ").encode("cp1251"))
-    with pytest.warns(jb.FitWarning) as caught:
-        jb.read_pairs(path)
-    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

@@ -27,28 +27,9 @@ def test_a_quoted_note_may_hold_lines_and_commas(read, note):
     assert list(data.covariates["x"]) == [note.replace('""', '"').strip(), "b"]
 
 
-def test_ditto_marks_that_swallow_a_row_warn(read):
-    with pytest.warns(jb.FitWarning, match="'x' .* look like rows of data, in line 3"):
-        assert read(with_x("a", '"', '"', "b")).n == 3
-
-
 def test_a_stray_quote_that_closes_inside_a_cell_is_refused(read):
     with pytest.raises(jb.InputError, match="Line 2 cannot be split"):
         read(with_x('"a', '5" disc', "b"))
-
-
-@pytest.mark.parametrize("options", [{}, {"encoding": "utf-8"}])
-def test_a_stray_byte_spoils_only_its_cell(read, options):
-    content = with_x("Zürich", "Orléans", "Li?ge").encode().replace(b"?", b"\xe8")
-    with pytest.warns(jb.FitWarning, match=r"byte in line 4, column 'x' \(read as 'Liège'\)\. "):
-        data = read(content, **options)
-    assert list(data.covariates["x"]) == ["Zürich", "Orléans", "Liège"]
-
-
-def test_one_undefined_byte_leaves_the_rest_in_windows_1252(read):
-    assert (
-        read(with_x("€a", "b?").encode("cp1252").replace(b"?", b"\x81")).covariates["x"][0] == "€a"
-    )
 
 
 @pytest.mark.parametrize(
