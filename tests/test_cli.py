@@ -106,6 +106,8 @@ def test_exit_codes_and_errors_without_tracebacks(command, tmp_path):
         ([tmp_path / "absent.csv"], "No such file"),
         ([file, "--t1", "[red]\x1b[2Jx"], r"'[red]\x1b[2Jx'"),
         ([file, "--fixed", "theta"], "NAME=VALUE"),
+        ([file, "--fixed", "theta=1,theta=2"], "each name once"),
+        ([*EYES, "--covariates", "laser,eye", "--formula", "age"], "Valid: laser, eye"),
     ):
         code, out, err = command("fit", *arguments)
         assert (code, out) == (2, "") and err.startswith("error: ") and message in err

@@ -111,14 +111,23 @@ def test_a_marked_plot_is_the_same_image_and_is_told_from_a_users(format):
     Figure((1, 1), facecolor="red").savefig(drawn := io.BytesIO(), format=format)
     plain = drawn.getvalue()
     marked = outputs.marked_plot(plain, format)
-    assert outputs.is_plot(io.BytesIO(marked), format)
+    assert outputs.is_plot(marked, format)
     for other in (plain, b"edited" + marked):
-        assert not outputs.is_plot(io.BytesIO(other), format)
+        assert not outputs.is_plot(other, format)
     if format.startswith("svg"):
         ElementTree.fromstring(marked if format == "svg" else gzip.decompress(marked))
     elif format != "pdf":
         Image.open(io.BytesIO(marked)).verify()
         assert Image.open(io.BytesIO(marked)).tobytes() == Image.open(drawn).tobytes()
+
+
+def test_an_unmarked_plot_is_replaced_only_by_the_same_picture(run):
+    fit = jb.fit(jb.model("independent", "exponential"), jb.read_pairs("trial.csv"))
+    jb.plots.survival(fit, ax=jb.plots.figure().subplots()).figure.savefig("a.png", dpi=200)
+    before = contents()
+    assert run(*FIT, "--level", 0.5, "--save", "a.json", "--plot", "a.png")[0] == 2
+    assert contents() == before
+    assert run(*FIT, "--plot", "a.png")[0] == 0
 
 
 def test_a_failed_fit_leaves_a_good_one_and_exits_as_failed(run):

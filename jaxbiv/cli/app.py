@@ -81,7 +81,9 @@ def reading(
     cause: Annotated[
         Text, _option("Beside --time, the column of causes: 1, 2 or 0.", metavar="COLUMN")
     ] = None,
-    risks: Risks = None,
+    risks: Annotated[
+        Text, _option("semi_competing (side 2 censors side 1), competing or none.")
+    ] = None,
     cluster: Annotated[
         Text, _option("A column that groups dependent pairs.", metavar="COLUMN")
     ] = None,
@@ -91,6 +93,9 @@ def reading(
     row_order: Annotated[
         bool, _option("The first row of each id is side 1, and the second side 2.", "--row-order")
     ] = False,
+    covariates: Annotated[
+        Texts, _option("The columns to keep as covariates, with commas between; by default all.")
+    ] = None,
     event_value: Annotated[Texts, _option("The flag that means an event. Repeatable.")] = None,
     censored_value: Annotated[Texts, _option("The flag that means censored. Repeatable.")] = None,
     censored: Annotated[str, _option("Which way the flags censor: right or left.")] = "right",

@@ -8,7 +8,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -28,6 +27,8 @@ from jaxbiv.simulation.risks import from_settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_DPI = 200
 
 
 def _finite(value: object) -> object:
@@ -56,10 +57,13 @@ def _assignments(
     option: str, values: list[str] | None, convert: Callable[[str], object] = float
 ) -> dict[str, Any]:
     try:
-        pairs = (item.rsplit("=", 1) for item in _listed(values))
-        return {name.strip(): convert(value) for name, value in pairs}
+        pairs = [item.rsplit("=", 1) for item in _listed(values)]
+        found = {name.strip(): convert(value) for name, value in pairs}
     except ValueError:
         raise InputError(f"--{option} takes NAME=VALUE, not {' '.join(values or ())!r}.") from None
+    if len(found) < len(pairs):
+        raise InputError(f"--{option} takes each name once, not {' '.join(values or ())!r}.")
+    return found
 
 
 def _formulas(values: list[str] | None) -> dict[str, str]:
@@ -91,6 +95,10 @@ def _model(
         margins = [stated if name == "piecewise" else name for name in margins]
     given = {key: value for key, value in options.items() if value is not None}
     return jb.model(dependence, margins if margins[1:] else margins[0], cure=_cure(cure), **given)
+
+
+def _pairs(file: Path, covariates: list[str] | None, **columns: Any) -> "jb.Pairs":
+    return jb.read_pairs(file, covariates=_listed(covariates) or None, **columns)
 
 
 def _scheme(name: str, fraction: float, risks: str | None) -> schemes.Scheme | None:
@@ -134,7 +142,7 @@ def fit(
     if save:
         storage.check_target(save, force)
     if plot:
-        _check_plot(plot, force)
+        _check_plot(plot, force, _is_of_our_size)
     groups = [_listed([group]) for group in equal or ()]
     model = _model(
         **settings,
@@ -142,7 +150,7 @@ def fit(
         equal=groups,
         parameter_formulas=_formulas(parameter_formula),
     )
-    data = jb.read_pairs(file, **columns)
+    data = _pairs(file, **columns)
     if save and not identifiers:
         storage.check_anonymous(model, data)
     found: Any
@@ -165,6 +173,9 @@ def fit(
             lambda: _fit_document(found, found.summary(level, interval, **extra)),
             lambda: as_text(printing.report(found.record, interval, level, "", **extra)),
         )
+    if plot and found.converged:
+        image = _image(found, level, plot)
+        _check_plot(plot, force, lambda old: old == image)
     if save:
         try:
             found.save(save, identifiers=identifiers, force=force)
@@ -174,27 +185,37 @@ def fit(
             # The exit code stays that of a failed fit.
             say("error", error)
     if plot and found.converged:
-        image = _image(found, level, plot)
-        # Another file may have taken the name during a long fit.
-        _check_plot(plot, force)
-        write_atomically(plot, image)
+        write_atomically(plot, outputs.marked_plot(image, outputs.image_format(plot)))
     return found.converged
 
 
-def _check_plot(path: Path, force: bool) -> None:
-    is_plot = partial(outputs.is_plot, format=outputs.image_format(path))
+def _is_of_our_size(image: bytes) -> bool:
+    from jaxbiv.plots.style import SIZE
+
+    width, height = (round(_DPI * inches).to_bytes(4) for inches in SIZE)
+    return image.startswith(b"IHDR" + width + height, 12)
+
+
+def _check_plot(path: Path, force: bool, is_the_same: Callable[[bytes], bool]) -> None:
+    """A plot replaces a marked one, or an unmarked PNG of the very same picture."""
+    format = outputs.image_format(path)
+
+    def is_plot(stream: BinaryIO) -> bool:
+        old = stream.read()
+        return outputs.is_plot(old, format) or is_the_same(old)
+
     check_replaceable(path, "a plot as `jaxbiv fit` left it", is_plot, force)
 
 
 def _image(found: Any, level: float, path: Path) -> bytes:
-    drawn, image, format = jb.plots.figure(), io.BytesIO(), outputs.image_format(path)
+    drawn, image = jb.plots.figure(), io.BytesIO()
     curves = jb.plots.incidence if found.data.risks else jb.plots.survival
     try:
         curves(found, level=level, ax=drawn.subplots())
-        drawn.savefig(image, format=format, dpi=200)
+        drawn.savefig(image, format=outputs.image_format(path), dpi=_DPI)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    return outputs.marked_plot(image.getvalue(), format)
+    return image.getvalue()
 
 
 def _outcome(found: "jb.Fit | jb.Posterior") -> dict[str, Any]:
@@ -233,7 +254,7 @@ def compare(
     chosen: dict[str, Any] = {
         key: _listed(given) for key, given in (("laws", dependence), ("margins", margin)) if given
     }
-    data = jb.read_pairs(file, **columns)
+    data = _pairs(file, **columns)
     table = jb.compare(
         data, **chosen, **options, cure=_cure(cure), parameter_formulas=_formulas(parameter_formula)
     )

@@ -124,8 +124,7 @@ def marked_plot(image: bytes, format: str) -> bytes:
     return body + _plot_mark(body, format)
 
 
-def is_plot(stream: BinaryIO, format: str) -> bool:
-    content = stream.read()
+def is_plot(content: bytes, format: str) -> bool:
     body = content[: -len(_plot_mark(b"", format))]
     return content == body + _plot_mark(body, format)
 
