@@ -9,8 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
-import numpy as np
-
 T = TypeVar("T")
 _SHOWN = 8
 
@@ -75,6 +73,9 @@ def check_count(name: str, value: Any, least: int = 1, most: float = float("inf"
 
 def check_flag(name: str, value: Any) -> bool:
     """`value` as a bool. Python would take any other object for true, such as the text "no"."""
+    # The command's help imports this module, and must not wait for NumPy.
+    import numpy as np
+
     if not isinstance(value, bool | np.bool_):
         given = repr(value) if isinstance(value, str | int | float | None) else type(value).__name__
         raise InputError(f"{name} must be True or False, not {given}.")
