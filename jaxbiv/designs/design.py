@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from difflib import get_close_matches
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,23 +16,24 @@ from jax import numpy as jnp
 
 from jaxbiv.checks import RowError
 from jaxbiv.data.covariates import Column, Covariates
-from jaxbiv.designs import expressions, factors
+from jaxbiv.designs import doubts, factors
 from jaxbiv.designs.expressions import SUMMARIES
 from jaxbiv.designs.factors import Learned, Table
 from jaxbiv.designs.formulas import (
     Formula,
+    ReleasedFormula,
+    check_notation,
     columns_in,
     function_name,
     parse,
-    states_levels,
     states_reference,
 )
 from jaxbiv.designs.guard import is_plain
 from jaxbiv.designs.layout import Layout, sparing_weightless
 from jaxbiv.designs.variables import Variable
-from jaxbiv.errors import InputError, warn
+from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
-from jaxbiv.reading.labels import describe_look_alikes, look_alikes
+from jaxbiv.reading.labels import legible
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 
 # How many rows are evaluated alone, at most, to find a term that depends on the other rows.
@@ -74,7 +76,10 @@ class Design:
 
         Levels that no row has are dropped, unless the caller has `named` a column that needs them.
         """
-        formula = parse(text)
+        formula, released = parse(text), isinstance(text, ReleasedFormula)
+        check_notation(text)
+        if formula.slip_in_expression and not released:
+            raise InputError(formula.slip_in_expression)
         if not formula.variables:
             if formula.factors:
                 raise InputError(f"The formula {text!r} uses no column of the covariates.")
@@ -83,11 +88,23 @@ class Design:
         every_pair = _layout(columns, weights)
         layout = every_pair.replacing(every_pair.weightless)
         variables = tuple(Variable.of(name, column, layout) for name, column in columns.items())
+        if all(is_plain(factor.tree) for factor in formula.factors):
+            # Only other code can see the unit that a date is counted in.
+            variables = tuple(replace(variable, unit=None) for variable in variables)
         if _is_products(formula, variables):
+            if not released:
+                doubts.check_intercept(formula, ())
             design = cls(text, tuple(t.label for t in formula.terms if t.factors), variables)
             return design, design.matrices(covariates, weights)
-        design, found = _with_levels(formula, _table(formula, variables, columns, layout), named)
-        _warn_of_doubts(design, weights)
+        table = _table(formula, variables, columns, layout)
+        if not released:
+            doubts.check_dates(formula, columns)
+            doubts.check_rows(formula, table)
+        design, found = _with_levels(formula, table, named, released)
+        if not released:
+            doubts.check_levels(formula, design.factors)
+            doubts.check_intercept(formula, design.factors)
+            _check_pooling(design, layout, weights)
         return design, found if layout is every_pair else design.matrices(covariates, weights)
 
     def matrices(self, covariates: Covariates | None, weights: Real = None) -> BySide:
@@ -142,8 +159,7 @@ class Design:
     @property
     def has_centres(self) -> bool:
         """Whether other data would have given other centres, scales or knots."""
-        empty = expressions.state_to_text({})
-        return bool(self.only_for) or any(factor.state != empty for factor in self.factors)
+        return bool(self.only_for) or any(factor.has_centres for factor in self.factors)
 
     @property
     def has_summaries(self) -> bool:
@@ -164,6 +180,9 @@ class Design:
         plain = json.loads(json.dumps(asdict(self)))
         if self.side is None:
             del plain["side"]
+        for variable in plain["variables"]:
+            if variable["unit"] is None:
+                del variable["unit"]
         for factor in plain["factors"]:
             factor["state"] = json.loads(factor["state"])
         return plain
@@ -196,7 +215,19 @@ def _select(formula: Formula, covariates: Covariates | None) -> dict[str, Column
             raise InputError(
                 f"In {formula.text!r}, put the name with a dot in backticks: `{name}`."
             )
-    columns = covariates.select(formula.variables)
+    columns: dict[str, Column] = {}
+    for name in formula.variables:
+        try:
+            columns |= covariates.select([name])
+        except InputError:
+            others = [other for other in covariates if other not in formula.variables]
+            near = "".join(f" Did you mean {one!r}?" for one in get_close_matches(name, others, 1))
+            if name.partition(".")[0] in covariates:
+                near = f" For an attribute of a column, write I({name})."
+            raise InputError(
+                f"The covariate {name!r} is missing, and the formula {formula.text!r} needs it."
+                f"{near} The covariates given are {legible(covariates)}."
+            ) from None
     lengths = {name: values.shape for name, column in columns.items() for values in column}
     try:
         np.broadcast_shapes(*lengths.values())
@@ -259,46 +290,43 @@ def _by_side(flat: Real, layout: Layout) -> BySide:
     return BySide(sides[0], sides[-1])
 
 
-def _with_levels(formula: Formula, table: Table, named: Collection[str]) -> tuple[Design, BySide]:
+def _with_levels(
+    formula: Formula, table: Table, named: Collection[str], released: bool
+) -> tuple[Design, BySide]:
     coded = {n for f in formula.factors if function_name(f.tree) == "C" for n in columns_in(f.tree)}
     for variable in table.variables:
         if variable.name not in coded:
             variable.refuse_typing_errors(table.columns[variable.name], table.layout)
+    learn = partial(_learn, formula, table, released)
     if not named or not any(variable.kind == "category" for variable in table.variables):
-        return _learn(formula, table, unused=False)
+        return learn(unused=False)
     with suppress(InputError):
-        design, found = _learn(formula, table, unused=False)
+        design, found = learn(unused=False)
         if set(named) <= set(design.columns):
             return design, found
-    return _learn(formula, table, unused=True)
+    return learn(unused=True)
 
 
-def _warn_of_doubts(design: Design, weights: Real) -> None:
-    for factor, learned in zip(parse(design.formula).factors, design.factors, strict=True):
-        if not states_levels(factor) and (groups := look_alikes(learned.levels or ())):
-            warn(
-                f"{factor.label} {describe_look_alikes(groups)}. They are separate levels. If they "
-                "are one, spell them alike; if not, list the levels, as in C(name, levels=[...])."
-            )
-    if weights is None:
-        return
+def _check_pooling(design: Design, layout: Layout, weights: Real) -> None:
+    """Refuse what would be learned from other rows than those that count."""
     if is_traced(weights) and design.has_centres:
-        warn(
-            f"The weights are being traced by JAX, so {design.formula!r} learns its centres, "
-            "scales or knots without them. Use a model that has met the data, such as fit.model."
+        raise InputError(
+            f"The weights are being traced by JAX, so {design.formula!r} cannot learn its centres, "
+            "scales or knots from them. Use a model that has met the data, such as fit.model."
         )
-    elif design.only_for and not is_traced(weights) and np.any(np.asarray(weights) != 1):
-        warn(
-            f"In {design.formula!r} a row's value depends on the other rows, and takes no account "
-            "of their weights. Work that term out first, as a column."
+    if design.only_for and (layout.row_weights is not None or math.prod(layout.shape[:-1]) > 1):
+        fault = "mix the replicates" if layout.row_weights is None else "ignore their weights"
+        raise InputError(
+            f"In {design.formula!r} a row's value depends on the other rows, and would {fault}. "
+            "Work that term out first, as a column."
         )
 
 
-def _learn(formula: Formula, table: Table, unused: bool) -> tuple[Design, BySide]:
-    learned = tuple(factors.learn(factor, table, unused) for factor in formula.factors)
+def _learn(formula: Formula, table: Table, released: bool, unused: bool) -> tuple[Design, BySide]:
+    learned = tuple(factors.learn(factor, table, unused, released) for factor in formula.factors)
     flat, names = factors.matrix(formula, learned, table)
     only_for = None if _is_row_by_row(formula, learned, table, flat) else _digest(table)
-    design = Design(formula.text, names, table.variables, learned, only_for)
+    design = Design(str(formula.text), names, table.variables, learned, only_for)
     return design, _by_side(flat, table.layout)
 
 

@@ -1,7 +1,8 @@
 """Evaluating one factor of a formula, and what it learns from the first data that it meets.
 
 formulaic's transforms keep their centres and knots. Any other call that reduces a column to a few
-numbers, as np.mean(age) does, is kept likewise.
+numbers, as np.mean(age) does, is kept likewise. Arithmetic is that of numbers: a condition counts
+as 0 or 1, and whole numbers do not overflow.
 """
 
 import ast
@@ -10,13 +11,15 @@ import inspect
 import json
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbiv.designs import weighted
-from jaxbiv.designs.formulas import Column, columns_in, function_name
+from jaxbiv.designs.formulas import Column, columns_in, function_name, is_ufunc
 from jaxbiv.errors import check_count
 from jaxbiv.parameters import MAX_PARAMETERS
 
@@ -26,8 +29,13 @@ _STATEFUL = ("center", "scale", "standardize", *BASES)
 #: The summaries of a column that allow for weights.
 SUMMARIES = (*weighted.SUMMARIES, "np.min", "np.max")
 _MAX_DEGREE = 100
+# A 64-bit integer that has overflowed is off by more than this, and a rounded float by far less.
+_WRAPPED = 2.0**62
 #: What each call in an expression has learned, by its position there.
-State = dict[int, Any]
+State = dict[int | str, Any]
+#: A key of a state, true where NumPy's own types would give other values than plain arithmetic.
+#: Designs from releases 0.1 and 0.2 lack it, and so keep the values that they were fitted with.
+WIDENED = "widened"
 
 
 class Coded(NamedTuple):
@@ -75,15 +83,15 @@ def _is_numeric(value: Any) -> bool:
     return not isinstance(value, list | tuple | dict) and np.asarray(value).dtype.kind in "biuf"
 
 
-def _of_numbers(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _check_numbers(*operands: Any) -> None:
     """On text or a list, * repeats and % formats, and either can ask for any amount of memory."""
+    if any(isinstance(v, list | tuple) or np.asarray(v).dtype.kind in "OUS" for v in operands):
+        raise TypeError("arithmetic takes numbers, and this is text or a factor")
 
-    def checked(*operands: Any) -> Any:
-        if any(isinstance(v, list | tuple) or np.asarray(v).dtype.kind in "OUS" for v in operands):
-            raise TypeError("arithmetic takes numbers, and this is text or a factor")
-        return operation(*operands)
 
-    return checked
+def _kind(value: Any) -> str:
+    """NumPy's letter for the type of an array or a column, and "O" for anything else."""
+    return value.dtype.kind if hasattr(value, "dtype") else "O"
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -100,25 +108,30 @@ def _truth(value: Any) -> Any:
     return value != 0 if np.isin(value, (0, 1)).all() else (value + np.int64(0)).astype(np.int64)
 
 
-def _logical(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda left, right: operation(_truth(left), _truth(right))
-
-
 def _selection(index: Any) -> Any:
     """A column of flags is held as numbers, which pandas would look up as labels."""
     is_flags = getattr(index, "dtype", None) == np.float64 and np.isin(index, (0, 1)).all()
     return index != 0 if is_flags else index
 
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "Mult": _of_numbers(operator.mul),
-    "Mod": _of_numbers(operator.mod),
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Div": operator.truediv,
+    "FloorDiv": operator.floordiv,
+    "Mod": operator.mod,
+    "USub": operator.neg,
+}
+_LOGIC = {"BitAnd": operator.and_, "BitOr": operator.or_}
+_OTHERS: dict[str, Callable[..., Any]] = {
     "Pow": _power,
-    "BitAnd": _logical(operator.and_),
-    "BitOr": _logical(operator.or_),
     "Index": _selection,
     "Invert": lambda value: _truth(value) == 0,
 }
+_OPERATORS = {*_ARITHMETIC, *_LOGIC, *_OTHERS}
+# These give a condition from conditions, so their own types are right.
+_KEEP_CONDITIONS = (operator.mul, np.multiply, np.minimum, np.maximum, np.abs)
 
 
 def _call(name: str, *args: Any) -> ast.Call:
@@ -149,7 +162,8 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
+        name = type(node.op).__name__
+        return _call(f"_{name}", node.operand) if name in _OPERATORS else node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         by_column = isinstance(node.slice, Column)
@@ -168,6 +182,8 @@ class _Rewrite(ast.NodeTransformer):
             return call
         if name == "C" or not reads:
             return node
+        if is_ufunc(name) and not node.keywords:
+            node = _call("_widened", node.func, *node.args)
         if name in weighted.SUMMARIES:
             node = ast.Call(
                 ast.Name("_weighted", ast.Load()), [ast.Constant(name), *node.args], node.keywords
@@ -186,6 +202,43 @@ class _Evaluation:
     @property
     def rows(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    @property
+    def is_new(self) -> bool:
+        """Whether this is learning, and not that of a `ReleasedFormula`."""
+        return self.learning and self.state.get(WIDENED, True)
+
+    def arithmetic(self, name: str, *operands: Any) -> Any:
+        if name in ("Mult", "Mod"):
+            _check_numbers(*operands)
+        return self.widened(_ARITHMETIC[name], *operands)
+
+    def widened(self, function: Callable[..., Any], *operands: Any) -> Any:
+        """In NumPy True + True is True, -True is False, and a product of small integers wraps."""
+        narrow = [_kind(value) in "biu" for value in operands]
+        if not any(narrow) or not (self.is_new or self.state.get(WIDENED)):
+            return function(*operands)
+        wide = [v.astype(float) if flag else v for v, flag in zip(operands, narrow, strict=True)]
+        try:
+            exact = function(*wide)
+        except TypeError:
+            return function(*operands)
+        if _kind(exact) != "f":
+            return function(*operands)
+        with suppress(TypeError, NotImplementedError, OverflowError):
+            own = function(*operands)
+            if _kind(own) == "b" and function in _KEEP_CONDITIONS:
+                return own
+            if own.dtype.itemsize == 8 and not np.any(abs(own - exact) > _WRAPPED):
+                return own
+        self.state[WIDENED] = True
+        return exact
+
+    def logic(self, name: str, *operands: Any) -> Any:
+        conditions = [_truth(value) for value in operands]
+        if self.is_new and any(np.asarray(value).dtype != bool for value in conditions):
+            raise TypeError("& and | take conditions, or columns of 0 and 1: write (x != 0) for x")
+        return _LOGIC[name](*conditions)
 
     def stateful(self, place: int, name: str, /, *args: Any, **keywords: Any) -> Any:
         from formulaic.transforms import TRANSFORMS
@@ -254,7 +307,10 @@ def evaluate(
     own = _Evaluation(columns, state, learning, weights)
     names: dict[str, Callable[..., Any]] = {"C": Coded, "_column": columns.__getitem__}
     names |= {"_stateful": own.stateful, "_summary": own.summary, "_weighted": own.weighted_summary}
-    names |= {f"_{name}": function for name, function in _OPERATORS.items()}
+    names |= {f"_{name}": partial(own.arithmetic, name) for name in _ARITHMETIC}
+    names |= {f"_{name}": partial(own.logic, name) for name in _LOGIC}
+    names |= {f"_{name}": function for name, function in _OTHERS.items()}
+    names["_widened"] = own.widened
     rewritten = ast.fix_missing_locations(ast.Expression(_Rewrite().visit(copy.deepcopy(tree))))
     with np.errstate(all="ignore"):
         return eval(compile(rewritten, "<formula>", "eval"), TRANSFORMS | names)

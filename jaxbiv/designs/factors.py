@@ -11,7 +11,7 @@ from jaxbiv.designs.expressions import Coded
 from jaxbiv.designs.formulas import Factor, Formula, columns_in, function_name
 from jaxbiv.designs.layout import Layout
 from jaxbiv.designs.variables import Level, Variable, as_level, coded, levels_of
-from jaxbiv.errors import InputError, warn
+from jaxbiv.errors import InputError
 from jaxbiv.parameters import MAX_PARAMETERS
 
 if TYPE_CHECKING:
@@ -32,8 +32,13 @@ class Learned:
     levels: tuple[Level, ...] | None
 
     @property
+    def has_centres(self) -> bool:
+        """Whether it holds centres, scales, knots or other summaries."""
+        return bool(expressions.state_from_text(self.state).keys() - {expressions.WIDENED})
+
+    @property
     def is_empty(self) -> bool:
-        return self.levels is None and self.state == expressions.state_to_text({})
+        return self.levels is None and not self.has_centres
 
 
 class Table(NamedTuple):
@@ -88,7 +93,8 @@ def _value(
     except Exception as error:
         dotted = any(f"{name}." in factor.label for name in columns_in(factor.tree))
         hint = " Put a column's name in backticks if it has a dot." if dotted else ""
-        raise InputError(f"{factor.label} cannot be evaluated: {error}.{hint}") from error
+        reason = str(error).rstrip(".")
+        raise InputError(f"{factor.label} cannot be evaluated: {reason}.{hint}") from error
     if value.dtype.kind in "mMc":
         raise InputError(
             f"{factor.label} holds {value.dtype} values. Give plain numbers, such as days since "
@@ -97,15 +103,20 @@ def _value(
     return Coded(value) if value.dtype.kind == "O" else value.astype(float)
 
 
-def learn(factor: Factor, table: Table, unused: bool) -> Learned:
-    """With `unused`, a categorical column keeps the levels that no row has."""
-    state: expressions.State = {}
+def learn(factor: Factor, table: Table, unused: bool, released: bool = False) -> Learned:
+    """With `unused`, a categorical column keeps the levels that no row has.
+
+    `released` says that the factor is of a `ReleasedFormula`.
+    """
+    state: expressions.State = {expressions.WIDENED: False} if released else {}
     weights = table.layout.row_weights
     try:
         value = _value(factor, table, state, True, weights)
     except weighted.NoRule:
         assert weights is not None
-        return learn(factor, table.take(_repeated(factor, weights)), unused)
+        return learn(factor, table.take(_repeated(factor, weights)), unused, released)
+    if released:
+        del state[expressions.WIDENED]
     levels = None
     if isinstance(value, Coded):
         levels = levels_of(value.data, unused) if value.levels is None else value.levels
@@ -118,11 +129,27 @@ def _repeated(factor: Factor, weights: np.ndarray) -> np.ndarray:
     """Each row as often as its weight says, where that can be done."""
     if np.all(weights % 1 == 0) and weights.sum() <= max(_MOST_REPEATED, len(weights)):
         return np.repeat(np.arange(len(weights)), weights.astype(int))
-    warn(
-        f"{factor.label} counts each pair once, since it has no rule for fractional or huge "
-        "weights. np.mean, np.std, np.median and np.quantile of a column have one."
+    raise InputError(
+        f"{factor.label} has no rule for fractional or huge weights. Use np.mean, np.std, "
+        "np.median or np.quantile of a column, which have one, or work the term out as a column."
     )
-    return np.flatnonzero(weights)
+
+
+def depends_on_order(factor: Factor, table: Table) -> bool:
+    """Whether a row's value changes when the rows are shuffled, as a cumulative sum's does."""
+
+    def values(rows: np.ndarray) -> np.ndarray:
+        value = _value(factor, table.take(rows), {}, learning=True)
+        if isinstance(value, dict):
+            value = np.column_stack(list(value.values()))
+        return np.asarray(value.data if isinstance(value, Coded) else value)[np.argsort(rows)]
+
+    rows = np.arange(table.layout.rows)
+    first, *others = map(values, (rows, rows[::-1], np.random.default_rng(0).permutation(rows)))
+    if first.dtype.kind != "f":
+        return any(np.any(first.astype(str) != other.astype(str)) for other in others)
+    rounding = 1e-9 * np.abs(first[np.isfinite(first)]).max(initial=0)
+    return not all(np.allclose(first, other, 0, rounding, equal_nan=True) for other in others)
 
 
 def narrowed(factor: Factor, learned: Learned, table: Table) -> Learned:

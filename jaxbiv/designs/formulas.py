@@ -5,13 +5,15 @@ formulaic parses the notation. Nothing here looks at data.
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbiv.designs import idioms, notation
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import MAX_PARAMETERS
 from jaxbiv.reading.labels import composed
@@ -21,10 +23,18 @@ CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _MODULES = ("np", "contr")
 _BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _STAND_IN = re.compile(r"_quoted(\d+)_")
+_COMPARISON = re.compile(r"[\w.]+\s*(?:[<>=!]=|[<>])\s*[^\s+*:)]+")
 # Expanding a product visits each choice of terms, before it merges those that are alike.
 _MOST_CHOICES = 50 * MAX_PARAMETERS
 # Each + copies the terms before it. This allows for a sum of as many as there may be parameters.
 _MOST_STEPS = MAX_PARAMETERS**2 // 2 + _MOST_CHOICES
+
+
+class ReleasedFormula(str):
+    """A formula that release 0.1 or 0.2 stored without its design.
+
+    It means what it meant then, so nothing in it is refused, and its arithmetic is NumPy's.
+    """
 
 
 class Column(ast.Name):
@@ -58,8 +68,14 @@ class Term(NamedTuple):
 class Formula:
     text: str
     terms: tuple[Term, ...]
-    #: Factors that are crossed with themselves, as in age^2, which changes nothing.
-    squared: tuple[str, ...]
+    #: What the notation reads otherwise than a writer would, with the cure.
+    slip: str | None
+    #: The same within an expression.
+    slip_in_expression: str | None
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(not term.factors for term in self.terms)
 
     @property
     def factors(self) -> list[Factor]:
@@ -80,6 +96,11 @@ def function_name(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call) or columns_in(node.func):
         return None
     return ast.unparse(node.func)
+
+
+def is_ufunc(name: str | None) -> bool:
+    """Whether this names one of NumPy's elementwise functions, such as log or np.add."""
+    return isinstance(getattr(np, (name or "").removeprefix("np."), None), np.ufunc)
 
 
 def states_levels(factor: Factor) -> bool:
@@ -157,22 +178,11 @@ def _without_backticks(text: str) -> tuple[str, list[str]]:
     return _BACKTICKS.sub(stand_in, text), quoted
 
 
-def _operations(root: Any) -> Iterator[Any]:
-    """The operators of formulaic's tree, each after its operands. A long sum is a deep tree."""
-    found, waiting = [], [root]
-    while waiting:
-        node = waiting.pop()
-        if hasattr(node, "operator"):
-            found.append(node)
-            waiting += node.args
-    return reversed(found)
-
-
 def _check_size(text: str, root: Any) -> None:
     """Refuse a formula such as (a + b + c)**99 before it is expanded."""
     sizes: dict[int, int] = {}
     steps = 0
-    for node in _operations(root):
+    for node in notation.operations(root):
         symbol, counts = node.operator.symbol, [sizes.get(id(arg), 1) for arg in node.args]
         size = sum(counts)
         if symbol == ":":
@@ -191,22 +201,6 @@ def _check_size(text: str, root: Any) -> None:
         sizes[id(node)] = size
 
 
-def _squared(root: Any) -> Iterator[str]:
-    for node in _operations(root):
-        symbol, operands = node.operator.symbol, [str(arg) for arg in node.args]
-        if not operands or hasattr(node.args[0], "operator"):
-            continue
-        powered = symbol in ("**", "^") and operands[1] != "1"
-        if powered or (symbol in ("*", ":") and operands[0] == operands[1]):
-            yield operands[0]
-
-
-def adds_comparisons(factor: Factor) -> bool:
-    """NumPy takes the sum of two comparisons to be their "or", and not their count."""
-    sums = (n for n in ast.walk(factor.tree) if isinstance(n, ast.BinOp) and type(n.op) is ast.Add)
-    return any(isinstance(n.left, ast.Compare) and isinstance(n.right, ast.Compare) for n in sums)
-
-
 def _refuse_caret(factor: Factor) -> None:
     """In an expression ^ is Python's exclusive or, which on whole numbers would pass in silence."""
     for node in ast.walk(factor.tree):
@@ -222,28 +216,44 @@ def _refuse_outputs(factor: Factor) -> None:
     """NumPy takes one argument too many, as in np.maximum(a, b, c), as the place to write to."""
     for node in ast.walk(factor.tree):
         name = function_name(node) or ""
-        function = getattr(np, name.removeprefix("np."), None)
-        if isinstance(node, ast.Call) and isinstance(function, np.ufunc):
+        if isinstance(node, ast.Call) and is_ufunc(name):
+            function = getattr(np, name.removeprefix("np."))
             writes = any(keyword.arg in ("out", "where") for keyword in node.keywords)
             if writes or len(node.args) > function.nin:
+                base = " For another base, write log10(x) or log2(x)." * (function is np.log)
                 raise InputError(
                     f"In {factor.label}, {name} has too many arguments: it takes {function.nin}."
+                    + base
                 )
 
 
 def _parse(text: str) -> Formula:
     import formulaic
     from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.algos import tokenize
 
     plain, quoted = _without_backticks(composed(text))
-    root = DefaultFormulaParser().get_ast(plain)
-    _check_size(text, root)
-    parsed = formulaic.Formula(plain)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(f"Give only the right-hand side, such as 'age + sex', not {text!r}.")
 
     def label(expression: str) -> str:
         return _STAND_IN.sub(lambda match: f"`{quoted[int(match[1])]}`", expression)
+
+    def first(slips: Iterable[str]) -> str | None:
+        return next((f"In the formula {text!r}, {label(slip)}" for slip in slips), None)
+
+    root = DefaultFormulaParser(include_intercept=False).get_ast(plain)
+    _check_size(text, root)
+    slip = first(notation.slips(root))
+    try:
+        parsed = formulaic.Formula(plain)
+    except formulaic.errors.FormulaParsingError:
+        if slip:
+            raise InputError(slip) from None
+        raise
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(
+            f"Give only the right-hand side, such as 'age + sex', not {text!r}. For the condition "
+            "'a or b', write I(a | b)."
+        )
 
     def factor(part: Any) -> Factor:
         if part.eval_method.value == "lookup":
@@ -258,7 +268,19 @@ def _parse(text: str) -> Formula:
         )
         for term in parsed
     ]
-    return Formula(text, tuple(terms), tuple(map(label, dict.fromkeys(_squared(root)))))
+    typed = [token.token for token in tokenize(plain) if token.kind.value == "python"]
+    return Formula(text, tuple(terms), slip, first(chain.from_iterable(map(idioms.slips, typed))))
+
+
+def _hint(text: str) -> str:
+    """The likely cure for a formula that cannot be read."""
+    if "as.factor(" in text:
+        return " For a factor, write C(x)."
+    if re.search(r"!(?!=)|&&|\|\||%%|%/%", text):
+        return " Inside I(), write R's !, &&, ||, %% and %/% as ~, &, |, % and //."
+    found = _COMPARISON.search(text)
+    example = found[0] if found and "I(" not in text else "age > 50"
+    return f" Arithmetic and conditions go inside I(), as in I({example})."
 
 
 @lru_cache(maxsize=256)
@@ -268,8 +290,22 @@ def parse(text: str) -> Formula:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"The formula {text!r} cannot be read: {error}") from error
+        # formulaic goes on to show the place, with a terminal's colour codes.
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(f"The formula {text!r} cannot be read: {reason}.{_hint(text)}") from error
     for factor in formula.factors:
         _refuse_caret(factor)
         _refuse_outputs(factor)
     return formula
+
+
+def check_notation(text: str) -> None:
+    """Refuse terms such as age - 50 and age^2, which do not do their arithmetic."""
+    if (slip := parse(text).slip) and not isinstance(text, ReleasedFormula):
+        raise InputError(slip)
+
+
+def have_same_terms(first: str, second: str) -> bool:
+    """Whether two formulas are read alike, as "age - 50" and "age" are."""
+    terms = [[(t.label, t.numbers) for t in parse(text).terms] for text in (first, second)]
+    return terms[0] == terms[1]

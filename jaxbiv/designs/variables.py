@@ -1,15 +1,15 @@
 """The type of each column that a formula reads, and other columns converted to it."""
 
+import re
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Number
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from jaxbiv.data.covariates import Column
 from jaxbiv.designs.layout import Layout
-from jaxbiv.errors import listing
+from jaxbiv.errors import InputError, listing
 from jaxbiv.reading import labels
 from jaxbiv.runtime.tracing import is_traced
 
@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 #: A factor's level, as JSON can hold it.
 Level = str | int | float | bool
 Kind = Literal["number", "integer", "text", "category", "date", "duration"]
+# Text that pandas would read by a guess: a count as nanoseconds, and 01/02/2021 as in January.
+_AMBIGUOUS = {
+    "date": re.compile(r"\s*\d\d?[/.-]\d\d?[/.-]\d"),
+    "duration": re.compile(r"\s*[-+]?[\d.]+\s*$"),
+}
+_EXAMPLES = {"date": "2021-02-01", "duration": "5 days"}
 
 
 def as_level(value: object) -> Level:
@@ -79,6 +85,12 @@ def _are_numbers(values: np.ndarray) -> bool:
     return bool(pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").notna().all())
 
 
+def _zone_name(zone: object) -> str:
+    """As pandas reads it back. dateutil's zones print as tzfile('/path/Europe/Paris')."""
+    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
+    return found[1] if found else str(zone).replace("tzutc()", "UTC")
+
+
 @dataclass(frozen=True)
 class Variable:
     """A column's type when a design was learned. A category also has its declared levels."""
@@ -89,6 +101,8 @@ class Variable:
     ordered: bool = False
     #: A date's time zone.
     zone: str | None = None
+    #: The resolution of a date or a duration, such as "ns", which a cast to integers counts in.
+    unit: str | None = None
 
     @classmethod
     def of(cls, name: str, column: Column, layout: Layout) -> "Variable":
@@ -101,7 +115,9 @@ class Variable:
         kinds: dict[str, Kind] = {"i": "integer", "u": "integer", "M": "date", "m": "duration"}
         if values.dtype.kind != "O":
             zone = getattr(values.dtype, "tz", None)
-            return cls(name, kinds.get(values.dtype.kind, "number"), zone=zone and str(zone))
+            unit = values.dt.unit if values.dtype.kind in "mM" else None
+            kind = kinds.get(values.dtype.kind, "number")
+            return cls(name, kind, zone=zone and _zone_name(zone), unit=unit)
         distinct = values.dropna().unique()
         if all(isinstance(value, Number) for value in distinct):
             return cls(name, "number")
@@ -130,23 +146,59 @@ class Variable:
         if self.kind == "category":
             found = coded(values, self.levels, subject, layout)
             return pd.Series(found.as_ordered() if self.ordered else found)
-        readers = {
-            "date": partial(pd.to_datetime, utc=bool(self.zone)),
-            "duration": pd.to_timedelta,
-        }
-        # pandas would read a date as a count of nanoseconds, and a count as a date.
-        foreign = "mMc" if self.is_numeric else "biufc"
-        found = readers.get(self.kind, pd.to_numeric)(values, errors="coerce")
-        unread = found.isna() | (values.dtype.kind in foreign)
-        wanted = "number" if self.is_numeric else self.kind
-        layout.refuse(unread, subject, f"is not a {wanted}", f"The model takes it as a {wanted}.")
-        if self.zone:
-            found = found.dt.tz_convert(self.zone)
+        if not self.is_numeric:
+            return self._as_times(values, subject, layout)
+        found = pd.to_numeric(values, errors="coerce")
+        # pandas would read a date as a count of nanoseconds.
+        unread = found.isna() | (values.dtype.kind in "mMc")
+        layout.refuse(unread, subject, "is not a number", "The model takes it as a number.")
         # Whole numbers that float64 would merge may be the levels of a factor.
-        if self.is_numeric and not (found.dtype.kind in "iu" and found.abs().max() >= 2**53):
+        if not (found.dtype.kind in "iu" and found.abs().max() >= 2**53):
             found = found.astype(float)
             layout.refuse(np.isinf(found), subject, "is infinite", cure)
         return found
+
+    def _time(self, value: Any) -> Any:
+        """One date or duration, or NaT. A date with no time zone is in the fitted dates' zone."""
+        import pandas as pd
+
+        guessed = isinstance(value, str) and _AMBIGUOUS[self.kind].match(value)
+        if guessed or (isinstance(value, Number) and not isinstance(value, np.timedelta64)):
+            return pd.NaT
+        try:
+            if self.kind == "duration":
+                return pd.Timedelta(value)
+            date = pd.Timestamp(str(value) if isinstance(value, str) else value)
+        except (TypeError, ValueError):
+            return pd.NaT
+        if date.tz is None:
+            return date.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+        return date.tz_convert(self.zone) if self.zone else pd.NaT
+
+    def _as_times(self, values: "pd.Series", subject: str, layout: Layout) -> "pd.Series":
+        """Dates or durations, in the zone and the resolution of those that were fitted."""
+        import pandas as pd
+
+        found, zone = values, getattr(values.dtype, "tz", None)
+        if values.dtype.kind != {"date": "M", "duration": "m"}[self.kind] or str(zone) != str(
+            self.zone
+        ):
+            codes, distinct = pd.factorize(values)
+            found = pd.Series([self._time(v) for v in distinct]).take(codes).reset_index(drop=True)
+        where = f" in the time zone {self.zone}" if self.zone else " with no time zone"
+        wanted = self.kind + where * (self.kind == "date")
+        cure = f"The model takes it as one. As text, write it like {_EXAMPLES[self.kind]!r}."
+        layout.refuse(found.isna(), subject, f"is not a {wanted}", cure)
+        if self.unit is None:
+            return found
+        cure = f"The fitted values were counted in the unit {self.unit!r}"
+        try:
+            counted = found.dt.as_unit(self.unit)
+        except ValueError:
+            raise InputError(f"{subject} is out of range. {cure}, which cannot hold it.") from None
+        cure += f": use .dt.round({self.unit!r})."
+        layout.refuse(counted != found, subject, "is too finely resolved", cure)
+        return counted
 
     def refuse_typing_errors(self, values: "pd.Series", layout: Layout) -> None:
         """Text that is mostly numbers is more likely a slip than a factor."""

@@ -95,7 +95,8 @@ def bind(
             suits = not wanted or wanted == {column for column in own.columns if "[" in column}
             if own is not design and suits and not _levels_named(predictor, constrained):
                 design, found = own, own.matrices(table, weights)
-        predictors.append(replace(predictor, design=design))
+        # The design settles what the formula means, so a `ReleasedFormula` becomes plain text.
+        predictors.append(replace(predictor, formula=str(formula), design=design))
         if design.columns:
             matrices[predictor.target] = _matrix(model, predictor, found)
     if tuple(predictors) != model.predictors:

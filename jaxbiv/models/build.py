@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from jaxbiv.designs.formulas import adds_comparisons, parse
-from jaxbiv.errors import InputError, check_names, look_up, warn
+from jaxbiv.designs.formulas import check_notation
+from jaxbiv.errors import InputError, check_flag, check_names, look_up
 from jaxbiv.laws import LAWS, Law
 from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.margins.cures import CURES
@@ -51,7 +51,8 @@ def model(
             "loglogistic", "gompertz", "gamma", "piecewise" or "spline". Unless the law has one
             clock, it may be a pair, one for each side.
         formula: Covariates of the margins, such as "age + C(laser)", or a pair, one for each side.
-            The coefficients are named like b1[age] and b2[age].
+            The coefficients are named like b1[age] and b2[age]. Arithmetic goes inside I(), as in
+            "I(age - 50) + I(age**2)".
         effect: "aft" (time is multiplied by exp(X b)), "ph" (the hazard is) or "po" (the odds of
             failure are).
         shared: Whether both sides have one set of coefficients, named like b[age].
@@ -88,6 +89,7 @@ def model(
     law.check_parts(first, second, rotation)
     if any(cures := cure_names(cure)):
         law.require_copula("A cure fraction")
+    shared = check_flag("shared", shared)
     predictors = side_predictors(*_pair("formula", formula), shared)
     predictors += _parameter_predictors(
         Form(law, (first, second), cure=cures), dependence_formula, parameter_formulas
@@ -194,13 +196,4 @@ def _check_predictors(predictors: list[Predictor]) -> None:
             raise InputError(f"The name {predictor.target} is kept for coefficients: rename it.")
         if not isinstance(predictor.formula, str):
             raise InputError(f"A formula is text such as 'age + sex', not {predictor.formula!r}.")
-    for formula in dict.fromkeys(predictor.formula for predictor in predictors):
-        for factor in filter(adds_comparisons, parse(formula).factors):
-            warn(f"In {factor.label}, + means 'or'. Write | for that, or 1*(a) + (b) for a count.")
-        for name in parse(formula).squared:
-            column = name if name.isidentifier() or "(" in name else f"`{name}`"
-            message = (
-                f"In {formula!r}, {name} crossed with itself is just {name}. "
-                f"For its square, write I({column}**2)."
-            )
-            warn(message)
+        check_notation(predictor.formula)

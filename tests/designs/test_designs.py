@@ -163,12 +163,6 @@ def test_a_slip_of_notation_is_given_its_cure(formula, cure):
         fitted(formula, FRAME)
 
 
-@pytest.mark.parametrize("formula", ["age + age^2", "age + age**2", "age*age", "age + age:age"])
-def test_a_square_that_is_no_square_warns(formula):
-    with pytest.warns(jb.FitWarning, match=r"I\(age\*\*2\)"):
-        jb.model("fgm", formula=formula)
-
-
 @pytest.mark.parametrize(
     "formula",
     [
@@ -256,11 +250,9 @@ def test_python_in_a_formula_means_what_it_says(formula, column):
 
 
 def test_what_would_pass_for_something_else_is_said():
-    with pytest.warns(jb.FitWarning, match="for a count"):
-        jb.model("fgm", formula="I((age > 50) + (dose > 0))")
     with pytest.raises(jb.InputError, match="uses no column"):
         fitted("np.arange(12)", FRAME)
-    with pytest.raises(jb.InputError, match=r"Unknown covariate 'age'.*age \(column 2\)"):
+    with pytest.raises(jb.InputError, match=r"'age' is missing.*age \(column 2\)"):
         fitted("age", FRAME[["age", "age"]])
     with pytest.warns(jb.FitWarning, match="t1, weights"):
         frame = jb.Pairs.complete(TIMES, TIMES, {"t1": AGE, "weights": AGE}).to_frame()

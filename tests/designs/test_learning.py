@@ -3,6 +3,7 @@
 import json
 import re
 import unicodedata
+from functools import partial
 
 import jax
 import numpy as np
@@ -70,25 +71,26 @@ def test_weights_may_be_of_any_size(factor):
 @pytest.mark.parametrize(
     ("formula", "weights", "message"),
     [
-        ("I(age - age.mean())", WEIGHTS / 2, "counts each pair once"),
-        ("I(age - age.mean())", WEIGHTS * 1e12, "counts each pair once"),
-        ("I(age.rank())", WEIGHTS, "no account of their weights"),
+        ("I(age - age.mean())", WEIGHTS / 2, "no rule for fractional"),
+        ("I(age - age.mean())", WEIGHTS * 1e12, "no rule for fractional or huge"),
+        ("I(age.rank())", WEIGHTS, "ignore their weights"),
+        ("age.rank(pct=True)", 1 * (WEIGHTS > 0), "ignore their weights"),
     ],
 )
-def test_what_has_no_weighted_form_warns(formula, weights, message):
-    with pytest.warns(jb.FitWarning, match=message):
+def test_what_has_no_weighted_form_is_refused(formula, weights, message):
+    with pytest.raises(jb.InputError, match=message):
         Design.learn(formula, Covariates.of(FRAME), weights=weights)
 
 
-def test_traced_weights_warn():
-    centred = model("center(age)")
-
-    def loglik(weights):
+def test_traced_weights_need_a_model_that_has_met_the_data():
+    def loglik(centred, weights):
         data = jb.Pairs.complete(T1, T2, FRAME, weights=weights)
         return centred.loglik({"rate1": 1, "rate2": 1, "b[center(age)]": 0}, data)
 
-    with pytest.warns(jb.FitWarning, match="weights are being traced"):
-        jax.eval_shape(loglik, WEIGHTS * 1.0)
+    with pytest.raises(jb.InputError, match="weights are being traced.*fit.model"):
+        jax.eval_shape(partial(loglik, model("center(age)")), WEIGHTS * 1.0)
+    fit = jb.fit(model("center(age)"), jb.Pairs.complete(T1, T2, FRAME))
+    jax.eval_shape(partial(loglik, fit.model), WEIGHTS * 1.0)
 
 
 def test_pairs_of_weight_0_count_for_nothing_whatever_they_hold(tmp_path):
@@ -232,9 +234,9 @@ def test_a_fit_saved_with_decomposed_labels_opens(tmp_path):
 
 
 @pytest.mark.parametrize("other", ["north", "North.", "North ", "Nörth", "No\u00adrth"])
-def test_levels_that_look_alike_warn_unless_they_are_listed(other):
+def test_levels_that_look_alike_are_refused_unless_they_are_listed(other):
     frame = Covariates.of({"x": ["North", other, "South"]})
-    with pytest.warns(jb.FitWarning, match=f"x has levels .*{re.escape(repr(other))}"):
+    with pytest.raises(jb.InputError, match=f"x has levels .*{re.escape(repr(other))}"):
         Design.learn("x", frame)
     assert len(Design.learn(f"C(x, levels=['North', {other!r}, 'South'])", frame)[0].columns) == 2
 

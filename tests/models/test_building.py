@@ -120,7 +120,7 @@ def test_new_covariates_keep_the_fitted_centre_and_levels(eyes):
         ("x + twice", "'twice' is collinear with x"),
         ("x + one", "'one' is constant"),
         ("C(one)", "single level"),
-        ("xx", "Unknown covariate 'xx'. Did you mean 'x'"),
+        ("xx", "'xx' is missing.*Did you mean 'x'"),
         ("log(x - 2)", r"'log\(x - 2\)' is not finite in row 0, 1"),
     ],
 )
