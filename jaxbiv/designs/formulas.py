@@ -306,6 +306,6 @@ def check_notation(text: str) -> None:
 
 
 def have_same_terms(first: str, second: str) -> bool:
-    """Whether two formulas are read alike, as "age - 50" and "age" are."""
-    terms = [[(t.label, t.numbers) for t in parse(text).terms] for text in (first, second)]
+    """Whether two formulas have the same terms of covariates, as "age - 50" and "age" do."""
+    terms = [[t.label for t in parse(text).terms if t.factors] for text in (first, second)]
     return terms[0] == terms[1]
