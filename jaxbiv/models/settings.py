@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxbiv.designs.design import Design
+from jaxbiv.designs.formulas import ReleasedFormula, have_same_terms
 from jaxbiv.designs.guard import check_safe
 from jaxbiv.errors import InputError, check_names, look_up
 from jaxbiv.models import build
@@ -67,8 +68,15 @@ def from_settings(settings: Mapping[str, Any]) -> Model:
 
 
 def beyond_settings(model: Model) -> dict[str, Any]:
-    """What the settings cannot say: the learned designs, and families of the user's own."""
+    """What the settings cannot say: the learned designs, and families of the user's own.
+
+    A formula with no design yet is marked, to tell it from a `ReleasedFormula`.
+    """
+    checked = any(
+        not (p.design or isinstance(p.formula, ReleasedFormula)) for p in model.predictors
+    )
     return {
+        **({"checked_formulas": True} if checked else {}),
         "designs": {p.target: p.design.to_plain() for p in model.predictors if p.design},
         "own_families": sorted({type(family).__name__ for family in own_families(model)}),
     }
@@ -81,8 +89,33 @@ def with_designs(model: Model, designs: Mapping[str, Any]) -> Model:
         if predictor.target in designs:
             # The formula is always the model's own, which has passed the guard.
             plain = designs[predictor.target] | {"formula": predictor.formula}
-            predictor = replace(predictor, design=Design.from_plain(plain))
+            design = Design.from_plain(plain)
+            predictor = replace(predictor, formula=str(predictor.formula), design=design)
         predictors.append(predictor)
+    return replace(model, predictors=tuple(predictors))
+
+
+def _as_released(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {name: _as_released(formula) for name, formula in given.items()}
+    if isinstance(given, list | tuple):
+        return list(map(_as_released, given))
+    return ReleasedFormula(given) if isinstance(given, str) else given
+
+
+def with_stored_formulas(model: Model, settings: Mapping[str, Any]) -> Model:
+    """A user's model for a stored fit, with the stored text of each formula that is read alike.
+
+    A fit of "age - 50", which `jaxbiv.model` refuses, so opens with a model of "age".
+    """
+    stored = dict(zip(SIDES, settings["formula"], strict=True))
+    stored |= settings.get("parameter_formulas", {})
+    predictors = []
+    for own in model.predictors:
+        is_dependence = own.prefix == build.DEPENDENCE_PREFIX
+        text = settings["dependence_formula"] if is_dependence else stored.get(own.target)
+        alike = text and have_same_terms(text, own.formula)
+        predictors.append(replace(own, formula=_as_released(text)) if alike else own)
     return replace(model, predictors=tuple(predictors))
 
 
@@ -93,5 +126,7 @@ def restored(settings: Mapping[str, Any], beyond: Mapping[str, Any]) -> Model:
     # A stored fit opens even if its effect is one that no new model may have.
     effect = settings["effect"]
     look_up("effect", effect, EFFECTS)
-    model = replace(from_settings({**settings, "effect": "aft"}), effect=effect)
+    formulas = {key: settings[key] for key in _FORMULA_KEYS if key in settings}
+    formulas = formulas if beyond.get("checked_formulas") else _as_released(formulas)
+    model = replace(from_settings({**settings, **formulas, "effect": "aft"}), effect=effect)
     return with_designs(model, beyond.get("designs", {}))

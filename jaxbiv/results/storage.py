@@ -140,6 +140,7 @@ def _model(document: Document, given: Model | None) -> Model:
     if given is not None:
         first, second = map(_as_stored, given.margins, document["model"]["margin"])
         given = replace(given, margins=(first, second))
+        given = settings.with_stored_formulas(given, document["model"])
         if _stated(given) != document["model"] and all(m.is_adapted for m in given.margins):
             raise InputError(f"This is a fit of another model: {document['model']}.")
         return settings.with_designs(given, document.get("designs", {}))
