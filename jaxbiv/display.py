@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
-from jaxbiv.export import cell_text, has_labels, table_text, to_latex
+from jaxbiv.export import cell_texts, has_labels, table_text, to_latex
 from jaxbiv.public import Public
 
 if TYPE_CHECKING:
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 #: A line of text, or a table. An empty line parts paragraphs. A table's index is shown unless it
 #: merely counts the rows.
 Part: TypeAlias = "str | pd.DataFrame"
-_CELL = "text-align:{};padding:.15em .6em"
 
 
 class Prose(str):
@@ -30,29 +29,9 @@ def as_text(parts: Iterable[Part]) -> str:
     return "\n".join(map(text, parts)).rstrip()
 
 
-def _escaped(value: object) -> str:
-    # A notebook would set the text between two dollar signs as mathematics, unless they lie in
-    # different elements.
-    return html.escape(cell_text(value)).replace("$", "<span>$</span>")
-
-
 def _html_table(table: "pd.DataFrame") -> str:
-    labels = table.index.to_frame(index=False) if has_labels(table) else table.iloc[:, :0]
-    words = [name in ("", "note", "status", "model") for name in table.columns]
-    sides = ["left" if left else "right" for left in [True] * labels.shape[1] + words]
-
-    def row(tags: list[str], cells: Iterable[object]) -> str:
-        own = (
-            f'<{tag} style="{_CELL.format(side)}">{_escaped(cell)}</{tag}>'
-            for tag, side, cell in zip(tags, sides, cells, strict=True)
-        )
-        return f"<tr>{''.join(own)}</tr>"
-
-    head = row(["th"] * len(sides), [""] * labels.shape[1] + list(table.columns))
-    tags = ["th"] * labels.shape[1] + ["td"] * table.shape[1]
-    rows = zip(labels.to_numpy(object), table.to_numpy(object), strict=True)
-    body = "".join(row(tags, [*label, *cells]) for label, cells in rows)
-    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    bare = cell_texts(table).rename_axis(index=[None] * table.index.nlevels)
+    return bare.to_html(index=has_labels(table), border=0, sparsify=False, justify="right")
 
 
 def as_html(parts: Iterable[Part]) -> str:
@@ -61,14 +40,16 @@ def as_html(parts: Iterable[Part]) -> str:
     lines: list[str] = []
     for part in (*parts, ""):
         if isinstance(part, str) and part:
-            lines.append(_escaped(part))
+            lines.append(html.escape(part))
             continue
         if lines:
             blocks.append(f"<p>{'<br>'.join(lines)}</p>")
             lines = []
         if not isinstance(part, str):
             blocks.append(_html_table(part))
-    return '<div class="jaxbiv">' + "\n".join(blocks) + "</div>"
+    # A notebook would set the text between two dollar signs as mathematics, unless they lie in
+    # different elements.
+    return '<div class="jaxbiv">' + "\n".join(blocks).replace("$", "<span>$</span>") + "</div>"
 
 
 class Displayed(Public):

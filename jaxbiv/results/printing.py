@@ -10,7 +10,7 @@ from jaxbiv.diagnostics import cautions
 from jaxbiv.display import Part, Prose
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
-from jaxbiv.export import cell_text, decimals_to_part, pvalue_text
+from jaxbiv.export import cell_texts, fixed_text, pvalue_text
 from jaxbiv.inference import criteria
 from jaxbiv.models import integrals
 from jaxbiv.models.model import Model
@@ -21,14 +21,7 @@ if TYPE_CHECKING:
 
 
 def _with_level(table: "pd.DataFrame", level: float) -> "pd.DataFrame":
-    return table.rename(columns={end: f"{end} {100 * level:g}%" for end in ("lower", "upper")})
-
-
-def _ratio_texts(ratio: float, lower: float, upper: float) -> list[str]:
-    """Per day or per gram a ratio lies so near 1 that four digits would not show it."""
-    decimals = decimals_to_part(lower, upper) + 1
-    is_near_1 = decimals > 3 and ratio > 0.1
-    return [f"{v:.{decimals}f}" if is_near_1 else cell_text(v) for v in (ratio, lower, upper)]
+    return table.rename(columns={end: f"{end} {100 * level:.10g}%" for end in ("lower", "upper")})
 
 
 def _effects(model: Model, summary: "pd.DataFrame", level: float) -> list[Part]:
@@ -37,7 +30,7 @@ def _effects(model: Model, summary: "pd.DataFrame", level: float) -> list[Part]:
     table, kind = ratios.table(model, summary), ratios.kind_of(model)
     table["pvalue"] = [pvalue_text(p) for p in table["pvalue"]]
     numbers = ["ratio", "lower", "upper"]
-    table[numbers] = [_ratio_texts(*row) for row in table[numbers].to_numpy().tolist()]
+    table[numbers] = cell_texts(table[numbers])
     if (table["kind"] == kind).all():
         table = table.drop(columns="kind").rename(columns={"ratio": kind})
     shown = _with_level(table, level).rename(columns={"pvalue": "p (Wald)", "kind": ""})
@@ -81,14 +74,15 @@ def report(
     shown = _with_level(table, level).rename(columns={"note": ""})
     lines += [shown, "", *_effects(model, table, level)]
     if record.is_maximum:
-        loglik, aic, bic = solution.loglik[0], criteria.aic(record)[0], criteria.bic(record)[0]
+        scores = solution.loglik, criteria.aic(record), criteria.bic(record)
+        loglik, aic, bic = (fixed_text(own[0]) for own in scores)
         kind = "composite " if has(data, Feature.CLUSTERS) else ""
-        lines.append(f"{kind}log-likelihood {loglik:.3f}   AIC {aic:.3f}   BIC {bic:.3f}")
+        lines.append(f"{kind}log-likelihood {loglik}   AIC {aic}   BIC {bic}")
     if model.dependence_varies:
         lines.append("Kendall's tau varies with the covariates: see predict('kendall_tau', ...).")
     else:
         own = {name: np.float64(record.params[name]) for name in model.declared}
-        lines.append(f"Kendall's tau {float(integrals.kendall_tau(model.form, own)):.3f}")
+        lines.append(f"Kendall's tau {fixed_text(float(integrals.kendall_tau(model.form, own)))}")
     lines.append(about or f"Converged in {solution.iterations[0]} iterations.")
     if data.cluster is not None and "bootstrap" not in method:
         lines.append("The errors are the sandwich's, over clusters.")

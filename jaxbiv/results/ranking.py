@@ -1,22 +1,60 @@
 """The table of `compare`, which shows its ranking and keeps its fits out of sight."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import pandas as pd
 
 from jaxbiv import export
-from jaxbiv.display import Part, Prose, as_html, as_text
+from jaxbiv.display import Displayed, Part, Prose, as_html, as_text
 
 COLUMNS = ("model", "parameters", "loglik", "aic", "delta_aic", "bic", "tau", "status", "note")
 _NUMBERS = ("loglik", "aic", "delta_aic", "bic", "tau")
 
 
 def _without_fits(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(table).drop(columns="fit", errors="ignore")
+    """Their column is known by what it holds too, since it may have been renamed."""
+    fits = [
+        name == "fit" or any(isinstance(cell, Displayed) for cell in column)
+        for name, column in table.items()
+    ]
+    return pd.DataFrame(table).iloc[:, [not own for own in fits]].copy()
+
+
+def _writer(name: str, for_spreadsheets: bool = False) -> Callable[..., Any]:
+    """pandas' own method, less the fits."""
+
+    @wraps(getattr(pd.DataFrame, name))
+    def write(self: pd.DataFrame, *arguments: Any, **options: Any) -> Any:
+        table = export.inert(_without_fits(self)) if for_spreadsheets else _without_fits(self)
+        return getattr(table, name)(*arguments, **options)
+
+    return write
 
 
 class Ranking(pd.DataFrame):
-    """A data frame whose column `fit` is not printed."""
+    """A data frame whose column `fit` is neither printed nor written to a table."""
+
+    to_csv = _writer("to_csv", for_spreadsheets=True)
+    to_excel = _writer("to_excel", for_spreadsheets=True)
+    to_clipboard = _writer("to_clipboard", for_spreadsheets=True)
+    to_string = _writer("to_string")
+    to_html = _writer("to_html")
+    to_markdown = _writer("to_markdown")
+    to_json = _writer("to_json")
+    to_xml = _writer("to_xml")
+    to_parquet = _writer("to_parquet")
+    to_feather = _writer("to_feather")
+    to_orc = _writer("to_orc")
+    to_hdf = _writer("to_hdf")
+    to_stata = _writer("to_stata")
+    to_sql = _writer("to_sql")
+
+    @property
+    def style(self) -> Any:
+        """pandas' `Styler`, less the fits."""
+        return _without_fits(self).style
 
     @property
     def _constructor(self) -> type["Ranking"]:
@@ -39,14 +77,14 @@ class Ranking(pd.DataFrame):
 
         Args:
             decimals: How many to show, as in `jaxbiv.to_latex`.
-            *arguments, **options: With any of these, it is pandas' own method, less the fits. That
-                needs Jinja2, and escapes text only with `escape=True`.
+            *arguments, **options: With any of these, it is pandas' own method, less the fits, and
+                text is escaped unless `escape=False`.
 
         Returns:
             A `tabular` that needs the booktabs package, or None if pandas wrote it to a file.
         """
         if arguments or options:
-            return _without_fits(self).to_latex(*arguments, **options)
+            return _without_fits(self).to_latex(*arguments, **{"escape": True} | options)
         return export.to_latex(self, decimals)
 
     def _parts(self) -> list[Part]:
@@ -60,7 +98,9 @@ class Ranking(pd.DataFrame):
         numbers = shown[list(_NUMBERS)]
         # After round(), zeros must not pass for digits.
         decimals = next((k for k in range(3) if numbers.equals(numbers.round(k))), 3)
-        shown[list(_NUMBERS)] = numbers.map(f"{{:.{decimals}f}}".format).replace("nan", "-")
+        shown[list(_NUMBERS)] = numbers.map(export.fixed_text, decimals=decimals).replace(
+            "nan", "-"
+        )
         failed = [Prose(f"{r.model}: {r.status}. {r.note}") for r in table[~good].itertuples()]
         shown = shown if shown["note"].any() else shown.drop(columns="note")
         return [shown, *failed] if good.any() else [*failed]
