@@ -79,6 +79,22 @@ def test_the_order_of_members_changes_nothing(fit):
         jb.fit(jb.model("clayton", ("weibull", "lognormal")), fit.data)
 
 
+@pytest.mark.parametrize("ascending", [True, False])
+def test_a_table_that_is_sorted_by_rare_events_has_the_same_fit(ascending):
+    table = litters(0, 20).assign(id=np.arange(60) // 2, status=np.arange(60) % 6 == 0)
+    data = jb.Pairs.from_clusters(table.sort_values("status", ascending=ascending))
+    fit = jb.fit(jb.model("independent", "exponential"), data)
+    assert fit.params["rate1"] == pytest.approx(10 / table.time.sum())
+
+
+def test_clusters_in_no_order_read_back_from_their_frame(fit, tmp_path):
+    fit.data.to_frame().to_csv(tmp_path / "litters.csv", index=False)
+    again = jb.fit(MODEL, jb.read_pairs(tmp_path / "litters.csv"))
+    assert again.params == pytest.approx(fit.params) and again.stderr == pytest.approx(fit.stderr)
+    with pytest.raises(jb.InputError, match="name those with cluster="):
+        jb.read_pairs(fit.data.to_frame().drop(columns="cluster"))
+
+
 def test_what_is_learned_counts_each_member_once():
     table = litters(1, 40).sort_values(["id", "time"])
     data = jb.Pairs.from_clusters(table)
@@ -94,7 +110,7 @@ def test_what_is_learned_counts_each_member_once():
     assert len(jb.forward_selection(jb.model("clayton"), data, ["x"]).path) == 1
     with pytest.raises(jb.InputError, match="lie in the clusters 7\\."):
         jb.fit(MODEL, jb.Pairs.from_clusters(table.assign(x=table.x.where(table.id != 7))))
-    with pytest.warns(jb.FitWarning, match="spell them alike"):
+    with pytest.raises(jb.InputError, match="spell them alike"):
         jb.Pairs.from_clusters({"id": ["a", "a", "A"], "time": [1, 2, 3], "status": [1, 1, 1]})
 
 
@@ -204,12 +220,10 @@ def test_residuals_and_contours_treat_the_members_alike(fit):
 
 def test_files_give_clusters_and_errors_name_the_line(tmp_path):
     (path := tmp_path / "a.csv").write_text(
-        "id,time,status,cluster\n1,1,1,a\n1,2,1,a\n2,3,1,b\n2,4,0,c\n"
+        "id,side,time,status,cluster\n1,L,1,1,a\n1,R,2,1,a\n2,L,3,1,b\n2,R,4,0,c\n"
     )
-    with pytest.warns(jb.FitWarning, match="pass cluster='cluster'"):
-        assert jb.read_pairs(path).cluster is None
     with pytest.raises(jb.InputError, match="'cluster' differs within a pair in line 5"):
-        jb.read_pairs(path, cluster="cluster")
+        jb.read_pairs(path)
     data = jb.Pairs.complete([1, 2, 3], [1, 2, 4], cluster=["b", "a", "b"])
     again = jb.read_pairs(data.to_frame(), cluster="cluster")
     assert (again.cluster_names, [*again.cluster]) == (("a", "b"), [1, 0, 1])

@@ -1,6 +1,9 @@
 """Semi-competing and competing risks, from the data to the plots."""
 
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -131,16 +134,46 @@ def test_what_cannot_be_is_refused(make, message):
 
 
 @pytest.mark.parametrize("wrapper", [c.SemiCompeting, c.Competing])
-def test_plain_pairs_that_look_like_risks_are_warned_of(wrapper):
+def test_plain_pairs_that_are_evidently_risks_are_taken_as_those(wrapper):
     data = jb.simulate(0, CLAYTON, TRUTH, 50, censoring=wrapper(RIGHT))
     table = data.to_frame()
-    with pytest.warns(jb.FitWarning, match=rf"jb.Pairs.{wrapper.risks},"):
-        jb.Pairs.right_censored(table.t1, table.event1, table.t2, table.event2)
-    with pytest.warns(jb.FitWarning, match=rf"risks='{wrapper.risks}'"):
+    long = pd.wide_to_long(table.reset_index(), ["t", "event"], "index", "member").reset_index()
+    for again in (
+        jb.Pairs.right_censored(table.t1, table.event1, table.t2, table.event2),
+        jb.Pairs.intervals(*data.bounds),
+        jb.read_pairs(table),
+        jb.Pairs.from_long(long, "index", time="t"),
+    ):
+        assert again.risks == wrapper.risks
+        assert_allclose(again.bounds, data.bounds)
+    assert jb.read_pairs(table, risks="none").risks is None
+    assert jb.Pairs.intervals(*data.bounds, check=False).risks is None
+    if wrapper is c.Competing:
+        with pytest.raises(jb.InputError, match="first event in a cluster"):
+            jb.Pairs.from_clusters(long.drop(columns="member"), "index", "t")
+
+
+def test_evident_risks_get_the_checks_of_their_constructor(colon):
+    table = colon.data.to_frame()
+    crossed = table.rename(columns={"t1": "t2", "t2": "t1", "event1": "event2", "event2": "event1"})
+    with pytest.raises(jb.InputError, match="death must be side 2"):
+        jb.read_pairs(crossed)
+    assert_allclose(jb.read_pairs(crossed, t1="t2", t2="t1").bounds, colon.data.bounds)
+    table.loc[0, "t1"] = 9.0
+    with pytest.raises(jb.InputError, match="'t1' comes after death in row .* 0.*risks='none'"):
         jb.read_pairs(table)
-    again = jb.read_pairs(table, risks=wrapper.risks)
-    assert again.risks == wrapper.risks
-    assert_allclose(again.bounds, data.bounds)
+
+
+@pytest.mark.parametrize("grid", [1e-9, 0.5, 1.0])
+@pytest.mark.parametrize("n", [8, 600])
+def test_common_censoring_ties_and_ordered_times_are_not_taken_for_risks(grid, n):
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        t = random.exponential(size=(2, n))
+        ends = (1.0, random.uniform(0, 3, n), random.uniform(0, 3, (2, n)))
+        for times, end in itertools.product((t, t.cumsum(0)), ends):
+            seen, event = np.ceil(np.minimum(times, end) / grid), times <= end
+            assert jb.Pairs.right_censored(seen[0], event[0], seen[1], event[1]).risks is None
 
 
 def test_deaths_are_not_lost_to_the_way_that_side_1_is_written_down(colon):
@@ -153,11 +186,12 @@ def test_deaths_are_not_lost_to_the_way_that_side_1_is_written_down(colon):
         data = jb.Pairs.semi_competing(eve, d1, t2, d2)
     with pytest.raises(jb.InputError, match="does not allow for semi-competing"):
         jb.estimators.two_stage(CLAYTON, data)
-    with pytest.warns(jb.FitWarning, match="jb.Pairs.semi_competing"):
-        jb.Pairs.right_censored(eve, d1, t2, d2)
-    with pytest.warns(jb.FitWarning, match="progression-free survival"):
+    with pytest.warns(jb.FitWarning, match="last visit before death"):
+        assert jb.Pairs.right_censored(eve, d1, t2, d2).risks == "semi_competing"
+    assert jb.Pairs.right_censored(t1, np.maximum(d1, d2), t2, d2).risks is None
+    with pytest.raises(jb.InputError, match="progression-free survival"):
         jb.Pairs.semi_competing(t1, np.maximum(d1, d2), t2, d2)
-    with pytest.warns(jb.FitWarning, match="these are competing risks"):
+    with pytest.raises(jb.InputError, match="these are competing risks"):
         jb.Pairs.semi_competing(t1, d1, t1, d2 * (1 - d1))
 
 
@@ -177,7 +211,7 @@ def test_a_file_of_causes_is_read_and_its_errors_name_the_line(tmp_path):
     path.write_text("time,cause,entry1\n1,1,0\n2,relapse,0\n")
     with pytest.raises(jb.InputError, match="'cause' is not 0, 1 or 2 in line 3"):
         jb.read_pairs(path, risks="competing")
-    with pytest.warns(jb.FitWarning, match="'entry1' is read as a covariate"):
+    with pytest.raises(jb.InputError, match="'entry1' looks like entry times"):
         jb.read_pairs({"time": [1, 2], "cause": [1, 2], "entry1": [0, 1]}, risks="competing")
     path.write_text("ttp,event1,os,event2\n1,1,2,1\n4,1,3,1\n")
     with pytest.raises(jb.InputError, match=r"(?s)(?=.*line 3)(?=.*ttp).*after death"):

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from jaxbiv.checks import refuse
 from jaxbiv.errors import InputError
 from jaxbiv.reading.columns import as_values
+from jaxbiv.reading.labels import misspelt
 from jaxbiv.runtime.tracing import is_traced
 
 
@@ -32,6 +33,9 @@ def coded(labels: ArrayLike, shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[
         "is missing",
         "Give a pair that stands alone a label of its own.",
     )
+    if values.dtype == object:
+        rows, fault, cure = misspelt(codes, names.tolist())
+        refuse(rows, "cluster", fault, cure)
     return np.broadcast_to(codes, shape), tuple(names.tolist())
 
 

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from jaxbiv import checks
 from jaxbiv.data import clusters, risks
 from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.errors import check_flag
 from jaxbiv.parameters import Real
+from jaxbiv.reading import totals
 from jaxbiv.runtime.tracing import is_traced
 
 #: The kinds of censoring that data may hold. "zero" is an interval that starts at 0, which is left
@@ -47,9 +49,16 @@ class Options:
     weights: ArrayLike | None
     signed: bool
     check: bool
+    #: None to detect them, and "none" for plain pairs whatever they look like.
     risks: str | None = None
     cluster: ArrayLike | None = None
     exchangeable: bool = False
+    #: Whether a reader has searched the rows for totals, before it paired them.
+    from_table: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("signed", self.signed)
+        check_flag("check", self.check)
 
     @property
     def columns(self) -> dict[str, ArrayLike]:
@@ -92,6 +101,13 @@ def _check_labels(columns: dict[str, Any], covariates: CovariateSource | None) -
     checks.check_aligned(by_pair | {"covariates": covariates})
 
 
+def _refuse_totals(times: dict[str, Real], options: Options) -> None:
+    name, first = next(iter(times.items()))
+    if options.check and not options.from_table and first.ndim == 1 and not is_traced(times):
+        cure = f"{totals.CURE} If it is an observation, pass check=False."
+        checks.refuse(totals.unlabelled(times.values()), name, totals.FAULT, cure)
+
+
 def timed(
     kind: Literal["right", "left"] | None,
     times: dict[str, ArrayLike],
@@ -99,6 +115,7 @@ def timed(
     options: Options,
 ) -> Fields:
     columns = _numbers(times | flags, options)
+    _refuse_totals({name: columns[name] for name in times}, options)
     traced = is_traced(columns)
     if options.check and not traced:
         for name in times:
@@ -120,6 +137,7 @@ def timed(
 
 def between(bounds: tuple[ArrayLike, ...], options: Options) -> Fields:
     given = _numbers(dict(zip(_BOUNDS, bounds, strict=True)), options)
+    _refuse_totals(given, options)
     first = _Bounds(given["lower1"], given["upper1"], "lower1", "upper1")
     second = _Bounds(given["lower2"], given["upper2"], "lower2", "upper2")
     return _checked(first, second, kinds_of(*given.values()), options)
@@ -127,6 +145,7 @@ def between(bounds: tuple[ArrayLike, ...], options: Options) -> Fields:
 
 def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
     t, code = _numbers({"time": time, "cause": cause}, options).values()
+    _refuse_totals({"time": t}, options)
     traced = is_traced(t, code)
     if options.check and not traced:
         checks.check_times("time", t, options.signed)
@@ -145,6 +164,7 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
 def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Options) -> Fields:
     bounds: tuple[Real, ...] = (first.lower, first.upper, second.lower, second.upper)
     shape = tuple(first.lower.shape)
+    kind = None if options.risks == "none" else options.risks
     extras = {}
     for name, given in options.columns.items():
         values = checks.numbers(name, given)
@@ -161,11 +181,12 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
                 checks.check_entry(entry, extras[entry], lower, upper)
         if "weights" in extras:
             checks.check_weights(extras["weights"])
-        if options.risks:
-            bounds = risks.matched(bounds)
-            risks.check(options.risks, bounds, (first.lower_name, second.lower_name), extras)
-        elif kinds == {"right"} and not options.exchangeable:
-            risks.warn_if_likely(*bounds)
+        names = (first.lower_name, second.lower_name)
+        if kind:
+            risks.check(kind, risks.matched(bounds), names, extras)
+        elif kinds == {"right"} and options.risks is None:
+            kind = risks.detected(bounds, names, extras, options.exchangeable)
+        bounds = risks.matched(bounds) if kind else bounds
     for values in bounds:
         if isinstance(values, np.ndarray):
             values.flags.writeable = False
@@ -174,4 +195,4 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
     if options.cluster is not None:
         extras["cluster"], extras["cluster_names"] = clusters.coded(options.cluster, shape)
     extras["exchangeable"] = options.exchangeable
-    return named | extras | {"covariates": covariates, "kinds": kinds, "risks": options.risks}
+    return named | extras | {"covariates": covariates, "kinds": kinds, "risks": kind}

@@ -17,7 +17,7 @@ from jaxbiv.data.construction import ALL_KINDS, Options, between, by_cause, kind
 from jaxbiv.data.covariates import Covariates, CovariateSource, Side
 from jaxbiv.data.frames import wide_frame
 from jaxbiv.display import Displayed, Part
-from jaxbiv.errors import InputError, warn
+from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 from jaxbiv.public import described
 from jaxbiv.reading.columns import Frame
@@ -29,6 +29,13 @@ if TYPE_CHECKING:
 PATTERNS = ("exact", "right", "left", "interval")
 # A notebook shows this many pairs.
 _SHOWN = 6
+
+
+class _Usual(str):
+    """A header that is an argument's default. Unlike one that a user names, it is searched for."""
+
+
+_TIME, _STATUS = _Usual("time"), _Usual("status")
 
 
 @partial(
@@ -181,7 +188,7 @@ class Pairs(Displayed):
         entry2: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         cluster: ArrayLike | None = None,
-        signed: object = False,
+        signed: bool = False,
         check: bool = True,
     ) -> Pairs:
         """The general form, with any mix of exact, right-, left- and interval-censored times.
@@ -198,7 +205,7 @@ class Pairs(Displayed):
             >>> jb.Pairs.intervals([1, 0], [2, 3], [4, 2], [np.inf, 2]).patterns()
             {('left', 'exact'): 1, ('interval', 'right'): 1}
         """
-        options = Options(covariates, entry1, entry2, weights, bool(signed), check, cluster=cluster)
+        options = Options(covariates, entry1, entry2, weights, signed, check, cluster=cluster)
         return cls(**between((lower1, upper1, lower2, upper2), options))
 
     @classmethod
@@ -264,17 +271,20 @@ class Pairs(Displayed):
         frame: Frame,
         id: str = "id",
         member: str | None = None,
-        time: str | None = "time",
-        event: str | None = "status",
+        time: str | None = _TIME,
+        event: str | None = _STATUS,
         *,
         decimal: str | None = None,
         **options: object,
     ) -> Pairs:
-        """From a table with one row per member. Its other columns become covariates.
+        """From a table with one row per member, read as `read_pairs` reads a long table.
+
+        Columns called member, entry, weights and cluster have those roles, unless `covariates`
+        lists them. The other columns become covariates.
 
         Args:
-            member: The column whose two values, in sorted order, are sides 1 and 2. Without it,
-                the sides are in the order of the rows.
+            member: The column whose two values, in sorted order, are sides 1 and 2. A table
+                without one needs `row_order=True`, or `from_clusters`.
             decimal: "." or ",", for numbers that are held as text. By default it is detected.
             **options: The columns `lower` and `upper` for intervals, `entry` and `weights`, and the
                 other options of `read_pairs`.
@@ -290,19 +300,18 @@ class Pairs(Displayed):
         # These import pandas, which the other constructors do without.
         from jaxbiv.reading import roles, tables
 
-        if "lower" in options:
-            time = event = None
         named = {"id": id, "member": member, "time": time, "event": event}
+        named = {role: name for role, name in named.items() if not isinstance(name, _Usual)}
         stated = roles.Options.of(named | options)
-        return pairs_from_columns(tables.read_frame(frame, stated, guess=False, decimal=decimal))
+        return pairs_from_columns(tables.read_frame(frame, stated, decimal=decimal))
 
     @classmethod
     def from_clusters(
         cls,
         frame: Frame,
         id: str = "id",
-        time: str | None = "time",
-        event: str | None = "status",
+        time: str | None = _TIME,
+        event: str | None = _STATUS,
         *,
         member: str | None = None,
         **options: Any,
@@ -444,18 +453,9 @@ class Pairs(Displayed):
         """The pairs as a wide table.
 
         Returns:
-            A row for each pair, in a form that `read_pairs` reads back: with clusters, if it is
-            given `cluster="cluster"`. A batch also has the column `replicate`. No column says
-            that members come in no order, so for those it warns.
+            A row for each pair, in a form that `read_pairs` reads back. A batch also has the column
+            `replicate`, and clusters whose members come in no order the column `exchangeable`.
         """
-        if self.exchangeable:
-            warn(
-                "These members come in no order, but read back, this table would have two sides, "
-                "and other estimates. To fit them again, use from_clusters on the long table."
-            )
-        return self._wide()
-
-    def _wide(self) -> pd.DataFrame:
         finite = np.isfinite([self.lower1, self.lower2]).all()
         timed = finite and kinds_of(*self.bounds) <= {"right"}
         columns: dict[str, np.ndarray] = {}
@@ -469,6 +469,8 @@ class Pairs(Displayed):
         columns |= {name: values for name, values in optional.items() if values is not None}
         if self.cluster is not None:
             columns["cluster"] = np.fromiter(self.cluster_names, object)[self.cluster]
+        if self.exchangeable:
+            columns["exchangeable"] = np.array(True)
         return wide_frame(columns, self.covariates, self.shape)
 
     @property
@@ -496,7 +498,7 @@ class Pairs(Displayed):
     def _parts(self) -> list[Part]:
         one = self if len(self.shape) == 1 else self.replicate(0)
         batch = [] if one is self else [f"The first of {self.shape[0]:,} replicates:"]
-        head = one.take(np.arange(min(self.n, _SHOWN)))._wide()
+        head = one.take(np.arange(min(self.n, _SHOWN))).to_frame()
         more = [f"and {self.n - _SHOWN:,} more: see to_frame()"] if self.n > _SHOWN else []
         return [*batch, *one.describe(), head, *more]
 
@@ -520,6 +522,7 @@ def pairs_from_columns(columns: PairColumns) -> Pairs:
         risks=columns.risks,
         cluster=columns.cluster,
         exchangeable=columns.exchangeable,
+        from_table=True,
     )
     try:
         pairs = Pairs(**between((first.lower, first.upper, second.lower, second.upper), options))

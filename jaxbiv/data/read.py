@@ -30,13 +30,13 @@ def read_pairs(
     The headers decide the layout, whatever their case:
 
     - Wide, with a row for each pair: t1, event1, t2 and event2, or for intervals lower1, upper1,
-      lower2 and upper2. It may have entry1, entry2 and weights.
-    - Long, with a row for each unit: id, with time and event or with lower and upper. It may have
-      member, entry and weights. The sides are the two values of member in sorted order, and
-      without that column they are taken in row order.
+      lower2 and upper2. It may have entry1 and entry2, or one entry for both sides.
+    - Long, with a row for each unit: id and member, with time and event or with lower and upper.
+      It may have entry. The sides are the two values of member, in sorted order.
     - With `risks="competing"`, also: time and cause, which is 1, 2, or 0 for a censored row.
 
-    All other columns become covariates. What could be read in two ways is refused.
+    Each layout may have weights and cluster. All other columns become covariates. What could be
+    read in two ways is refused, and so is a row of totals or means.
 
     Args:
         source: A file's path, or a data frame.
@@ -50,15 +50,19 @@ def read_pairs(
             - `t1`, `event1`, `lower1`, `upper1`, `entry1`, the same with 2, `id`, `member`, `time`,
               `event`, `lower`, `upper`, `entry`, `cause` and `weights`: the header of the column
               that has this role, as in `t1="age"`. In a wide table, `entry` serves both sides.
+              Beside intervals, `event` flags those that hold an event, and a unit with no event
+              is censored at its upper bound.
             - `cluster`: the header of a column that groups dependent pairs.
             - `event_value`: the flag, or a list of flags, that means an event. Not needed for 0/1,
-              TRUE/FALSE or yes/no.
+              TRUE/FALSE or yes/no, unless the column is named for censoring, as CNSR is.
             - `censored_value`: the same for censoring. Needed if flags have three or more values.
             - `censored`: "right" (the default) or "left", which is what the flags mean.
-            - `complete`: True for times that have no flags.
-            - `covariates`: the names of the columns to keep. The default is all.
+            - `complete`: True if the times that have no flags, on one side or both, are observed.
+            - `covariates`: the names of the columns to keep. The default is all. A column that is
+              listed here is a plain covariate, even if its header is `entry` or `status`.
             - `signed`: True to allow times of 0 or less.
-            - `risks`: "semi_competing" or "competing", as in those constructors of `Pairs`.
+            - `risks`: "semi_competing" or "competing", as in those constructors of `Pairs`. By
+              default they are detected where they are evident, and "none" turns that off.
             - `row_order`: True if the first row of each id is side 1, and the second side 2.
             - `from_clusters`: True for a long table with any number of members for each id, as in
               `Pairs.from_clusters`.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbiv.checks import refuse
-from jaxbiv.errors import listing, warn
+from jaxbiv.checks import RowError, refuse
+from jaxbiv.errors import InputError, listing, warn
 
 #: For each kind of risks, the sides that their partner's event censors.
 CENSORED_SIDES: dict[str | None, tuple[int, ...]] = {
@@ -20,6 +20,14 @@ _TELLING, _SLIPS = 3, 0.05
 # A time this near its partner's event may be the last visit before it.
 _NEAR = 0.95
 _ROUNDING = 1e-9
+# Independent censoring would put so many times at their partners' events less often than this.
+_CHANCE = 1e-4
+# The most that one exact tie owes to chance, where nine in ten of the events' times are distinct.
+_RARE_TIE, _DISTINCT = 0.04, 0.9
+_PLAIN = (
+    "If no event ends its partner's follow-up, pass risks='none' (--risks none) to a reader, or "
+    "check=False with arrays."
+)
 
 
 class FirstEvents(NamedTuple):
@@ -79,11 +87,23 @@ def check(
     refuse(t2 < t1, names[0], "comes after side 2's censoring time", cure)
     cure = "A unit that enters is alive, so give entry2 at least that time."
     refuse(entry1 > entry2, "entry1", "is later than entry2", cure)
-    _warn_of_coding(t1, upper1, t2, upper2)
+    _check_coding(t1, upper1, t2, upper2)
 
 
-def _warn_of_coding(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np.ndarray) -> None:
+def _check_coding(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np.ndarray) -> None:
     hidden, progressed = censored_by_partner(upper1, upper2), upper1 < np.inf
+    if not hidden.any() and np.count_nonzero(progressed & (upper1 == upper2)) >= _TELLING:
+        raise InputError(
+            "No death comes without progression, and some come at the very time of it. If side 1 "
+            "is progression-free survival, flag it as 0 where its event is a death. If those are "
+            "true ties, no death censors progression: use jb.Pairs.right_censored, or leave out "
+            "risks=."
+        )
+    if np.count_nonzero(progressed) >= _TELLING and np.all(t1 == t2):
+        raise InputError(
+            "No unit is followed after progression, so these are competing risks. Use "
+            "jb.Pairs.competing, or risks='competing'."
+        )
     if (early := hidden & (t1 < t2)).any():
         rows = listing(np.unique(np.nonzero(early)[-1]).tolist())
         warn(
@@ -92,35 +112,66 @@ def _warn_of_coding(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: 
             "aalen_johansen and goodness_of_fit do not count that death as a first event. If it "
             "is just the last visit before death, give side 1 the time of death."
         )
-    if not hidden.any() and np.count_nonzero(progressed & (upper1 == upper2)) >= _TELLING:
-        warn(
-            "No death comes without progression, and some come at the very time of it. If side 1 "
-            "is progression-free survival, flag it as 0 where its event is a death."
-        )
-    elif np.count_nonzero(progressed) >= _TELLING and np.all(t1 == t2):
-        warn(
-            "No unit is followed after progression, so these are competing risks, and only the "
-            "model's form identifies the dependence. Use jb.Pairs.competing, or risks='competing'."
-        )
 
 
 def _ends_at_partner(lower: np.ndarray, upper: np.ndarray, partner_upper: np.ndarray) -> bool:
+    """Whether a side is censored at its partner's event more often than chance allows."""
     beyond = lower > partner_upper * (1 + _ROUNDING)
-    ended = censored_by_partner(upper, partner_upper) & ~beyond & (lower >= _NEAR * partner_upper)
+    hidden = censored_by_partner(upper, partner_upper) & ~beyond & (lower > 0)
+    ended = hidden & (lower >= _NEAR * partner_upper)
     count = np.count_nonzero(ended)
-    return bool(count >= _TELLING and beyond.sum() <= _SLIPS * count and np.ptp(lower[ended]) > 0)
+    if count < max(_TELLING, hidden.sum() / 2) or beyond.sum() > _SLIPS * count:
+        return False
+    # Each row's chance is the share of the units at risk just before that leave by then.
+    # It is near 1 at the end of a study, and high on a coarse grid.
+    event = partner_upper[ended]
+    start, stop = _NEAR * event, event * (1 + _ROUNDING)
+    times = np.sort(lower, None)
+    before = np.searchsorted(times, start)
+    chance = (np.searchsorted(times, stop, "right") - before) / (len(times) - before)
+    all_times = np.concatenate([lower[~ended], partner_upper[partner_upper < np.inf]])
+    distinct, repeats = np.unique(all_times, return_counts=True)
+    if len(distinct) >= _DISTINCT * len(all_times):
+        alone = repeats[np.searchsorted(distinct, event)] == 1
+        tied = alone & np.isclose(lower[ended], event, _ROUNDING, 0)
+        chance = np.where(tied, np.minimum(chance, _RARE_TIE), chance)
+    return bool(np.log(chance).sum() < np.log(_CHANCE))
 
 
-def warn_if_likely(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np.ndarray) -> None:
-    """Warn of right-censored pairs in which a side is not followed past its partner's event."""
+def detected(
+    bounds: Sequence[np.ndarray],
+    names: tuple[str, str],
+    extras: Mapping[str, np.ndarray],
+    exchangeable: bool,
+) -> str | None:
+    """The risks that right-censored pairs evidently have, once they pass the checks of those."""
+    t1, upper1, t2, upper2 = bounds
+    if exchangeable:
+        both = (np.concatenate(own) for own in ((t1, t2), (upper1, upper2), (upper2, upper1)))
+        if _ends_at_partner(*both):
+            raise InputError(
+                "The first event in a cluster ends the follow-up of its other members, as under "
+                "competing risks. Give each cluster's first time and its cause to "
+                f"jb.Pairs.competing, or read pairs with member=. {_PLAIN}"
+            )
+        return None
     first, second = _ends_at_partner(t1, upper1, upper2), _ends_at_partner(t2, upper2, upper1)
     if not (first or second):
-        return
-    risks = "competing" if first and second else "semi_competing"
-    seen = "Each side" if first and second else "Side 1" if first else "Side 2"
-    warn(
-        f"{seen} is censored at its partner's event and not followed beyond it, as under "
-        f"{risks.replace('_', '-')} risks. If so, use jb.Pairs.{risks}, or read the table with "
-        f"risks={risks!r} (--risks){'' if first else ', and make death side 2'}. As plain pairs, "
-        "the checks and curves after a fit take that censoring as independent, and are wrong."
-    )
+        return None
+    one_time = np.allclose(t1, t2, _ROUNDING, 0)
+    if not (first or one_time):
+        raise InputError(
+            "Side 2 is censored at its partner's event and not followed beyond it, as under "
+            "semi-competing risks, where death must be side 2. Swap the sides: exchange the "
+            f"columns named for them, or in a long table label the members 1 and 2. {_PLAIN}"
+        )
+    risks = "competing" if second or one_time else "semi_competing"
+    try:
+        check(risks, matched(bounds), names, extras)
+    except RowError as error:
+        cure = (
+            f"{error.cure} The pairs are taken as risks={risks!r}, since an event censors its "
+            f"partner in other rows. {_PLAIN}"
+        )
+        raise RowError(error.column, error.fault, error.rows, cure) from None
+    return risks

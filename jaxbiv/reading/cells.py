@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxbiv.errors import listing
 from jaxbiv.reading.columns import Values
-from jaxbiv.reading.labels import all_text, composed, is_error, skeleton, visible
+from jaxbiv.reading.labels import all_text, composed, is_error, normal_name, skeleton
 from jaxbiv.reading.record import Places
 
 #: The value, or values, that a user names for a flag.
@@ -19,7 +19,8 @@ FlagValues: TypeAlias = str | float | Sequence[str | float] | None
 RECALCULATE = "A formula there has no stored result: recalculate the workbook, and save it."
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "<na>"}
 _TRUE = {"true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero"}
-_FALSE = {"false", "f", "no", "n", "falsch", "faux", "falso"}
+# "F" is false only beside a "T". A reliability engineer writes it for a unit that failed.
+_FALSE = {"false", "no", "n", "falsch", "faux", "falso"}
 _TRUTH = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 # "None" and "none" are common levels of a factor, so they are not missing there.
 _MISSING_LEVELS = {"", "NA", "N/A", "#N/A", "NaN", "nan"}
@@ -30,11 +31,6 @@ _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinit
 _CENSORED = re.compile(r"(?P<sign>[<>≤≥])=?\s*(?P<after>.+)|(?P<before>.+)\+")
 _MARKED = re.compile(r"[<>≤≥= +-]*(\d*[.,][\d.,]*\d)(?:[eE][+-]?\d+)?\s*\+?")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "∞": "inf"})
-
-
-def normal_name(name: object) -> str:
-    """A header without regard to case or padding."""
-    return visible(str(name)).casefold()
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
@@ -107,7 +103,7 @@ def _number(cell: object, other_mark: str, separators: list[str]) -> float | Non
     return float(plain)
 
 
-def _spelled(cell: object) -> str:
+def spelled(cell: object) -> str:
     """A cell as text. Among words, 2.0 and 2 are one level."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
@@ -164,6 +160,12 @@ class Table:
     texts: frozenset[str] = frozenset()
     #: By column, the rows of a workbook's formulas that have no result. Their cells are empty.
     uncalculated: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
+    #: A data frame's row labels.
+    index: np.ndarray | None = None
+    #: By column, what to add to an error about it.
+    hints: dict[str, str] = field(init=False, default_factory=dict)
+    #: Whether the flags are written T and F.
+    _letters: bool = field(init=False, default=False)
     #: Whether the user named the decimal mark, which makes the other one a thousands separator.
     stated: bool = field(init=False)
     _inferred: dict[str, Values] = field(init=False, default_factory=dict)
@@ -175,7 +177,7 @@ class Table:
         """Raise for the rows at these positions, or where this mask holds, if there are any."""
         places = self.places.at(rows)
         if len(places.numbers):
-            raise places.error(name, fault, cure)
+            raise places.error(name, fault, cure + self.hints.get(name, ""))
 
     def errors(self, name: str) -> np.ndarray:
         """Which cells hold a spreadsheet's error value, such as #N/A."""
@@ -258,6 +260,11 @@ class Table:
         self.refuse(name, bad, fault, cure)
         return values
 
+    def numbers_or_nan(self, name: str) -> np.ndarray:
+        """NaN stands for each cell that is not a plain number."""
+        values = self.inferred(name)
+        return self._parse(np.asarray(values)).values
+
     def times(self, name: str) -> Times:
         cells = np.asarray(self.columns[name])
         values, unread = self._parse(cells)
@@ -280,15 +287,33 @@ class Table:
         keys[np.isnan(values)] = ""
         for position in np.flatnonzero(unread):
             word = normal_name(distinct[position])
-            keys[position] = _TRUTH.get(word, word)
+            keys[position] = 0.0 if word == "f" and self._letters else _TRUTH.get(word, word)
         # A missing cell has the code -1, which picks the last item.
         return _Keys(np.append(keys, [""]) if np.any(codes < 0) else keys, codes)
 
-    def looks_like_flags(self, name: str) -> bool:
+    def settle_letters(self, flags: list[str]) -> None:
+        """Find whether these columns of flags have a T, beside which an F is false."""
+        texts = (self.columns[name] for name in flags if self.columns[name].dtype.kind == "O")
+        self._letters = any(normal_name(cell) == "t" for own in texts for cell in pd.unique(own))
+
+    def flag_codes(self, name: str) -> np.ndarray:
+        """A number for each cell, which is the same where the cells are the same flag."""
+        keys = self._keys(self.columns[name])
+        return pd.factorize(keys.distinct)[0][keys.codes]
+
+    def varies(self, name: str) -> bool:
+        return bool(self.flag_codes(name).any())
+
+    def looks_like_flags(self, name: str, most: int = 3) -> bool:
         column = self.columns[name]
-        if column.dtype.kind in "iuf" and len(pd.unique(column[:_GLANCE].astype(float))) > 3:
+        if column.dtype.kind in "iuf" and len(pd.unique(column[:_GLANCE].astype(float))) > most:
             return False
-        return len(pd.unique(self._keys(column).distinct)) <= 3
+        return len(pd.unique(self._keys(column).distinct)) <= most
+
+    def is_reversed(self, event_value: FlagValues, censored_value: FlagValues) -> bool:
+        """Whether these say that 0 is an event, or that 1 is censored."""
+        events, censored = self._named_keys(event_value), self._named_keys(censored_value)
+        return 0 in events or (1 in censored and not events)
 
     def _named_keys(self, given: FlagValues) -> list[str | float]:
         if given is None:
@@ -313,6 +338,11 @@ class Table:
             cure = "Use 0/1, TRUE/FALSE or yes/no, or name the event's value with event_value."
             if keys.among([1, 2]).all():
                 cure += " For R's coding, 1 censored and 2 event, use event_value=2."
+            if keys.among(["f"]).any():
+                cure = (
+                    "With no T beside it, F may mean failed or false. Pass event_value='F' if it "
+                    "means failed, and censored_value='F' if it means false."
+                )
         if not (events and censored):
             # One other value is the opposite outcome. A third could be a slip, so it must be named.
             others = keys.commonest(~keys.among(events + censored))
@@ -350,7 +380,7 @@ class Table:
                 return whole_if_possible(values)
         if pd.api.types.infer_dtype(column) != "string":
             # pandas would take TRUE and 1 for one value.
-            column = np.where(pd.isna(column), None, np.vectorize(_spelled, [object])(column))
+            column = np.where(pd.isna(column), None, np.vectorize(spelled, [object])(column))
         codes, distinct = pd.factorize(column)
         texts = [text.strip() for text in distinct.tolist()]
         if not all_text(distinct).isascii():

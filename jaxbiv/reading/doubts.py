@@ -1,4 +1,4 @@
-"""What is worth a warning in a table that can be read. Each message names the cells."""
+"""Cells of a covariate that a formula would refuse. Only the reader knows their lines."""
 
 from collections.abc import Iterator
 
@@ -7,13 +7,10 @@ import pandas as pd
 
 from jaxbiv.errors import listing
 from jaxbiv.reading import labels
-from jaxbiv.reading.cells import RECALCULATE, Table, normal_name
+from jaxbiv.reading.cells import RECALCULATE, Table
 
-# A column with more values than this holds notes or names, and is checked if a formula uses it.
-_MOST_LEVELS = 200
 # How many rows show whether a column of text is meant as numbers.
 _SAMPLE = 1000
-_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 
 
 def doubts_about(table: Table, name: str) -> Iterator[str]:
@@ -47,16 +44,6 @@ def doubts_about(table: Table, name: str) -> Iterator[str]:
         if found.any():
             cure = f"So the column is text. Write {shown} plainly, as -0.4, or leave it empty."
             yield message(rows_of(found), "is text among numbers", cure)
-            return
-    if len(distinct) <= _MOST_LEVELS and (groups := labels.look_alikes(distinct)):
-        count = dict(zip(distinct, counts, strict=True))
-        rare = {level for group in groups for level in sorted(group, key=count.__getitem__)[:-1]}
-        rows = rows_of(np.array([level in rare for level in distinct]))
-        cure = "They are separate levels. If they are one, spell them alike."
-        yield message(rows, labels.describe_look_alikes(groups), cure)
-    if codes[-1] >= 0 and counts[codes[-1]] == 1 and normal_name(cells[-1]).rstrip(":") in _TOTALS:
-        cure = "That row is read as data. If it sums up the others, remove it."
-        yield message(np.array([-1]), f"says {cells[-1]!r}", cure)
 
 
 def _may_be_numbers(distinct: np.ndarray) -> bool:

@@ -37,6 +37,11 @@ def visible(text: str) -> str:
     return composed(" ".join(_INVISIBLE.sub("", text).split()))
 
 
+def normal_name(name: object) -> str:
+    """A header without regard to case or padding."""
+    return visible(str(name)).casefold()
+
+
 def legible(values: Iterable[object]) -> str:
     """A listing in which a label that holds what does not show is quoted, with escapes."""
     texts = map(str, values)
@@ -74,6 +79,18 @@ def look_alikes(levels: Iterable[object]) -> list[list[str]]:
 def describe_look_alikes(groups: list[list[str]]) -> str:
     named = listing([" and ".join(map(repr, group)) for group in groups])
     return f"has levels that differ only in case, accents, spaces or punctuation ({named})"
+
+
+def misspelt(codes: np.ndarray, names: Sequence[object]) -> tuple[np.ndarray, str, str]:
+    """The rows whose label may be a rarer spelling of another, with the fault and the cure."""
+    groups = look_alikes(names)
+    count = dict(zip(names, np.bincount(codes.ravel(), minlength=len(names)), strict=True))
+    rare = {name for group in groups for name in sorted(group, key=count.__getitem__)[:-1]}
+    cure = (
+        "If they are one, spell them alike. If not, give them labels that differ more, or pass "
+        "the column as a pd.Categorical."
+    )
+    return np.array([name in rare for name in names])[codes], describe_look_alikes(groups), cure
 
 
 class Strays(NamedTuple):

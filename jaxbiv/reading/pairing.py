@@ -1,17 +1,20 @@
 """Which rows of a long table make each pair."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbiv.errors import check_count, listing
-from jaxbiv.reading.cells import Table
+from jaxbiv.errors import InputError, check_count, listing
+from jaxbiv.reading.cells import Table, spelled
 from jaxbiv.reading.columns import Values
-from jaxbiv.reading.labels import legible
-from jaxbiv.reading.roles import Roles
+from jaxbiv.reading.labels import all_text, legible, misspelt
+from jaxbiv.reading.roles import Options, Roles
 
 _MOST_PAIRS = 20_000_000
+# How a spreadsheet saves a number of twelve digits or more, without its last ones.
+_SHORTENED = re.compile(r"^\s*\d[.,]\d{1,5}E\+[1-9]\d\s*$", re.MULTILINE)
 
 
 class Rows(NamedTuple):
@@ -42,19 +45,48 @@ def _codes(table: Table, name: str, values: Values) -> tuple[np.ndarray, np.ndar
 
 
 def labels(table: Table, name: str) -> Values:
+    """A column of ids, clusters or members. Labels that differ as text stay apart."""
     inferred, column = table.inferred(name), table.columns[name]
-    if inferred is column or inferred.dtype == object:
+    cure = "Its last digits are lost. Export the column again, as text."
+    if inferred is column:
+        if column.dtype.kind == "f":
+            exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
+            table.refuse(name, np.abs(column) > exact, "is too long for a float", cure)
+        return column
+    codes, distinct = pd.factorize(column)
+    if shortened := _SHORTENED.search(all_text(distinct)):
+        table.refuse(name, column == shortened[0], f"has the label {shortened[0]!r}", cure)
+    if inferred.dtype == object:
         return inferred
-    values, raw = pd.Series(inferred), pd.Series(column)
-    if values.nunique() == raw.nunique():
+    numbers = np.empty(len(distinct), inferred.dtype)
+    numbers[codes[codes >= 0]] = inferred[codes >= 0]
+    texts = [spelled(cell).strip() for cell in distinct.tolist()]
+    if texts == list(map(spelled, numbers.tolist())):
         return inferred
-    # Ids such as 1.1 and 1.10 differ as text and not as numbers.
-    return raw.astype(str).str.strip().where(values.notna()).to_numpy(object)
+    # A missing cell has the code -1, which picks the last item.
+    values = np.where(pd.isna(inferred), None, np.array([*texts, None], object)[codes])
+    known = {text: n for text, n in zip(texts, numbers.tolist(), strict=True) if not np.isnan(n)}
+    if len(set(known.values())) < len(known):
+        return values
+    # Labels such as 08, 09 and 010 keep their spelling, and the order of their numbers.
+    return pd.Categorical(values, sorted(known, key=known.__getitem__))
 
 
-def pair_up(table: Table, roles: Roles, any_size: bool) -> Rows:
+def could_be_sides(table: Table, id_name: str, name: str) -> bool:
+    """Whether a column has two values, and no id has either of them twice."""
+    if not table.looks_like_flags(name, most=2) or not table.varies(name):
+        return False
+    ids = pd.factorize(labels(table, id_name))[0]
+    return len(np.unique(2 * ids + table.flag_codes(name))) == len(ids)
+
+
+def pair_up(table: Table, roles: Roles, options: Options) -> Rows:
     """The rows of a long table's pairs, in the order of their ids."""
-    pair, ids = _codes(table, roles["id"], labels(table, roles["id"]))
+    any_size, own = options.from_clusters, labels(table, roles["id"])
+    pair, ids = _codes(table, roles["id"], own)
+    # Among pairs, a misspelt id is refused as a lone member.
+    if any_size and own.dtype == object:
+        table.refuse(roles["id"], *misspelt(pair, ids.tolist()))
     counts = np.bincount(pair)
     if any_size and "member" not in roles:
         if "entry" in roles:
@@ -73,7 +105,7 @@ def pair_up(table: Table, roles: Roles, any_size: bool) -> Rows:
     if any_size:
         cure = (
             f"{roles['member']!r} is read as the member's side, and only pairs have sides. To use "
-            "it as a covariate, leave out member=, or rename it."
+            "it as a covariate, leave out member=."
         )
     elif counts.max() == 1:
         cure += " For competing risks in one row, name the column of causes with cause=."
@@ -85,6 +117,8 @@ def pair_up(table: Table, roles: Roles, any_size: bool) -> Rows:
             fault = f"has {fault} for id {legible(ids[wrong].tolist())},"
             table.refuse(roles["id"], wrong[pair], fault, cure)
     if "member" not in roles:
+        if not options.row_order:
+            raise _no_sides(table, roles)
         order = np.argsort(pair, kind="stable")
         by_order = (f"the first row of each {legible([roles['id']])}", "the second")
         return Rows(order[0::2], order[1::2], members=by_order)
@@ -96,6 +130,17 @@ def pair_up(table: Table, roles: Roles, any_size: bool) -> Rows:
     both[member, pair] = np.arange(len(pair))
     first, second = np.where(both < 0, both[::-1], both)
     return Rows(first, second, (both[0] < 0, both[1] < 0), members=names)
+
+
+def _no_sides(table: Table, roles: Roles) -> InputError:
+    others = (name for name in table.columns if name not in roles.values())
+    found = [repr(name) for name in others if could_be_sides(table, roles["id"], name)]
+    return InputError(
+        f"No column says which of the two rows of each {roles['id']!r} is side 1. Name that column "
+        f"with member= (--member){f'; it may be {listing(found)}' * bool(found)}. If the members "
+        "come in no order, as twins do, pass from_clusters=True (--from-clusters). If the first "
+        "row of each is side 1, pass row_order=True (--row-order)."
+    )
 
 
 def _all_pairs(cluster: np.ndarray, counts: np.ndarray) -> Rows:
@@ -115,9 +160,24 @@ def _all_pairs(cluster: np.ndarray, counts: np.ndarray) -> Rows:
     )
 
 
+def with_events_on_both_sides(rows: Rows, event: np.ndarray) -> Rows:
+    """Pairs of members in no order, turned so that each side has events, as a fit needs.
+
+    In a table that is sorted by its flags, all of them may otherwise fall on one side.
+    """
+    first, second = event[rows.first] & ~rows.unseen[0], event[rows.second] & ~rows.unseen[1]
+    if first.any() and second.any():
+        return rows
+    turn = (first | second) & (np.cumsum(first | second) % 2 == 0)
+    sides = np.where(turn, (rows.second, rows.first), (rows.first, rows.second))
+    unseen = np.array(rows.unseen)
+    unseen = np.where(turn, unseen[::-1], unseen)
+    return Rows(sides[0], sides[1], (unseen[0], unseen[1]), rows.share)
+
+
 def _members(table: Table, name: str) -> tuple[np.ndarray, tuple[str, str]]:
     """0 for each row of side 1 and 1 for each of side 2, and the sides in words."""
-    member, levels = _codes(table, name, table.inferred(name))
+    member, levels = _codes(table, name, labels(table, name))
     if len(levels) != 2:
         # The rarest values are the likeliest slips, so the error points at their rows.
         counts = np.bincount(member)
@@ -125,7 +185,7 @@ def _members(table: Table, name: str) -> tuple[np.ndarray, tuple[str, str]]:
         if len(levels) > 1:
             rare &= member != np.argmax(counts)
         fault = f"has the values {legible(levels.tolist())}, and must have two. See"
-        table.refuse(name, rare, fault, "Leave out member to take sides in row order.")
+        table.refuse(name, rare, fault, "Give each side one label, or name another column.")
     texts = (f"{level:.15g}" if isinstance(level, float) else level for level in levels.tolist())
     first, second = (f"{legible([name])} = {legible([text])}" for text in texts)
     return member, (first, second)

@@ -33,6 +33,8 @@ class Origin(NamedTuple):
 
     header: str
     places: Places
+    #: What to add to an error about it.
+    hint: str = ""
 
 
 class SideColumns(NamedTuple):
@@ -66,12 +68,12 @@ class PairColumns:
 
     def restated(self, error: RowError) -> InputError:
         """An error about these columns, with the table's own names and line numbers."""
-        header, places = self.origins[error.column]
+        header, places, hint = self.origins[error.column]
         # A member of a cluster is in several pairs.
         own = Places(
             places.noun, np.array([*dict.fromkeys(places.numbers[np.array(error.rows)].tolist())])
         )
-        restated = own.error(header, error.fault, error.cure)
+        restated = own.error(header, error.fault, error.cure + hint)
         return restated if self.path is None else in_file(self.path, restated)
 
 

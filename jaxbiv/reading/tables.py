@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbiv.checks import RowError, check_aligned, check_causes, check_times
-from jaxbiv.errors import InputError, check_names, listing, warn
-from jaxbiv.reading.cells import Table, normal_name
+from jaxbiv.errors import InputError, check_names, warn
+from jaxbiv.reading.cells import Table
 from jaxbiv.reading.columns import (
     Frame,
     Values,
@@ -18,10 +18,12 @@ from jaxbiv.reading.columns import (
     same_values,
 )
 from jaxbiv.reading.doubts import doubts_about
-from jaxbiv.reading.labels import composed
-from jaxbiv.reading.pairing import Rows, labels, pair_up
+from jaxbiv.reading.flags import check_beside_intervals, check_flag_columns
+from jaxbiv.reading.pairing import Rows, could_be_sides, labels, pair_up, with_events_on_both_sides
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
-from jaxbiv.reading.roles import CAUSE_HINT, Options, Roles, find_roles
+from jaxbiv.reading.roles import Options, Roles, as_covariate, find_roles
+from jaxbiv.reading.summaries import refuse_summaries
+from jaxbiv.reading.unused import refuse_unused_roles
 
 _Covariates = dict[str, "Values | tuple[Values, Values]"]
 
@@ -54,11 +56,14 @@ class _Bounds(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    @property
+    def end(self) -> np.ndarray:
+        """The last finite bound."""
+        return np.where(self.upper < np.inf, self.upper, self.lower)
 
-def read_frame(
-    frame: Frame, options: Options, *, guess: bool = True, decimal: str | None = None
-) -> PairColumns:
-    """Read a data frame or a dict of columns. Without `guess`, only named columns have a role."""
+
+def read_frame(frame: Frame, options: Options, *, decimal: str | None = None) -> PairColumns:
+    """Read a data frame or a dict of columns."""
     source = columns_of(frame)
     check_aligned({f"column {name!r}": values for name, values in source})
     given = dict(zip(distinct_names(n for n, _ in source), (v for _, v in source), strict=True))
@@ -66,10 +71,12 @@ def read_frame(
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {lengths}.")
-    roles = find_roles([name for name, _ in source], options, guess)
+    roles = find_roles([name for name, _ in source], options)
     places = Places("row (counting from 0)", np.arange(max(lengths.values())))
     texts = frozenset(name for name, values in given.items() if is_declared_text(values))
-    found = read_table(Table(columns, places, decimal=decimal, texts=texts), roles, options)
+    index = np.asarray(frame.index) if isinstance(frame, pd.DataFrame) else None
+    table = Table(columns, places, decimal=decimal, texts=texts, index=index)
+    found = read_table(table, roles, options)
     for doubt in found.doubts:
         warn(doubt)
     return found
@@ -95,99 +102,82 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         raise InputError("The table has a header but no rows.")
     check_names("direction of censoring", [options.censored], ["right", "left"])
     headers1, headers2 = _Headers.of(roles, 1), _Headers.of(roles, 2)
-    for name in roles.values():
+    roles = _suited(table, roles, options)
+    for role, name in roles.items():
+        stem = role.rstrip("12")
+        if stem in ("entry", "weights", "cluster") and not {role, stem} & options.named.keys():
+            table.hints[name] = f" Its header gives the column this role. {as_covariate(name)}"
         table.refuse_failed_formulas(name)
     for name in time_columns(roles):
         table.refuse_truth_values(name)
     table.settle_decimal(time_columns(roles))
-    # A column of clusters is a covariate too, as it is where it has no role.
-    taken = [name for role, name in roles.items() if role != "cluster"]
-    others = [name for name in table.columns if name not in taken]
-    _check_flag_columns(table, roles, others, options)
+    refuse_summaries(table, [*headers1[:2], *headers2[:2]], roles.get("id"))
+    others = [name for name in table.columns if name not in roles.values()]
+    check_flag_columns(table, roles, others, options)
+    if "cause" in roles:
+        bounds1, bounds2 = _bounds_by_cause(table, roles, options)
+    else:
+        bounds1 = _bounds(table, headers1, options)
+        bounds2 = bounds1 if "id" in roles else _bounds(table, headers2, options)
+    if headers1.lower != headers1.upper:
+        check_beside_intervals(table, roles, others, options, [bounds1.upper, bounds2.upper])
+    refuse_unused_roles(table, roles, others, options, [bounds1.end, bounds2.end])
+    # Clusters and members are covariates too.
+    columns = {
+        name: table.covariate(name) if name in others else _label_covariate(table, name)
+        for name in table.columns
+        if name in others or name == roles.get("cluster")
+    }
     if "id" in roles:
-        rows = pair_up(table, roles, options.from_clusters)
-        bounds1 = bounds2 = _bounds(table, headers1, options)
-        covariates = _long_covariates(table, roles, others, rows)
+        rows = pair_up(table, roles, options)
+        if rows.share is not None:
+            rows = with_events_on_both_sides(rows, bounds1.upper < np.inf)
+        covariates = _long_covariates(table, roles, columns, rows)
     else:
         rows = Rows(np.arange(count), np.arange(count))
-        if "cause" in roles:
-            bounds1, bounds2 = _bounds_by_cause(table, roles, options)
-        else:
-            bounds1, bounds2 = _bounds(table, headers1, options), _bounds(table, headers2, options)
-        covariates = _wide_covariates(table, others)
+        covariates = _wide_covariates(columns, options.side_numbers(table.columns))
     covariates = _chosen(covariates, options)
-    kept = [name for name in table.columns if name in covariates or _stem(name) in covariates]
-    kept = [name for name in kept if name in others or name == roles.get("member")]
-    # A misspelt id is refused as a lone member, unless clusters may have any size.
-    ids = [roles["id"]] if options.from_clusters else []
-    doubts = [doubt for name in kept + ids for doubt in doubts_about(table, name)]
-    if not any(role.startswith("entry") for role in roles):
-        doubts += [
-            f"The column {name!r} is read as a covariate. If it is when each pair entered, pass "
-            f"entry={name!r} (or --entry)."
-            for name in kept
-            if normal_name(name) == "entry"
-        ]
-    if "cluster" not in roles and not options.from_clusters:
-        doubts += [
-            f"The column {name!r} is read as a covariate. If it groups pairs that are dependent, "
-            f"pass cluster={name!r} (or --cluster)."
-            for name in kept
-            if normal_name(name) == "cluster"
-        ]
-    if "cause" in roles:
-        doubts += [
-            f"The column {name!r} is read as a covariate. Beside a cause, a unit has one entry "
-            "time, named with entry=, and it is censored only if its cause is 0."
-            for name in others
-            if normal_name(name) in ("entry1", "entry2", "status", "event")
-        ]
+    kept = [name for name in others if name in covariates or _stem(name) in covariates]
     return PairColumns(
         first=_side(table, headers1, bounds1, rows.first, rows.unseen[0], options),
         second=_side(table, headers2, bounds2, rows.second, rows.unseen[1], options),
         weights=_weights(table, roles, rows),
         cluster=_clusters(table, roles, rows, options),
-        exchangeable=rows.share is not None,
+        exchangeable=rows.share is not None or _says_exchangeable(table, roles),
         members=rows.members,
         covariates=covariates,
-        flagged=None if headers1.event is None else options.censored,
+        flagged=options.censored if headers1.event or headers2.event else None,
         signed=options.signed,
         risks=options.risks,
         origins=_origins(table, roles, rows),
-        doubts=tuple(doubts),
+        doubts=tuple(doubt for name in kept for doubt in doubts_about(table, name)),
     )
 
 
-def _check_flag_columns(table: Table, roles: Roles, others: list[str], options: Options) -> None:
-    """Times without flags are taken as observed only where nothing suggests otherwise."""
-    wanted = []
-    if "cause" in roles:
-        flagged = options.event_value is not None or options.censored_value is not None
-        if flagged or options.complete or options.censored != "right":
-            raise InputError("A cause is 0, 1 or 2, and takes none of the options for flags.")
-    elif "time" in roles:
-        wanted = ["event"]
-    elif "t1" in roles:
-        wanted = ["event1", "event2"]
-    flags = [roles[role] for role in wanted if role in roles]
-    missing = [role for role in wanted if role not in roles]
-    if options.complete and flags:
-        raise InputError("complete=True says that no time is censored, but there are event flags.")
-    if missing and not options.complete:
-        suspects = [name for name in others if table.looks_like_flags(name)]
-        if suspects or flags:
-            hint = f"; it may be among {listing(suspects)}" if suspects else ""
-            raise InputError(
-                f"There is no column {listing(missing)}{hint}. "
-                f"Name it with {missing[0]}= (or --{missing[0]}), or if no time is "
-                "censored pass complete=True."
-                + CAUSE_HINT
-                * any(normal_name(name) == "cause" for name in others)
-            )
-    stated = {"event_value": options.event_value, "censored_value": options.censored_value}
-    for option, value in stated.items():
-        if value is not None and not any(table.holds(name, value) for name in flags):
-            raise InputError(f"{option} is {value!r}, which is not in the flags {flags}. Check it.")
+def _suited(table: Table, roles: Roles, options: Options) -> Roles:
+    """Without the roles that a header suggests, and that clusters of any size cannot have."""
+    suited = dict(roles)
+    if options.from_clusters and "member" not in options.named:
+        if "member" in roles and not could_be_sides(table, roles["id"], roles["member"]):
+            del suited["member"]
+        if "member" not in suited:
+            suited.pop("cluster", None)
+    return suited
+
+
+def _says_exchangeable(table: Table, roles: Roles) -> bool:
+    name = roles.get("exchangeable")
+    if name is None:
+        return False
+    flags = table.flags(name, None, None)
+    cure = f"The members of all pairs come in no order, or of none. {as_covariate(name)}"
+    table.refuse(name, flags != flags[0], "varies", cure)
+    if flags[0] and "cluster" not in roles:
+        raise InputError(
+            f"The column {name!r} says that members come in no order, and that needs their "
+            f"clusters: name those with cluster= (--cluster). {as_covariate(name)}"
+        )
+    return bool(flags[0])
 
 
 def _bounds(table: Table, headers: _Headers, options: Options) -> _Bounds:
@@ -198,7 +188,36 @@ def _bounds(table: Table, headers: _Headers, options: Options) -> _Bounds:
     no_lower, no_upper = np.isnan(lower), np.isnan(upper)
     fault = f"and {headers.upper!r} are both empty"
     table.refuse(headers.lower, no_lower & no_upper, fault, "Give at least one bound.")
-    return _Bounds(np.where(no_lower, -np.inf, lower), np.where(no_upper, np.inf, upper))
+    bounds = _Bounds(np.where(no_lower, -np.inf, lower), np.where(no_upper, np.inf, upper))
+    if headers.event is None:
+        return bounds
+    event = table.flags(headers.event, options.event_value, options.censored_value) == 1
+    return _flagged_intervals(table, headers, bounds, event, options)
+
+
+def _flagged_intervals(
+    table: Table, headers: _Headers, bounds: _Bounds, event: np.ndarray, options: Options
+) -> _Bounds:
+    """A flag says whether the event fell in the interval. If not, the unit outlived all of it."""
+    lower, upper = bounds
+    cure = "Check the order of the two columns."
+    table.refuse(headers.lower, lower > upper, f"is above {headers.upper!r}", cure)
+    if options.censored == "left":
+        by = np.where((lower == -np.inf) | (lower == 0), upper, lower)
+        return _Bounds(np.where(event, lower, -np.inf), np.where(event, upper, by))
+    cure = "Give the time by which the event had happened, or flag the row as censored."
+    fault = f"is open, although {headers.event!r} marks an event,"
+    table.refuse(headers.upper, event & (upper == np.inf), fault, cure)
+    closed = ~event & (lower < upper) & (upper < np.inf)
+    if closed.any() and np.ptp(upper[closed]) == 0 and len(np.unique(lower[closed])) > 1:
+        # A code such as 999 stands for an open end.
+        cure = (
+            "If that stands for an open end, leave it empty. If those units were seen working "
+            "then, give it as their lower bound too."
+        )
+        beyond = closed & (upper > upper[event].max(initial=-np.inf))
+        table.refuse(headers.upper, beyond, "has one value for all censored units", cure)
+    return _Bounds(np.where(event, lower, bounds.end), np.where(event, upper, np.inf))
 
 
 def _bounds_of_times(table: Table, time: str, flag: str | None, options: Options) -> _Bounds:
@@ -269,11 +288,19 @@ def _clusters(table: Table, roles: Roles, rows: Rows, options: Options) -> "Valu
     return _of_the_pair(table, name, own, rows, "cluster")
 
 
-def _long_covariates(table: Table, roles: Roles, others: list[str], rows: Rows) -> _Covariates:
-    names = [*others, roles["member"]] if "member" in roles else others
+def _label_covariate(table: Table, name: str) -> Values:
+    """Numbers where those keep the labels apart, and otherwise text."""
+    own = labels(table, name)
+    return own if own.dtype == object else table.covariate(name)
+
+
+def _long_covariates(
+    table: Table, roles: Roles, columns: dict[str, Values], rows: Rows
+) -> _Covariates:
+    if "member" in roles:
+        columns = columns | {roles["member"]: _label_covariate(table, roles["member"])}
     covariates: _Covariates = {}
-    for name in names:
-        values = table.covariate(name)
+    for name, values in columns.items():
         first, second = values[rows.first], values[rows.second]
         if name == roles.get("member"):
             # A member that was not seen still has its side's label.
@@ -283,29 +310,27 @@ def _long_covariates(table: Table, roles: Roles, others: list[str], rows: Rows) 
     return covariates
 
 
-def _wide_covariates(table: Table, others: list[str]) -> _Covariates:
-    """Every other column, and for `age1` and `age2` also `age`, which differs by side."""
-    columns = {name: table.covariate(name) for name in others}
+def _wide_covariates(columns: dict[str, Values], numbers: tuple[str, str]) -> _Covariates:
+    """Every column, and for `age1` and `age2` also `age`, which differs by side."""
     by_side: _Covariates = {}
     for name in columns:
-        other = f"{name[:-1]}2"
-        if name.endswith("1") and other in columns and _stem(name):
-            by_side[_stem(name)] = (columns[name], columns[other])
+        start = name.removesuffix(numbers[0])
+        other, stem = start + numbers[1], start.rstrip("_. ")
+        if start != name and other in columns and stem:
+            by_side[stem] = (columns[name], columns[other])
     return by_side | columns
 
 
 def _stem(name: str) -> str:
     """`age`, for `age1` or `age_2`; otherwise nothing."""
-    return name[:-1].rstrip("_. ") if name.endswith(("1", "2")) else ""
+    return name[:-1].rstrip("_. ") if name[-1:].isdigit() else ""
 
 
 def _chosen(covariates: _Covariates, options: Options) -> _Covariates:
     if options.covariates is None:
         return covariates
-    names = [options.covariates] if isinstance(options.covariates, str) else [*options.covariates]
-    names = [composed(str(name)) for name in names]
-    check_names("covariate column", names, covariates)
-    return {name: covariates[name] for name in names}
+    check_names("covariate column", options.covariates, covariates)
+    return {name: covariates[name] for name in options.covariates}
 
 
 def _origins(table: Table, roles: Roles, rows: Rows) -> dict[str, Origin]:
@@ -314,7 +339,9 @@ def _origins(table: Table, roles: Roles, rows: Rows) -> dict[str, Origin]:
         headers, places = _Headers.of(roles, side), table.places.at(own_rows)
         origins[f"lower{side}"] = Origin(headers.lower, places)
         origins[f"upper{side}"] = Origin(headers.upper, places)
-        origins[f"entry{side}"] = Origin(headers.entry or headers.lower, places)
-    if "weights" in roles:
-        origins["weights"] = Origin(roles["weights"], table.places.at(rows.first))
+        entry = headers.entry or headers.lower
+        origins[f"entry{side}"] = Origin(entry, places, table.hints.get(entry, ""))
+    for role in roles.keys() & {"weights", "cluster"}:
+        name = roles[role]
+        origins[role] = Origin(name, table.places.at(rows.first), table.hints.get(name, ""))
     return origins

@@ -28,7 +28,9 @@ def batch(x):
 
 def from_long(x):
     half = frame(x, id=ROWS, time=T, status=[1] * 4)
-    return jb.Pairs.from_long((pl if isinstance(x, pl.Series) else pd).concat([half, half]))
+    return jb.Pairs.from_long(
+        (pl if isinstance(x, pl.Series) else pd).concat([half, half]), row_order=True
+    )
 
 
 ROUTES = {

@@ -80,7 +80,7 @@ def test_long_tables(frame):
     assert np.array_equal(data.bounds, [[2, 4], [np.inf, 4], [3, 1], [3, 1]])
     assert list(data.covariates["age"]) == [60, 50]
     assert [side[0] for side in data.covariates["eye"]] == ["l", "r"]
-    assert list(jb.Pairs.from_long(frame(LONG)).lower1) == [2, 1]
+    assert list(jb.Pairs.from_long(frame(LONG), row_order=True).lower1) == [2, 1]
 
 
 @pytest.mark.parametrize(

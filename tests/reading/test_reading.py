@@ -201,8 +201,14 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     [
         ("t1,Time2\n1,2\n1,0\n", "'Time2' has an event at or before time 0 in line 3"),
         ("t1,t2,entry2\n1,2,1\n1,2,3\n", "'entry2' is not before .* in line 3"),
-        ("id,lower,upper\nb,1,2\nb,3,2\na,1,2\na,1,2\n", "'lower' is above upper2 in line 3"),
-        ("id,time,weights\nb,1,-1\nb,2,-1\na,1,1\na,1,1\n", "'weights' is not a .* in line 2"),
+        (
+            "id,side,lower,upper\nb,L,1,2\nb,R,3,2\na,L,1,2\na,R,1,2\n",
+            "'lower' is above upper2 in line 3",
+        ),
+        (
+            "id,side,time,weights\nb,L,1,-1\nb,R,2,-1\na,L,1,1\na,R,1,1\n",
+            "'weights' is not a .* in line 2",
+        ),
     ],
 )
 def test_values_that_disagree_are_named_as_in_the_file(read, content, message):

@@ -1,6 +1,5 @@
 """Slips in text files and frames that could pass for data."""
 
-import re
 import unicodedata
 
 import numpy as np
@@ -77,10 +76,8 @@ def test_an_invisible_character_does_not_hide_a_role(read):
 @pytest.mark.parametrize(
     "other", ["north pole", "North Pole.", "North  Pole", "North\u00a0Pole", "North Pole\u200b"]
 )
-def test_labels_that_look_alike_are_named(read, other):
-    with pytest.warns(jb.FitWarning, match=f"{re.escape(repr(other))}.* in line 3\\."):
-        data = read(with_x("North Pole", other, "North Pole", "South"))
-    assert len(set(data.covariates["x"])) == 3
+def test_labels_that_look_alike_are_left_to_a_formula_that_uses_them(read, other):
+    assert read(with_x("North Pole", other, " North Pole ")).covariates["x"][1] == other
 
 
 @pytest.mark.parametrize(
@@ -112,11 +109,6 @@ def test_numbers_do_not_become_a_factor_in_silence(read, cells, lines):
 def test_an_error_shows_the_character_that_cannot_be_seen(read):
     with pytest.raises(jb.InputError, match=r"one member for id p1, 'p1\\u200b', in line 2, 3"):
         read("id,time,event\np1,1,1\np1\u200b,2,1\n")
-
-
-def test_a_row_of_totals_is_pointed_out(read):
-    with pytest.warns(jb.FitWarning, match="says 'Total' in line 6"):
-        read("unit,t1,t2\na,1,2\nb,3,4\nc,1,1\nd,1,1\nTotal,6,8\n")
 
 
 def test_a_misspelt_event_is_not_taken_for_censoring(read):
@@ -153,7 +145,5 @@ def test_a_masked_covariate_is_missing():
 
 def test_one_entry_column_in_a_wide_table_is_not_passed_over(read):
     content = "t1,event1,t2,event2,Entry\n1,1,2,1,0.5\n2,1,3,1,1.5\n4,1,3,0,2.5\n"
-    with pytest.warns(jb.FitWarning, match="'Entry' is read as a covariate.*entry='Entry'"):
-        assert read(content).entry1 is None
-    data = read(content, entry="entry")
-    assert list(data.entry1) == list(data.entry2) == [0.5, 1.5, 2.5]
+    for data in (read(content), read(content, entry="entry")):
+        assert list(data.entry1) == list(data.entry2) == [0.5, 1.5, 2.5]

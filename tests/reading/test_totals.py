@@ -1,0 +1,78 @@
+"""Rows of totals and means are refused, and observations that resemble them are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbiv as jb
+
+TIMES = pd.DataFrame(np.random.default_rng(0).gamma(2, 5, (40, 2)), columns=["t1", "t2"])
+UNITS = TIMES.round(1).assign(unit=[f"u{i}" for i in range(40)], site=np.repeat([*"ABCD"], 10))
+
+
+def inserted(table, at, row):
+    return pd.concat([table[:at], pd.DataFrame([row]), table[at:]], ignore_index=True)
+
+
+@pytest.mark.parametrize("at", [0, 17, 40])
+@pytest.mark.parametrize(
+    ("label", "statistic"),
+    [
+        ("Total", "sum"),
+        ("All sites", "sum"),
+        ("Mean:", "mean"),
+        ("Median", "median"),
+        ("max", "max"),
+    ],
+)
+def test_a_labelled_summary_is_refused_wherever_it_stands(read, at, label, statistic):
+    row = {"unit": label, **UNITS[["t1", "t2"]].agg(statistic).round(1)}
+    with pytest.raises(jb.InputError, match=f"'{label}'.* in line {at + 2}. Remove"):
+        read(inserted(UNITS, at, row).to_csv(index=False), complete=True)
+
+
+@pytest.mark.parametrize("at", [0, 17, 40])
+@pytest.mark.parametrize(("statistic", "decimals"), [("sum", 0), ("sum", 2), ("mean", 9)])
+def test_a_summary_with_no_label_is_refused_by_readers_and_constructors(at, statistic, decimals):
+    table = inserted(TIMES.round(decimals) + 1, at, (TIMES.round(decimals) + 1).agg(statistic))
+    with pytest.raises(jb.InputError, match=rf"total.* {at}\. Remove"):
+        jb.read_pairs(table)
+    with pytest.raises(jb.InputError, match=f"total.* row {at} .*check=False"):
+        jb.Pairs.complete(table.t1, table.t2)
+    assert jb.Pairs.complete(table.t1, table.t2, check=False).n == 41
+    assert jb.read_pairs(table.drop(at)).n == 40
+
+
+@pytest.mark.parametrize("statistic", ["sum", "mean"])
+def test_summaries_of_groups_are_refused_in_any_order(statistic):
+    groups = UNITS.groupby("site", as_index=False)[["t1", "t2"]].agg(statistic).round(2)
+    table = pd.concat([UNITS, groups.assign(unit=groups.site + f" {statistic}")])
+    for own in (table, table.sort_values("site", kind="stable"), table.sort_values("t1")):
+        with pytest.raises(jb.InputError, match="marks a summary"):
+            jb.read_pairs(own, complete=True)
+
+
+def test_subtotals_with_no_label_and_a_label_in_the_index():
+    groups = UNITS.groupby("site", as_index=False)[["t1", "t2"]].sum()
+    with pytest.raises(jb.InputError, match=r"total.* 10\. "):
+        jb.read_pairs(pd.concat([UNITS, groups]).sort_values("site", kind="stable"), complete=True)
+    table = TIMES.copy()
+    table.loc["Median"] = table.median()
+    with pytest.raises(jb.InputError, match="'Median'"):
+        jb.read_pairs(table)
+
+
+@pytest.mark.parametrize("reader", [jb.read_pairs, jb.Pairs.from_long, jb.Pairs.from_clusters])
+def test_a_long_table_s_totals_are_not_a_pair(reader):
+    table = UNITS.melt("unit", ["t1", "t2"], "member", "time").rename(columns={"unit": "id"})
+    sums = table.groupby("member", as_index=False)["time"].sum().assign(id="Total")
+    with pytest.raises(jb.InputError, match="'Total'.* 80, 81"):
+        reader(pd.concat([table, sums]), complete=True)
+
+
+def test_observations_that_resemble_summaries_are_read():
+    for levels in (["total", "subtotal", "partial"], ["poor", "average", "good"], ["ALL", "AML"]):
+        assert jb.read_pairs(UNITS.assign(x=np.resize(levels, 40)), complete=True).n == 40
+    assert jb.read_pairs(UNITS.replace({"u3": "Max", "u4": "total hip"}), complete=True).n == 40
+    for t in ([1, 2, 3], [1, 2, 3, 4, 10], np.linspace(0.1, 3, 31), 2.0 ** np.arange(12)):
+        assert jb.Pairs.complete(t, t).n == jb.Pairs.complete(t, 2 * np.array(t)).n
