@@ -20,11 +20,12 @@ Example:
     0.89 (0.31)
 """
 
-import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
 
+import lazy_loader
+
+from jaxbiv.runtime import forks
 from jaxbiv.version import __version__ as __version__
 
 if "JAX_ENABLE_X64" not in os.environ:
@@ -33,91 +34,5 @@ if "JAX_ENABLE_X64" not in os.environ:
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
 
-if TYPE_CHECKING:
-    from jaxbiv import (
-        bayes,
-        censoring,
-        datasets,
-        estimators,
-        laws,
-        margins,
-        nonparametric,
-        plots,
-        studies,
-    )
-    from jaxbiv.bayes.posterior import posterior, posterior_batch
-    from jaxbiv.bayes.results import Posterior
-    from jaxbiv.data.pairs import Pairs
-    from jaxbiv.data.read import read_pairs
-    from jaxbiv.errors import FitWarning, InputError
-    from jaxbiv.estimation.solver import maximize
-    from jaxbiv.estimation.status import Status
-    from jaxbiv.export import to_latex
-    from jaxbiv.laws import Law
-    from jaxbiv.margins import Margin
-    from jaxbiv.models.build import model
-    from jaxbiv.models.model import Model
-    from jaxbiv.parameters import Parameter
-    from jaxbiv.results.fits import BatchFit, Fit
-    from jaxbiv.results.fitting import fit, fit_batch, load_fit
-    from jaxbiv.results.selection import compare, forward_selection
-    from jaxbiv.results.sensitivity import sensitivity
-    from jaxbiv.runtime.cache import enable_cache
-    from jaxbiv.simulation.simulate import simulate
-    from jaxbiv.studies.merging import merge
-    from jaxbiv.studies.planning import sample_size
-    from jaxbiv.studies.results import StudyResult, load_study
-    from jaxbiv.studies.runner import study
-
-__all__ = [
-    "BatchFit", "Fit", "FitWarning", "InputError", "Law", "Margin", "Model", "Pairs", "Parameter",
-    "Posterior", "Status", "StudyResult", "bayes", "censoring", "compare", "datasets",
-    "enable_cache", "estimators", "fit", "fit_batch", "forward_selection", "laws", "load_fit",
-    "load_study", "margins", "maximize", "merge", "model", "nonparametric", "plots", "posterior",
-    "posterior_batch", "read_pairs", "sample_size", "sensitivity", "simulate", "studies", "study",
-    "to_latex",
-]  # fmt: skip
-
-_SUBMODULES = (
-    *("bayes", "censoring", "datasets", "estimators", "laws", "margins", "nonparametric"),
-    *("plots", "studies"),
-)
-_HOMES = {
-    "bayes.posterior": ("posterior", "posterior_batch"),
-    "bayes.results": ("Posterior",),
-    "data.pairs": ("Pairs",),
-    "data.read": ("read_pairs",),
-    "errors": ("FitWarning", "InputError"),
-    "estimation.solver": ("maximize",),
-    "estimation.status": ("Status",),
-    "export": ("to_latex",),
-    "laws": ("Law",),
-    "margins": ("Margin",),
-    "models.build": ("model",),
-    "models.model": ("Model",),
-    "parameters": ("Parameter",),
-    "results.fits": ("BatchFit", "Fit"),
-    "results.fitting": ("fit", "fit_batch", "load_fit"),
-    "results.selection": ("compare", "forward_selection"),
-    "results.sensitivity": ("sensitivity",),
-    "runtime.cache": ("enable_cache",),
-    "simulation.simulate": ("simulate",),
-    "studies.merging": ("merge",),
-    "studies.planning": ("sample_size",),
-    "studies.results": ("StudyResult", "load_study"),
-    "studies.runner": ("study",),
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+forks.watch()
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

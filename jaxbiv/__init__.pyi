@@ -1,0 +1,42 @@
+# The package's names. `__init__.py` reads this list, and imports each on first use.
+from . import bayes as bayes
+from . import censoring as censoring
+from . import datasets as datasets
+from . import estimators as estimators
+from . import laws as laws
+from . import margins as margins
+from . import nonparametric as nonparametric
+from . import plots as plots
+from . import studies as studies
+from .bayes.posterior import posterior as posterior
+from .bayes.posterior import posterior_batch as posterior_batch
+from .bayes.results import Posterior as Posterior
+from .data.pairs import Pairs as Pairs
+from .data.read import read_pairs as read_pairs
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .estimation.solver import maximize as maximize
+from .estimation.status import Status as Status
+from .export import to_latex as to_latex
+from .laws import Law as Law
+from .margins import Margin as Margin
+from .models.build import model as model
+from .models.model import Model as Model
+from .parameters import Parameter as Parameter
+from .results.fits import BatchFit as BatchFit
+from .results.fits import Fit as Fit
+from .results.fitting import fit as fit
+from .results.fitting import fit_batch as fit_batch
+from .results.fitting import load_fit as load_fit
+from .results.selection import compare as compare
+from .results.selection import forward_selection as forward_selection
+from .results.sensitivity import sensitivity as sensitivity
+from .runtime.cache import enable_cache as enable_cache
+from .simulation.simulate import simulate as simulate
+from .studies.merging import merge as merge
+from .studies.planning import sample_size as sample_size
+from .studies.results import StudyResult as StudyResult
+from .studies.results import load_study as load_study
+from .studies.runner import study as study
+
+__version__: str
