@@ -1,8 +1,12 @@
-"""Progress bars in a real Jupyter kernel."""
+"""Progress bars, on a terminal and in a real Jupyter kernel."""
+
+import sys
 
 import pytest
 
-from tests.support import ROOT
+import jaxbiv as jb
+from jaxbiv.progress import progress_bar
+from tests.support import ROOT, python
 
 SETUP = """
 import sys, threading, time
@@ -10,46 +14,53 @@ sys.modules["ipywidgets"] = None
 import jaxbiv as jb
 from jaxbiv import progress
 progress.PATIENCE = 600
+model, truth = jb.model("independent", "exponential"), {"rate1": 1, "rate2": 2}
 """
 CELLS = [
     """
-with progress.progress_bar("<b>", 5000, None) as tick:
-    tick(1000)
+with progress.progress_bar("Steps", 5000, None) as tick:
     time.sleep(0.3)
-    other = threading.Thread(target=tick, args=(1000,))
+    other = threading.Thread(target=tick, args=(2000,))
     other.start()
     other.join()
-    for _ in range(3000):
-        tick(1)
 """,
-    """
-model, truth = jb.model("independent", "exponential"), {"rate1": 1, "rate2": 2}
-jb.sample_size(model, truth, width=0.8, parameter="rate1", replicates=40)
-""",
-    "jb.study(model, truth, 20, replicates=40)",
+    "_ = jb.study(model, truth, 20, replicates=40)",
     "_ = jb.study(model, truth, 20, replicates=40, progress=False)",
 ]
 
 
+@pytest.mark.parametrize("watched", [True, False])
+@pytest.mark.parametrize("show", [True, False, None])
+def test_a_bar_shows_on_standard_error_where_asked_or_watched(monkeypatch, capsys, show, watched):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
+    with progress_bar("Steps", 40, show) as tick:
+        tick(1)
+    out, err = capsys.readouterr()
+    assert not out and ("0/40" in err) == (watched if show is None else show)
+
+
+def test_the_flag_is_a_bool():
+    with pytest.raises(jb.InputError, match="True or False"), progress_bar("Steps", 40, "no"):
+        pass
+
+
+def test_a_bar_leaves_multiprocessing_s_start_method_to_the_user():
+    code = """
+import multiprocessing, threading
+from jaxbiv.progress import progress_bar
+with progress_bar("Steps", 1, True):
+    print(multiprocessing.get_start_method(allow_none=True), threading.active_count())
+"""
+    assert python("-c", code).stdout.split() == ["None", "1"]
+
+
 @pytest.mark.slow
-def test_a_cell_has_one_bar_which_moves_in_place():
+def test_a_notebook_shows_a_bar_with_no_widgets():
     nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
-    updates = []
-
-    class Watching(nbclient.NotebookClient):
-        def process_message(self, msg, cell, cell_index):
-            if msg["msg_type"] == "update_display_data" and cell_index == 1:
-                updates.append(msg["content"]["data"]["text/plain"])
-            return super().process_message(msg, cell, cell_index)
-
     cells = [nbformat.v4.new_code_cell(source) for source in (SETUP, *CELLS)]
     notebook = nbformat.v4.new_notebook(cells=cells)
-    Watching(notebook, timeout=120, resources={"metadata": {"path": ROOT}}).execute()
-    (bar,), planned, studied, quiet = (cell.outputs for cell in notebook.cells[1:])
-    assert any("2,000/5,000" in text and "left" in text for text in updates) and len(updates) < 20
-    assert bar.data["text/html"].startswith('&lt;b&gt; <progress value="5000" max="5000">')
-    for outputs in (planned, studied):
-        assert [output.output_type for output in outputs] == ["display_data", "execute_result"]
-        assert "<table>" in outputs[1].data["text/html"]
-    assert studied[0].data["text/plain"].startswith("Replicates 40/40")
-    assert not quiet
+    nbclient.NotebookClient(notebook, timeout=120, resources={"metadata": {"path": ROOT}}).execute()
+    steps, studied, quiet = (cell.outputs for cell in notebook.cells[1:])
+    assert {output.name for output in steps + studied} == {"stderr"}
+    assert "2000/5000" in "".join(output.text for output in steps)
+    assert "\rReplicates" in studied[0].text and not quiet
