@@ -29,9 +29,11 @@ from jaxbiv.models.univariate import (
 )
 from jaxbiv.parameters import Params, Real
 from jaxbiv.public import described
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key
 
 
+@under_standard_settings
 @described(
     params="A dict with a value for each name in `free`, such as a fit's `params`.",
     covariates="For a model with a formula: a data frame, or a dict of numbers or columns.",

@@ -31,6 +31,8 @@ _LAW_METHODS = {
     "first_quantile": [_X],
 }
 _last_seen: dict[Family, tuple[str, ...]] = {}
+# Past so many families, all are forgotten together with their programs.
+_MOST_SEEN = 1000
 
 
 def own_families(model: Form) -> list[Family]:
@@ -56,6 +58,9 @@ def _digests(family: Family) -> Iterator[str]:
 def refresh(model: Form) -> None:
     """Forget all programs, if one of the model's families no longer does what it did."""
     for family in dict.fromkeys(own_families(model)):
+        if len(_last_seen) >= _MOST_SEEN:
+            _last_seen.clear()
+            programs.forget()
         now = tuple(_digests(family))
         if _last_seen.setdefault(family, now) != now:
             _last_seen[family] = now

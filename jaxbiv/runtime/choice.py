@@ -13,7 +13,8 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxbiv.errors import check_names
-from jaxbiv.runtime.tracing import setting
+from jaxbiv.runtime.forks import lacks_xla
+from jaxbiv.runtime.recent import Recent
 
 #: NumPy works through about this many array elements while XLA compiles one operation.
 BREAK_EVEN = 1_000_000
@@ -26,7 +27,8 @@ TURNS = 5
 ONCE = 0.2
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = get_opaque_trace_state()
-_spent: dict[Hashable, float] = {}
+# The work that each program has been given so far, in a list of one number.
+_spent = Recent[list[float]](1024)
 
 
 def at_top_level() -> bool:
@@ -41,10 +43,13 @@ def interprets(work: float, program: Hashable = None) -> bool:
     """
     way = os.environ.get("JAXBIV_RUN") or "auto"
     check_names("JAXBIV_RUN", [way], ["auto", "interpret", "compile"])
-    if not at_top_level() or setting("jax_disable_jit") or setting("jax_debug_nans"):
+    if not at_top_level():
         return False
+    if lacks_xla():
+        return True
     if way != "auto":
         return way == "interpret"
     if program is not None:
-        work = _spent[program] = _spent.get(program, 0.0) + work
+        total = _spent.get(program, lambda: [0.0])
+        work = total[0] = total[0] + work
     return work <= BREAK_EVEN

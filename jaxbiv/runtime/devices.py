@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxbiv.runtime.forks import lacks_xla
 from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
@@ -46,6 +47,11 @@ def moved(values: T, device: jax.Device) -> T:
     if all(isinstance(leaf, jax.Array) and leaf.devices() == {device} for leaf in leaves):
         return values
     return jax.device_put(values, device)
+
+
+def as_results(values: T) -> T:
+    """JAX arrays, except after a fork, where copying one or computing with it would hang."""
+    return values if lacks_xla() else jax.device_put(values)
 
 
 def on_the_host() -> AbstractContextManager[Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.settings import require_float64, under_standard_settings
 from jaxbiv.runtime.tracing import is_traced, open_jaxpr
 
 # Their rules are Python functions, and play no part once a function has been traced.
@@ -68,7 +69,9 @@ class Trace:
     structure: Any = field(compare=False)
 
     @classmethod
+    @under_standard_settings
     def of(cls, function: Callable[..., Any], *args: Any) -> "Trace":
+        require_float64()
         # JAX keeps a trace for each function object, so it is given a new one.
         jaxpr, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*args)
         # The values of a caller's own `jit` or `grad` are not known, and nothing is kept for them.

@@ -11,6 +11,11 @@ from jax.extend import core
 
 Function = Callable[..., Any]
 Shape = tuple[int, ...]
+_MODES = [lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")]
+
+
+class Unsupported(Exception):
+    """The program needs something that only XLA has."""
 
 
 def shape_of(atom: Any) -> Shape:
@@ -110,7 +115,16 @@ class _Windows:
         return np.broadcast_to(whole.reshape(self.spread), self.offsets.shape)
 
 
+def _check_indexing(equation: core.JaxprEqn) -> None:
+    operand, indices = (var.aval for var in equation.invars[:2])
+    if equation.params["mode"] not in _MODES:
+        raise Unsupported("another treatment of indices out of bounds")
+    if not operand.size or indices.dtype == np.uint64:
+        raise Unsupported("indices that NumPy cannot bring within bounds")
+
+
 def _gather(equation: core.JaxprEqn) -> Function:
+    _check_indexing(equation)
     axes = equation.params["dimension_numbers"]
     windows = _Windows(
         shape_of(equation.invars[0]),
@@ -123,13 +137,27 @@ def _gather(equation: core.JaxprEqn) -> Function:
     if equation.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return lambda a, indices: a.take(windows.places(indices))
     fill = equation.params["fill_value"]
+    if not isinstance(equation.outvars[0].aval.dtype, np.dtype):
+        raise Unsupported("a key as the fill value")
     return lambda a, indices: np.where(
         windows.inside(indices), a.take(windows.places(indices)), a.dtype.type(fill)
     )
 
 
-def _scatter(combine: Function) -> Callable[[core.JaxprEqn], Function]:
+def _updates_by(equation: core.JaxprEqn, operation: str | None) -> bool:
+    """Whether a scatter joins the old value and the new by this primitive, or with None by none."""
+    update = equation.params["update_jaxpr"]
+    if update is None:
+        return operation is None
+    steps = [(each.primitive.name, each.invars, each.outvars) for each in update.eqns]
+    return steps == [(operation, list(update.invars), list(update.outvars))]
+
+
+def _scatter(operation: str | None, combine: Function) -> Callable[[core.JaxprEqn], Function]:
     def rule(equation: core.JaxprEqn) -> Function:
+        _check_indexing(equation)
+        if not _updates_by(equation, operation):
+            raise Unsupported("a scatter that applies a function")
         axes = equation.params["dimension_numbers"]
         windows = _Windows(
             shape_of(equation.invars[0]),
@@ -182,8 +210,8 @@ RULES: dict[str, Callable[[core.JaxprEqn], Function]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": lambda _: _dynamic_update_slice,
     "gather": _gather,
-    "scatter": _scatter(np.put),
-    "scatter-add": _scatter(np.add.at),
-    "scatter-max": _scatter(np.maximum.at),
-    "scatter-min": _scatter(np.minimum.at),
+    "scatter": _scatter(None, np.put),
+    "scatter-add": _scatter("add", np.add.at),
+    "scatter-max": _scatter("max", np.maximum.at),
+    "scatter-min": _scatter("min", np.minimum.at),
 }

@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxbiv.runtime.choice import STEP, TURNS
-from jaxbiv.runtime.indexing import Function, Shape, shape_of
-from jaxbiv.runtime.primitives import ELEMENTWISE, OTHERS, SETTINGS, SEVERAL, Unsupported, dtype_of
+from jaxbiv.runtime.indexing import Function, Shape, Unsupported, shape_of
+from jaxbiv.runtime.primitives import ELEMENTWISE, OTHERS, PARAMETERS, SEVERAL, dtype_of
 from jaxbiv.runtime.tracing import open_jaxpr
 
 # Steps on constants up to this size are done once, while translating.
@@ -193,6 +193,10 @@ class _Translation:
             self.constants[self.seen[key].number] = array
         return self.seen[key]
 
+    def given(self, value: Any, atom: Any) -> _Value:
+        """A constant that the jaxpr holds."""
+        return self.constant(np.asarray(flushed(np.asarray(value, dtype_of(atom)))))
+
     def apply(
         self, name: Hashable, function: Function, inputs: Sequence[_Value], shape: Shape
     ) -> _Value:
@@ -220,11 +224,11 @@ class _Translation:
         for var, given in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
             if not isinstance(getattr(var.aval, "dtype", None), np.dtype):
                 raise Unsupported("a key that is a constant")
-            known[var] = self.constant(np.asarray(given, dtype_of(var)))
+            known[var] = self.given(given, var)
 
         def read(atom: Any) -> _Value:
             if isinstance(atom, core.Literal):
-                return self.constant(np.asarray(atom.val, dtype_of(atom)))
+                return self.given(atom.val, atom)
             return known[atom]
 
         for equation in jaxpr.eqns:
@@ -241,8 +245,9 @@ class _Translation:
             name == "convert_element_type" and dtypes == [dtype_of(equation.invars[0])]
         ):
             return inputs
-        if any(value is not None and key not in SETTINGS for key, value in params.items()):
-            raise Unsupported(f"a setting of {name}")
+        known = PARAMETERS.get(name, ())
+        if any(value is not None and key not in known for key, value in params.items()):
+            raise Unsupported(f"a parameter of {name}")
         if name == "broadcast_in_dim":
             return [self.widened(inputs[0], params["broadcast_dimensions"], len(params["shape"]))]
         if name in ELEMENTWISE:

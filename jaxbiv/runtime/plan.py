@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ import jax
 from jaxbiv.errors import InputError
 from jaxbiv.runtime.choice import STEP, interprets
 from jaxbiv.runtime.devices import devices, memory, moved, platform
-from jaxbiv.runtime.tracing import setting
+from jaxbiv.runtime.settings import as_the_caller, require_float64, standard_settings
+from jaxbiv.runtime.threads import Pool, stop_if_abandoned
 
 T = TypeVar("T")
 Task = TypeVar("Task")
@@ -80,12 +81,14 @@ class Plan:
             return 1
         if self.accelerator:
             return len(devices())
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         asked = os.environ.get("JAXBIV_THREADS", "")
         if asked and not (asked.isdigit() and int(asked)):
             raise InputError(f"JAXBIV_THREADS must be a positive whole number, not {asked!r}.")
+        # This count allows for a container's quota. Small fits are spared the slow import.
+        from joblib import cpu_count
+
         # With two threads for each core, one computes while the other prepares its next chunk.
-        return int(asked) if asked else max(2 * (cores or 1), len(devices()))
+        return int(asked) if asked else max(2 * cpu_count(), len(devices()))
 
     def placed(self, arguments: tuple[Any, ...], device: jax.Device | None) -> tuple[Any, ...]:
         """A program's arguments, on the device if it is to run there."""
@@ -140,14 +143,6 @@ def padded_size(n: int, batch: bool) -> int:
     return -(-n // step) * step
 
 
-def require_float64() -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "jaxbiv needs float64, and JAX has it switched off. Unset JAX_ENABLE_X64, or call "
-            "jax.config.update('jax_enable_x64', True) before making any array."
-        )
-
-
 @contextmanager
 def pinned(device: jax.Device, sizes: tuple[int, ...], work: float) -> Iterator[None]:
     """Keep all work in this thread and on this device, with samples padded to these sizes.
@@ -156,32 +151,27 @@ def pinned(device: jax.Device, sizes: tuple[int, ...], work: float) -> Iterator[
     """
     token = _PINNED.set(_Pin(device, sizes, work))
     try:
-        yield
+        with standard_settings():
+            yield
     finally:
         _PINNED.reset(token)
+    # Whoever asked for the result may have gone, and with them the right to store it.
+    stop_if_abandoned()
 
 
 def in_parallel(
     work: Callable[[Task, jax.Device], T], tasks: Iterable[Task], workers: int
 ) -> Iterator[T]:
     """`work(task, device)` for each task in order, with a bounded number in flight."""
-    own, pin, default = devices(), _PINNED.get(), setting("jax_default_device")
+    own, pin = devices(), _PINNED.get()
     if workers == 1 or pin:
         yield from (work(task, pin.device if pin else own[0]) for task in tasks)
         return
-
-    def as_the_caller(task: Task, device: jax.Device) -> T:
-        with jax.default_device(default):
-            return work(task, device)
-
-    pool = ThreadPoolExecutor(workers)
     pending: list[Future[T]] = []
-    try:
+    with Pool(as_the_caller(work), workers) as pool:
         for i, task in enumerate(tasks):
-            pending.append(pool.submit(as_the_caller, task, own[i % len(own)]))
+            pending.append(pool.submit(task, own[i % len(own)]))
             if len(pending) >= 8 * workers:
                 yield pending.pop(0).result()
         while pending:
             yield pending.pop(0).result()
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -14,14 +14,10 @@ from jax import lax
 from jax.extend import core
 
 from jaxbiv.runtime import indexing, threefry
-from jaxbiv.runtime.indexing import Function, shape_of
+from jaxbiv.runtime.indexing import Function, Unsupported, shape_of
 from jaxbiv.runtime.tracing import setting
 
 Rule = Callable[[core.JaxprEqn], Function]
-
-
-class Unsupported(Exception):
-    """The program needs something that only XLA has."""
 
 
 def dtype_of(atom: Any) -> np.dtype:
@@ -50,11 +46,26 @@ def _from_scipy(name: str) -> Rule:
 def _divide(equation: core.JaxprEqn) -> Function:
     if dtype_of(equation.outvars[0]).kind == "f":
         return np.divide
-    return lambda a, b: (a - np.fmod(a, b)) // b
+    # XLA rounds towards zero, and sets every bit where the divisor is zero.
+    return lambda a, b: np.where(b == 0, ~b, (a - np.fmod(a, b)) // b)
+
+
+def _remainder(equation: core.JaxprEqn) -> Function:
+    if dtype_of(equation.outvars[0]).kind == "f":
+        return np.fmod
+    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
+
+
+def _sign(equation: core.JaxprEqn) -> Function:
+    if dtype_of(equation.outvars[0]).kind == "f":
+        return lambda a: np.copysign(np.sign(a), a)
+    return np.sign
 
 
 def _integer_pow(equation: core.JaxprEqn) -> Function:
     power = equation.params["y"]
+    if dtype_of(equation.outvars[0]).kind != "f" and power > np.iinfo(np.int8).max:
+        raise Unsupported("a power that a whole number's type may not hold")
     if power == 2:
         return np.square
     return (lambda a: a**power) if power >= 0 else (lambda a: 1 / a**-power)
@@ -63,8 +74,8 @@ def _integer_pow(equation: core.JaxprEqn) -> Function:
 def _convert(equation: core.JaxprEqn) -> Function:
     old, new = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
     if old.kind == "f" and new.kind in "iu":
-        low, high = np.iinfo(new).min, np.nextafter(np.iinfo(new).max + 1.0, 0)
-        return lambda a: np.clip(np.nan_to_num(a), low, high).astype(new)
+        low, high = np.iinfo(new).min, new.type(np.iinfo(new).max)
+        return lambda a: np.where(a >= high, high, np.maximum(np.nan_to_num(a), low).astype(new))
     return lambda a: a.astype(new)
 
 
@@ -87,7 +98,7 @@ def _shift_right(kind: str) -> Rule:
 
 
 def _select(equation: core.JaxprEqn) -> Function:
-    if len(equation.invars) == 3:
+    if len(equation.invars) == 3 and dtype_of(equation.invars[0]).kind == "b":
         return lambda which, first, second: np.where(which, second, first)
     if len(equation.invars) > 32:
         raise Unsupported("more cases than NumPy can choose from")
@@ -101,15 +112,14 @@ def _round(equation: core.JaxprEqn) -> Function:
 
 
 _UFUNCS: dict[str, Function] = {
-    **{name: getattr(np, name) for name in ("add", "abs", "sign", "floor", "ceil", "sqrt")},
+    **{name: getattr(np, name) for name in ("add", "abs", "floor", "ceil", "sqrt")},
     **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
-    **{name: getattr(np, name) for name in ("atan2", "square", "cbrt", "nextafter")},
+    **{name: getattr(np, name) for name in ("atan2", "square", "cbrt")},
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
-    "rem": np.fmod,
     "neg": np.negative,
     "pow": np.power,
     "max": np.maximum,
@@ -136,6 +146,8 @@ _UFUNCS: dict[str, Function] = {
 ELEMENTWISE: dict[str, Rule] = {
     **{name: _always(function) for name, function in _UFUNCS.items()},
     "div": _divide,
+    "rem": _remainder,
+    "sign": _sign,
     "integer_pow": _integer_pow,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
@@ -192,6 +204,10 @@ def _cumsum(equation: core.JaxprEqn) -> Function:
 def _dot(equation: core.JaxprEqn) -> Function:
     summed, batched = equation.params["dimension_numbers"]
     shapes, dtype = [*map(shape_of, equation.invars)], dtype_of(equation.outvars[0])
+    if not isinstance(equation.params["precision"], tuple | None):
+        raise Unsupported("a product by a named algorithm, which may round")
+    if any(not np.can_cast(dtype_of(var), dtype) for var in equation.invars):
+        raise Unsupported("a product in a narrower type")
     kept = [
         [d for d in range(len(shapes[k])) if d not in (*summed[k], *batched[k])] for k in (0, 1)
     ]
@@ -220,6 +236,8 @@ def _cholesky(matrices: np.ndarray) -> np.ndarray:
 
 def _sort(equation: core.JaxprEqn) -> Function:
     axis, keys = equation.params["dimension"], equation.params["num_keys"]
+    if not equation.params["is_stable"] and len(equation.invars) > keys:
+        raise Unsupported("a sort that leaves the order of ties to XLA")
 
     def sort(*operands: np.ndarray) -> list[np.ndarray]:
         order = np.lexsort(operands[:keys][::-1], axis)
@@ -230,7 +248,8 @@ def _sort(equation: core.JaxprEqn) -> Function:
 
 def _random(equation: core.JaxprEqn) -> Function:
     """New keys and 64 random bits are alike: the hash of a count."""
-    if equation.params.get("bit_width", 64) != 64 or not setting("jax_threefry_partitionable"):
+    layout = equation.params.get("bit_width", 64), equation.params.get("num_streams", 1)
+    if layout != (64, 1) or not setting("jax_threefry_partitionable"):
         raise Unsupported("another layout of random bits")
     shape = equation.params["shape"]
     counts = np.arange(math.prod(shape), dtype=np.uint64).reshape(shape)
@@ -260,14 +279,42 @@ OTHERS: dict[str, Rule] = {
 }
 #: Those whose functions give a list.
 SEVERAL = {"reduce", "sort", "split", "unstack"}
-#: The parameters that the rules follow, or that cannot change a value. A later JAX may add others.
-SETTINGS = {
-    "axes", "axis", "bit_width", "body_jaxpr", "body_nconsts", "branches", "broadcast_dimensions",
-    "computation", "cond_jaxpr", "cond_nconsts", "consts", "dimension", "dimension_numbers",
-    "dimensions", "dtype", "fill_value", "ft_in", "ft_out", "impl", "index_dtype",
-    "indices_are_sorted", "is_stable", "jaxpr", "length", "limit_indices", "linear", "mode",
-    "new_dtype", "new_sizes", "num_carry", "num_consts", "num_keys", "num_streams",
-    "padding_config", "permutation", "precision", "preferred_element_type", "reps", "reverse",
-    "rounding_method", "shape", "sizes", "slice_sizes", "start_indices", "strides",
-    "unique_indices", "unroll", "update_consts", "update_jaxpr", "weak_type", "y",
-}  # fmt: skip
+_SCATTER = "dimension_numbers mode update_jaxpr update_consts indices_are_sorted unique_indices"
+#: By primitive, the parameters that its rule follows, or that cannot change a value. Any other,
+#: such as one that a later JAX adds, must be None.
+PARAMETERS = {
+    name: set(parameters.split())
+    for names, parameters in {
+        "argmax argmin": "axes index_dtype",
+        "bitcast_convert_type": "new_dtype",
+        "broadcast_in_dim": "shape broadcast_dimensions",
+        "concatenate": "dimension",
+        "cond": "branches",
+        "convert_element_type": "new_dtype weak_type",
+        "cumsum": "axis reverse",
+        "dot_general": "dimension_numbers precision preferred_element_type",
+        "dynamic_slice": "slice_sizes",
+        "gather": "dimension_numbers slice_sizes mode fill_value indices_are_sorted unique_indices",
+        "integer_pow": "y",
+        "iota": "dtype shape dimension",
+        "pad": "padding_config",
+        "random_bits": "shape bit_width num_streams",
+        "random_split": "shape",
+        "random_wrap": "impl",
+        "reduce": "computation jaxpr consts dimensions",
+        "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum": "axes",
+        "reshape": "new_sizes dimensions",
+        "rev squeeze": "dimensions",
+        "round": "rounding_method",
+        "scan": "jaxpr length reverse num_consts num_carry ft_in ft_out linear unroll",
+        "scatter scatter-add scatter-max scatter-min": _SCATTER,
+        "slice": "start_indices limit_indices strides",
+        "sort": "dimension num_keys is_stable",
+        "split": "sizes axis",
+        "stack unstack": "axis",
+        "tile": "reps",
+        "transpose": "permutation",
+        "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+    }.items()
+    for name in names.split()
+}

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -13,19 +13,28 @@ import numpy as np
 
 from jaxbiv.errors import InputError
 from jaxbiv.progress import waiting
-from jaxbiv.runtime import cache as disk
+from jaxbiv.runtime.cache import on_disk
 from jaxbiv.runtime.choice import at_top_level, interprets
 from jaxbiv.runtime.compiling import goal_for, jitted
+from jaxbiv.runtime.devices import as_results
+from jaxbiv.runtime.forks import lacks_xla
+from jaxbiv.runtime.indexing import Unsupported
 from jaxbiv.runtime.interpreter import Program, flushed
 from jaxbiv.runtime.plan import Plan
-from jaxbiv.runtime.primitives import Unsupported, dtype_of
+from jaxbiv.runtime.primitives import dtype_of
+from jaxbiv.runtime.recent import Recent
+from jaxbiv.runtime.settings import (
+    as_the_caller,
+    require_float64,
+    standard_settings,
+    under_standard_settings,
+)
+from jaxbiv.runtime.threads import interruptibly, is_main_thread, stop_if_abandoned
 from jaxbiv.runtime.threefry import packed, unpacked
-from jaxbiv.runtime.tracing import setting
 
 T = TypeVar("T")
 #: Each empties something that has been kept from a family's code.
 _FORGETTERS: list[Callable[[], None]] = []
-_SETUP = threading.Lock()
 # Compiling anything at all costs as much as compiling this many more operations.
 _EMPTY = 40
 _OWN_RULE = "Write it with other operations, or give it a jax.custom_jvp."
@@ -51,7 +60,7 @@ def _on_device(value: np.ndarray, is_key: bool) -> jax.Array:
     if is_key:
         return jax.random.wrap_key_data(jax.device_put(unpacked(value)), impl="threefry2x32")
     # A result may be an argument itself, whose memory JAX would share with the caller.
-    return jax.device_put(np.array(value))
+    return as_results(np.array(value))
 
 
 class _Interpreted:
@@ -65,6 +74,8 @@ class _Interpreted:
         self.program = Program(traced.jaxpr)
         #: For each operation, as `interprets` takes it.
         self.work = self.program.work / (self.program.size + _EMPTY)
+        #: What its work is counted against, which must not keep it alive.
+        self.account = object()
 
     def __call__(self, leaves: list[Any]) -> Any:
         results = self.program(*map(_on_host, leaves, self.dtypes))
@@ -73,8 +84,8 @@ class _Interpreted:
 
 def _translated(function: Callable[..., Any], statics: int, args: Any) -> _Interpreted | None:
     """None if it needs XLA. The trace is not kept, nor are its objects scanned as garbage."""
-    collecting = gc.isenabled()
-    gc.disable()
+    if collecting := gc.isenabled():
+        gc.disable()
     try:
         return _Interpreted(jitted(function, statics, None).trace(*args))
     except Unsupported:
@@ -85,13 +96,44 @@ def _translated(function: Callable[..., Any], statics: int, args: Any) -> _Inter
 
 
 @dataclass(eq=False)
-class _Version:
+class _Translation:
     """A program for one signature. Threads that need it wait for the first to prepare it."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
-    is_translated: bool = False
+    is_ready: bool = False
     interpreted: _Interpreted | None = None
-    is_compiled: bool = False
+
+
+@dataclass(eq=False)
+class _Compilation:
+    """Each signature has a `jit` of its own, since JAX keeps compiled code while that lives."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    is_ready: bool = False
+    function: Callable[..., Any] | None = None
+
+
+_translations = Recent[_Translation](128)
+# A solver takes about 30 MB and 400 memory maps, and Linux allows a process 65,530 maps.
+_compilations = Recent[_Compilation](48)
+_under_transforms = Recent[Callable[..., Any]](64)
+_STORES = (_translations, _compilations, _under_transforms)
+# JAX's own traces are dropped whenever so many programs have been.
+_DROPPED_AT_ONCE = 32
+
+
+def _drop_inner_traces() -> None:
+    """JAX keeps a trace of every `jit` inside a program, such as `jnp.where`, for every shape.
+
+    `jax.clear_caches` would drop those too, but with them all that the user has compiled.
+    """
+    if sum(store.dropped for store in _STORES) >= _DROPPED_AT_ONCE:
+        from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+        for store in _STORES:
+            store.dropped = 0
+        trace_to_jaxpr.cache_clear()
+        gc.collect()
 
 
 def _kind(leaf: Any) -> tuple[object, ...]:
@@ -138,50 +180,81 @@ def program(
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        versions: dict[Hashable, _Version] = {}
-        for_goal = cache(partial(jitted, function, statics))
-        _FORGETTERS.extend([versions.clear, for_goal.cache_clear])
+        def signature_of(args: tuple[Any, ...]) -> tuple[Hashable, list[Any]]:
+            leaves, structure = jax.tree.flatten(args[statics:])
+            return (function, args[:statics], structure, *map(_kind, leaves)), leaves
 
-        def interpreted(version: _Version, args: tuple[Any, ...]) -> _Interpreted | None:
-            with version.lock:
-                if not version.is_translated:
+        def interpreted(signature: Hashable, args: tuple[Any, ...]) -> _Interpreted | None:
+            own = _translations.get(signature, _Translation)
+            with own.lock:
+                if not own.is_ready:
                     with waiting(f"Preparing {purpose}"):
-                        version.interpreted = _translated(function, statics, args)
-                    version.is_translated = True
-            return version.interpreted
+                        own.interpreted = _translated(function, statics, args)
+                    own.is_ready = True
+            return own.interpreted
 
-        def by_xla(version: _Version, args: tuple[Any, ...], goal: str | None) -> T:
-            if version.is_compiled:
-                return for_goal(goal)(*args)
-            disk.before_compiling()
-            with _SETUP:
-                compiled = for_goal(goal)
-            with version.lock, waiting(f"Compiling {purpose}"):
-                result = compiled(*args)
-            version.is_compiled = True
-            disk.after_compiling()
-            return result
+        def by_xla(signature: Hashable, args: tuple[Any, ...], goal: str | None) -> T:
+            require_xla()
+            own = _compilations.get((signature, goal), _Compilation)
+
+            def compile_and_call() -> T:
+                own.function = own.function or jitted(function, statics, goal)
+                return own.function(*args)
+
+            with own.lock:
+                if not own.is_ready:
+                    result = compiling(purpose, compile_and_call)
+                    own.is_ready = True
+                    return result
+            return compile_and_call()
 
         def run(*args: Any) -> T:
-            leaves, structure = jax.tree.flatten(args[statics:])
-            signature = (args[:statics], structure, setting("jax_enable_x64"), *map(_kind, leaves))
-            version = versions.get(signature) or versions.setdefault(signature, _Version())
+            stop_if_abandoned()
+            signature, leaves = signature_of(args)
             size = max(map(np.size, leaves), default=0)
             plans = [arg.interpreted for arg in args[:statics] if isinstance(arg, Plan)]
             might = plans[0] if plans else interprets(size)
-            found = interpreted(version, args) if might else None
-            if found and (plans or interprets(found.work, None if steady else version)):
+            found = interpreted(signature, args) if might else None
+            if found and (plans or interprets(found.work, None if steady else found.account)):
                 return found(leaves)
-            return by_xla(version, args, goal_for(size, small, large))
+            result = by_xla(signature, args, goal_for(size, small, large))
+            # Of the ways to wait for a result, only this one notices Ctrl-C.
+            return jax.block_until_ready(result) if is_main_thread() else result
 
         @wraps(function)
         def call(*args: Any) -> T:
-            with _naming_missing_derivatives():
-                return run(*args) if at_top_level() else for_goal(None)(*args)
+            require_float64()
+            _drop_inner_traces()
+            with standard_settings(), _naming_missing_derivatives():
+                if at_top_level():
+                    return run(*args)
+                plain = partial(jitted, function, statics, None)
+                return _under_transforms.get(signature_of(args)[0], plain)(*args)
 
         return call
 
     return decorate
+
+
+def require_xla() -> None:
+    if lacks_xla():
+        raise InputError(
+            "This needs compiled code, which JAX cannot run in a process that was forked after JAX "
+            "had started. Start the workers afresh, as with "
+            "multiprocessing.get_context('spawn').Pool()."
+        )
+
+
+def compiling(purpose: str, call: Callable[[], T]) -> T:
+    """Make a call in which XLA compiles. Its code is kept on disk, and Ctrl-C ends the wait."""
+
+    def kept() -> T:
+        with on_disk():
+            return call()
+
+    require_xla()
+    with waiting(f"Compiling {purpose}"):
+        return interruptibly(as_the_caller(kept))
 
 
 def remembered(function: Callable[..., T]) -> Callable[..., T]:
@@ -193,16 +266,20 @@ def remembered(function: Callable[..., T]) -> Callable[..., T]:
 
 def forget() -> None:
     """Trace every program anew when it is next called."""
+    for store in _STORES:
+        store.clear()
     for forgetter in _FORGETTERS:
         forgetter()
     jax.clear_caches()
 
 
+@under_standard_settings
 def run_once(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)` for a function that may not be the same next time, such as a user's own.
 
     It is traced afresh. If it cannot be traced or interpreted, JAX runs it step by step.
     """
+    require_float64()
     if interprets(0):
         try:
             found = _translated(function, 0, args)
@@ -210,4 +287,5 @@ def run_once(function: Callable[..., T], *args: Any) -> T:
             found = None
         if found and interprets(found.work):
             return found(jax.tree.leaves(args))
+    require_xla()
     return function(*args)

@@ -1,4 +1,6 @@
-"""Uniform random numbers whose values do not depend on how many are drawn."""
+"""Keys and generators from seeds, and uniform numbers that do not depend on how many are drawn."""
+
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -8,17 +10,53 @@ from jax import numpy as jnp
 from jaxbiv.errors import InputError
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.kernels import stored
-from jaxbiv.runtime.threefry import threefry
+from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.settings import under_standard_settings
+from jaxbiv.runtime.threefry import threefry, unpacked
+from jaxbiv.runtime.tracing import fetched, is_traced
+
+# By the number of words in the raw keys of `jax.random.PRNGKey`.
+_KINDS_OF_KEY = {2: "threefry2x32", 4: "rbg"}
 
 
+def _words(seed: Real | int) -> Real:
+    """A seed's two words of 32 bits. Where `jax.random.key` takes the seed, they are its own."""
+    if isinstance(seed, int):
+        if seed >= 2**64:
+            return np.random.SeedSequence(seed).generate_state(2)
+        if seed < -(2**63):
+            raise InputError(f"A seed must be at least -2**63, not {seed}.")
+        seed = np.uint64(seed % 2**64)
+    bits = seed.astype(f"u{max(seed.dtype.itemsize, 4)}").astype(np.uint64)
+    return jnp.stack([bits >> 32, bits]).astype(np.uint32) if is_traced(seed) else unpacked(bits)
+
+
+@under_standard_settings
 def as_key(key: Real | int) -> Array:
-    """A JAX key, from a key or a whole-number seed."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jax.random.key(key)
-    if not hasattr(key, "dtype"):
+    """A JAX key, from a key or a whole-number seed. None of JAX's settings changes it."""
+    is_whole = isinstance(key, int) and not isinstance(key, bool)
+    dtype = getattr(key, "dtype", np.dtype(int if is_whole else object))
+    if not isinstance(dtype, np.dtype) and isinstance(key, Array):
+        return key
+    if dtype.kind in "iu" and not np.shape(key):
+        key = _words(fetched(key))
+    elif dtype != np.uint32 or np.shape(key)[-1] not in _KINDS_OF_KEY:
         raise InputError(f"Expected jax.random.key(...) or a whole-number seed, not {key!r}.")
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return key if typed else jax.random.wrap_key_data(key)
+    return jax.random.wrap_key_data(jax.device_put(key), impl=_KINDS_OF_KEY[np.shape(key)[-1]])
+
+
+def as_generator(seed: int | Sequence[int]) -> np.random.Generator:
+    """NumPy's generator, for what is drawn on the host."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
+
+
+@program("a random key", steady=True)
+def folded(key: Array, number: int) -> Array:
+    """`jax.random.fold_in` for the host, where that would be compiled."""
+    return jax.random.fold_in(key, number)
 
 
 def uniforms(keys: Array, streams: int, n: int, first: int = 0) -> Array:

@@ -22,6 +22,7 @@ from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.programs import program, remembered
+from jaxbiv.runtime.streams import as_key
 from jaxbiv.runtime.tracing import arrays_for, fetched, is_traced
 from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.samplers import RandomCovariates, Sampled
@@ -89,17 +90,13 @@ def _solved(scheme: Scheme, times: Real, targets: Real, first: Real) -> _Solved:
 def _solve(scheme: Scheme, times: Real, first: Real = (np.nan, np.nan)) -> _Solved:
     targets = np.broadcast_to(scheme.fraction or 0.0, 2)
     first = arrays_for(first).asarray(first)
-    return fetched(_solved(scheme.plain.without_numbers, *_placed((times, targets, first))))
-
-
-def _placed(arguments: Real) -> Real:
-    return arguments if is_traced(arguments) else jax.device_put(arguments)
+    return fetched(_solved(scheme.plain.without_numbers, times, targets, first))
 
 
 def _quantiles(
     model: Structure, watch: _Watch, p: Params, matrices: Matrices, q: np.ndarray
 ) -> Real:
-    return fetched(_times(watch, *_placed((model.bare, model.for_bare(p), matrices, q))))
+    return fetched(_times(watch, model.bare, model.for_bare(p), matrices, q))
 
 
 def _rough(model: Structure, scheme: Scheme, p: Params, matrices: Matrices) -> _Solved:
@@ -145,7 +142,7 @@ def _of_design(model: Model, watch: _Watch, p: Params, matrices: Matrices) -> Re
 def _parts(model: Model, sampled: Sampled) -> Iterator[Matrices]:
     count = max(_PART_ROWS // sampled.n, 1)
     for first in range(0, -(-_PARTS * _PART_ROWS // sampled.n), count):
-        matrices = bind(model, sampled(jax.random.key(0), first + np.arange(count)))[1]
+        matrices = bind(model, sampled(as_key(0), first + np.arange(count)))[1]
         yield {target: a.reshape(-1, a.shape[-1]) for target, a in matrices.items()}
 
 

@@ -12,6 +12,7 @@ from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.errors import InputError, look_up
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.fresh import Fresh, Trace
+from jaxbiv.runtime.streams import as_key
 from jaxbiv.runtime.tracing import fetched
 
 #: `sampler(key, n)` gives a dict of numeric columns.
@@ -109,19 +110,18 @@ class Sampled:
 
     def __init__(self, sampler: Sampler, n: int) -> None:
         self.sampler, self.n = sampler, n
-        self.trace = Trace.of(lambda key: _of_numbers(sampler(key, n)), jax.random.key(0))
+        self.trace = Trace.of(lambda key: _of_numbers(sampler(key, n)), as_key(0))
         self._columns = Fresh(partial(_replicates, self.trace))
 
     def __call__(self, key: Real, indices: np.ndarray) -> Covariates:
         """The covariates of the replicates `indices`."""
-        columns = fetched(self._columns(key, jax.device_put(indices)))
+        columns = fetched(self._columns(key, indices))
         return Covariates.of(columns, (len(indices), self.n))
 
     @cached_property
     def pooled(self) -> Covariates:
         """Enough samples to show every level."""
-        key = jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
-        return self(key, np.arange(-(-_POOLED_ROWS // self.n)))
+        return self(as_key(0), np.arange(-(-_POOLED_ROWS // self.n)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampled, (self.sampler, self.n)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import numbers
-from jaxbiv.errors import InputError, check_count
+from jaxbiv.errors import InputError, check_count, check_flag
 from jaxbiv.parameters import Real
 from jaxbiv.public import Public
 
@@ -41,6 +41,7 @@ class Scheme(Public):
     risks: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "common", check_flag("common", self.common))
         if (self.fraction is None) == (getattr(self, self.setting) is None):
             raise InputError(f"{type(self).__name__} takes {self.setting} or fraction: give one.")
         key = self.setting if self.fraction is None else "fraction"

@@ -25,7 +25,8 @@ from jaxbiv.progress import waiting
 from jaxbiv.runtime.chunks import in_chunks
 from jaxbiv.runtime.forward import with_fast_math
 from jaxbiv.runtime.plan import Plan, padded_size, pass_work
-from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.programs import program, run_once
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key, uniforms
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.simulation import fractions
@@ -116,7 +117,7 @@ class Source:
         sampled = Sampled(covariates, n) if callable(covariates) else None
         rows: Covariates | Coded | None
         if callable(covariates):
-            typical = covariates(jax.random.key(0), fractions.QUANTILES)
+            typical = run_once(lambda key: covariates(key, fractions.QUANTILES), as_key(0))
             rows = Covariates.of(typical, (fractions.QUANTILES,))
         else:
             rows = (
@@ -198,6 +199,7 @@ class Source:
 
 
 @waiting("Simulating")
+@under_standard_settings
 def simulate(
     key: Real,
     model: Model,

@@ -7,6 +7,7 @@ from jaxbiv.checks import refuse
 from jaxbiv.models import measures
 from jaxbiv.models.univariate import Joint, after
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.streams import folded
 
 _AT_ONCE = 2**16
 # Pairs are drawn until they outlive their entries, which may take this many draws for each.
@@ -30,7 +31,7 @@ def outliving(key: Real, joint: Joint, entries: np.ndarray, count: int) -> np.nd
         needs = np.cumsum((count - done) / chance)
         rows = np.searchsorted(needs, (np.arange(_AT_ONCE) + 0.5) / _AT_ONCE * needs[-1])
         local = jax.tree.map(lambda a, rows=rows: a[rows] if np.ndim(a) else a, joint.local)
-        own = measures.sample(_AT_ONCE, joint._replace(local=local), jax.random.fold_in(key, turn))
+        own = measures.sample(_AT_ONCE, joint._replace(local=local), folded(key, turn))
         drawn = np.asarray(own).T
         kept = np.all(drawn > entries[:, rows], axis=0)
         rows, drawn = rows[kept], drawn[:, kept]

@@ -1,11 +1,14 @@
 """Compiled code on disk. Each run is a new process, with a home of its own."""
 
 import os
+import zlib
 
+import jax
 import pytest
 
 import jaxbiv as jb
 from jaxbiv.runtime import cache
+from jaxbiv.runtime.programs import program
 from tests.support import python
 
 SCRIPT = """
@@ -61,7 +64,8 @@ def test_the_user_s_own_jax_cache_wins(run, tmp_path):
     run(JAX_COMPILATION_CACHE_DIR=str(own), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     assert list(tmp_path.iterdir()) == [own] and list(own.iterdir())
     late = tmp_path / "late"
-    run(f"program('a')(abs)(1.0); jax.config.update('jax_compilation_cache_dir', {str(late)!r})")
+    setup = f"program('a')(abs)(1.0); jax.config.update('jax_compilation_cache_dir', {str(late)!r})"
+    run(setup, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     assert list(late.iterdir())
 
 
@@ -70,14 +74,16 @@ def test_a_home_that_cannot_be_written_to_is_no_error(run, tmp_path):
     assert run(home=home) == 0
 
 
-def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch):
-    for name, used in (("a-cache", 3), ("b-cache", 1), ("c-cache", 2), ("notes.txt", 0)):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (used, 0))
-    monkeypatch.setattr(cache, "_ours", [tmp_path])
-    monkeypatch.setattr(cache, "LIMIT", 250)
-    cache.after_compiling()
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache", "notes.txt"]
+def test_the_entries_used_longest_ago_make_room_and_jax_is_left_as_it_was(tmp_path, monkeypatch):
+    # With no record of its last use, as a killed process leaves it.
+    (old := tmp_path / "old-cache").write_bytes(zlib.compress(os.urandom(100_000)))
+    monkeypatch.setattr(cache, "_named", tmp_path)
+    monkeypatch.setattr(cache, "LIMIT", old.stat().st_size + 1)
+    monkeypatch.setenv("JAXBIV_RUN", "compile")
+    before = jax.config.values
+    assert program("a test")(lambda x: x + 1)(1.0) == 2
+    assert list(tmp_path.glob("*-cache")) and not old.exists()
+    assert jax.config.values == before
 
 
 def test_a_cache_that_others_can_write_to_is_refused(tmp_path):

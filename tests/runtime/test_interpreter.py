@@ -62,18 +62,25 @@ CASES = {
         EDGES[None],
         EDGES[:, None],
     ),
-    "next": (lambda x: [lax.nextafter(x, 2 * x), lax.clamp(-1.0, x, x[::-1])], A),
+    "limits": (lambda x: [lax.clamp(-1.0, x, x[::-1]), 1 / lax.sign(-x)], EDGES),
+    "a constant below the range of full precision": (lambda x: jnp.log(x + 1e-320), EDGES),
+    "division by zero": (
+        lambda x: [f(x.astype(t), (x // 9).astype(t)) for f in (lax.div, lax.rem) for t in "lB"],
+        WHOLE,
+    ),
     "whole numbers": (
         lambda x, y: [f(x, y) for f in BINARY + BITS] + [~x, x // y],
         WHOLE[None],
         WHOLE[:, None],
     ),
     "shifts": (
-        lambda x: [f(x.astype(t), t(3)) for f in SHIFTS for t in (np.int64, np.uint32)],
+        lambda x: [
+            f(x.astype(t), (11 * x[::-1]).astype(t)) for f in SHIFTS for t in (int, np.uint32)
+        ],
         WHOLE,
     ),
     "conversions": (
-        lambda x: [x.astype(np.int32), x.astype(bool) * 1.0, x[:-1].view(np.uint64)],
+        lambda x: [[x.astype(t) for t in "bBilL"], x.astype(bool) * 1.0, x[:-1].view(np.uint64)],
         EDGES,
     ),
     "choices": (
@@ -188,6 +195,11 @@ def test_those_cases_hold_every_primitive_that_has_a_rule():
         lambda x: x.astype(np.float32) * 3,
         lambda x: lax.select_n(x.astype(int), *[x] * 70),
         lambda x: jax.random.uniform(jax.random.wrap_key_data(x[:2].astype(np.uint32)), dtype="f4"),
+        lambda x: x.at[:2].apply(jnp.reciprocal),
+        lambda x: x.at[np.array([0, 7])].get(mode=lax.GatherScatterMode.ONE_HOT),
+        lambda x: jnp.dot(x, x, precision="F32_F32_F32"),
+        lambda x: lax.sort((x, -x), is_stable=False),
+        lambda x: jnp.nextafter(0.0, x),
         lambda x: jax.debug.print("{}", x),
         lambda x: lax.reduce(x, 0.0, lambda a, b: a + 2 * b, (0,)),
     ],
@@ -197,8 +209,9 @@ def test_what_is_not_covered_is_refused(function):
         Program(jax.make_jaxpr(function)(np.ones(3)))
 
 
-def test_a_setting_that_a_later_jax_adds_is_refused():
+@pytest.mark.parametrize("name", ["base", "axis"])
+def test_a_parameter_that_a_later_jax_adds_is_refused(name):
     traced = jax.make_jaxpr(jnp.exp)(1.0)
     (equation,) = traced.jaxpr.eqns
     with pytest.raises(primitives.Unsupported):
-        Program(traced.jaxpr.replace(eqns=[equation.replace(params={"base": 10})]))
+        Program(traced.jaxpr.replace(eqns=[equation.replace(params={name: 0})]))

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxbiv as jb
 from jaxbiv import progress
 from jaxbiv.runtime import choice, programs
+from jaxbiv.runtime.recent import Recent
 from tests.families import WEIBULLS
 from tests.support import compilations, python
 
@@ -25,7 +26,7 @@ P = WEIBULLS | {"theta": 1.0}
 def afresh(monkeypatch):
     """The choice is automatic, and earlier tests' work does not count towards it."""
     monkeypatch.delenv("JAXBIV_RUN", raising=False)
-    monkeypatch.setattr(choice, "_spent", {})
+    monkeypatch.setattr(choice, "_spent", Recent(1024))
 
 
 @pytest.fixture

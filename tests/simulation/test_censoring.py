@@ -121,3 +121,8 @@ def test_under_type_ii_a_rate_has_its_exact_distribution():
     rates = result.replicates().query("parameter == 'rate1'")["estimate"]
     assert stats.kstest(8 / rates, stats.gamma(8).cdf).pvalue > 0.001
     assert np.isfinite(jb.load_study(result.folder).sample(0, 1).upper1).sum() == 8
+
+
+def test_common_is_a_bool():
+    with pytest.raises(jb.InputError, match="common must be True or False"):
+        jb.censoring.Fixed(1.0, common="no")
