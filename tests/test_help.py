@@ -59,9 +59,9 @@ def test_the_walk_reaches_the_results():
 def test_a_ranking_adds_only_documented_names_to_a_data_frame(clayton):
     ranking = jb.compare([clayton])
     added = {name: own for name, own in vars(type(ranking)).items() if name[0] != "_"}
-    assert set(added) == {"to_frame", "to_latex"}
-    for name, method in added.items():
-        assert faults(Entry(name, method, is_method=True), REFERENCE) == []
+    assert set(added) - set(dir(type(ranking).__base__)) == {"to_frame"}
+    for name in ("to_frame", "to_latex"):
+        assert faults(Entry(name, added[name], is_method=True), REFERENCE) == []
 
 
 GOOD = "Add.\n\nArgs:\n    a, b: Numbers.\n    **rest:\n        More.\n\nReturns:\n    The sum."

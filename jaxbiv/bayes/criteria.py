@@ -13,6 +13,7 @@ from jaxbiv.bayes.record import Draws
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import warn
+from jaxbiv.export import fixed_text
 from jaxbiv.progress import waiting
 
 
@@ -60,12 +61,12 @@ class Criterion(Tabulated):
 
     def _parts(self) -> list[Part]:
         name = "WAIC" if self.pareto_k is None else "Leave-one-out cross-validation"
-        return [name, self.to_frame().map("{:.2f}".format)]
+        return [name, self.to_frame().map(fixed_text, decimals=2)]
 
     def __repr__(self) -> str:
         return (
-            f"elpd {self.elpd:.2f} (se {self.stderr:.2f}), "
-            f"{self.effective_parameters:.2f} effective parameters"
+            f"elpd {fixed_text(self.elpd, 2)} (se {fixed_text(self.stderr, 2)}), "
+            f"{fixed_text(self.effective_parameters, 2)} effective parameters"
         )
 
 

@@ -74,14 +74,14 @@ class TestResult(Tabulated):
         caution = [f"Caution: {self.caution}."] if self.caution else []
         if np.ndim(self.pvalue):
             return [str(self), *caution]
-        return [self.method, self.to_frame().drop(columns=["method", "caution"]), *caution]
+        table = self.to_frame().drop(columns=["method", "caution"])
+        return [self.method, table if self.pvalue else table.assign(pvalue="<1e-300"), *caution]
 
     def __str__(self) -> str:
         if np.ndim(self.pvalue):
             return f"{self.method} on {len(self.pvalue):,} replicates, against {self.reference}"
-        return (
-            f"{self.method}: {self.statistic:.4g} against {self.reference}, p = {self.pvalue:.4g}"
-        )
+        pvalue = "< 1e-300" if self.pvalue == 0 else f"= {self.pvalue:.4g}"
+        return f"{self.method}: {self.statistic:.4g} against {self.reference}, p {pvalue}"
 
 
 def _chi_square(statistic: np.ndarray, df: int) -> np.ndarray:

@@ -88,7 +88,7 @@ class StudyResult(StoredStudy, Displayed):
         Returns:
             A `tabular` that needs the booktabs package.
         """
-        return export.latex(self.brief(measures))
+        return export.to_latex(self.brief(measures))
 
     def brief(self, measures: Sequence[str] = ("bias", "mse", "coverage")) -> pd.DataFrame:
         """The summary as text for a reader: the axes that vary, and these measures."""

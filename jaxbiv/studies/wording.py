@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxbiv.display import Part, Prose
-from jaxbiv.export import cell_text
+from jaxbiv.export import cell_text, fixed_text
 from jaxbiv.studies import findings
 from jaxbiv.studies.findings import HIGH, LOW, MATERIAL_BIAS, RISK, UNCHECKED
 from jaxbiv.studies.tally import Tables
@@ -32,7 +32,11 @@ def place(axes: Mapping[Any, Any]) -> str:
 
 
 def _span(values: pd.Series) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.3f}" for end in (values.min(), values.max())))
+    return " to ".join(dict.fromkeys(fixed_text(end) for end in (values.min(), values.max())))
+
+
+def _per_cent(share: float) -> str:
+    return f"{fixed_text(100 * share, 2)}%"
 
 
 def _in_se(ratio: float) -> str:
@@ -135,7 +139,7 @@ class Wording:
                 f"{checks}.{skipped}"
             )
             gaps = found.assign(worst=found["value"], gap=abs(found["value"] - found["expected"]))
-            yield from self._grouped(gaps, "{:.3f}".format, harmful)
+            yield from self._grouped(gaps, fixed_text, harmful)
 
     def _tests(self) -> Iterator[Part]:
         tests = self.tables.tests
@@ -180,9 +184,7 @@ class Wording:
         yield Prose(f"{failed} of {counted(total, 'fit')} failed{ending}")
         if len(found):
             shares = {"worst": found["value"], "gap": found["value"]}
-            yield from self._grouped(
-                found.assign(finding=kinds, **shares), "{:.2%}".format, "fit failed"
-            )
+            yield from self._grouped(found.assign(finding=kinds, **shares), _per_cent, "fit failed")
 
     def sections(self) -> list[list[Part]]:
         """Coverage, any tests, bias and failures. Each starts with its verdict."""
