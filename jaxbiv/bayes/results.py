@@ -27,7 +27,8 @@ from jaxbiv.parameters import Real
 from jaxbiv.progress import waiting
 from jaxbiv.public import described
 from jaxbiv.results.arguments import ARGUMENTS
-from jaxbiv.runtime.streams import as_key
+from jaxbiv.runtime.programs import compiling
+from jaxbiv.runtime.streams import as_key, folded
 
 # A curve's draws are held for this many rows and times at once.
 _BLOCK_ROWS = 1024
@@ -275,8 +276,11 @@ class Posterior(BatchPosterior):
                 )
             return law.expand((n,)).sample(key)
 
-        keys = jax.random.split(as_key(key), self.record.diverged.size)
-        return np.asarray(jax.jit(jax.vmap(one))(keys, self.record.thinned()))
+        def for_each_draw(key: Real, draws: dict[str, Real]) -> Real:
+            return jax.vmap(one)(jax.random.split(key, self.record.diverged.size), draws)
+
+        given = as_key(key), self.record.thinned()
+        return np.asarray(compiling("the sampler of pairs", lambda: jax.jit(for_each_draw)(*given)))
 
     @waiting("Sampling bootstrap posteriors")
     def bootstrap_stderr(
@@ -297,7 +301,7 @@ class Posterior(BatchPosterior):
         for first, sample in enumerate(
             bootstrap.by_pairs(self.data, self.record.matrices, replicates, seed)
         ):
-            key = jax.random.fold_in(jax.random.key(seed), first)
+            key = folded(as_key(seed), first)
             found = BatchPosterior(self.record.resample(*sample, key))
             estimates.append(pd.DataFrame(found.estimate(kind))[found.converged])
             statuses.append(found.status)

@@ -13,6 +13,7 @@ import typer
 
 from jaxbiv.cli.terminal import say
 from jaxbiv.errors import InputError
+from jaxbiv.runtime.threads import exit_at_once
 from jaxbiv.version import __version__
 
 FAILED, BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 1, 2, 3, 130
@@ -47,7 +48,7 @@ Shared = Annotated[bool, _option("One set of coefficients for both sides.", "--s
 Ratio = Annotated[float | None, _option("The linear law's constant: t2 >= ratio t1.")]
 Df = Annotated[int | None, _option("The student law's degrees of freedom; by default 4.")]
 Cuts = Annotated[Text, _option("A piecewise margin's cuts, with commas between.")]
-Seed = Annotated[int, _option("The random seed.", min=0, max=2**63 - 1)]
+Seed = Annotated[int, _option("The random seed.", min=0)]
 Force = Annotated[bool, _option("Replace a file that is not an earlier output.", "--force")]
 Quiet = Annotated[bool, _option("Show no progress.", "--quiet")]
 Truth = Annotated[list[str], _option("The parameters, as NAME=VALUE,NAME=VALUE.")]
@@ -340,7 +341,12 @@ def main() -> None:
     try:
         app(prog_name="jaxbiv")
     except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+        exit_at_once(INTERRUPTED)
+    except SystemExit as stop:
+        # Typer turns Ctrl-C into this.
+        if stop.code == INTERRUPTED:
+            exit_at_once(INTERRUPTED)
+        raise
     except Exception as error:
         if os.environ.get("JAXBIV_TRACEBACK"):
             raise

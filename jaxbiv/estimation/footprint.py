@@ -10,9 +10,8 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.solver import MAX_ITERATIONS, solve
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
-from jaxbiv.runtime import cache as disk
 from jaxbiv.runtime.plan import Plan, power_below
-from jaxbiv.runtime.programs import remembered
+from jaxbiv.runtime.programs import compiling, remembered
 
 # The pairs in the batch that is compiled for its figure. It has as large a share of them in the
 # solver's lanes as any larger batch.
@@ -25,8 +24,8 @@ def _bytes_a_pair(plan: Plan, model: Structure, structure: Any, shapes: tuple[An
         return solve("newton", plan, model, data, matrices, None, count, MAX_ITERATIONS)
 
     data, matrices = jax.tree.unflatten(structure, shapes)
-    disk.before_compiling()
-    used: Any = jax.jit(fit).lower(data, matrices, np.int64(1)).compile().memory_analysis()
+    lowered = jax.jit(fit).lower(data, matrices, np.int64(1))
+    used: Any = compiling("a trial batch", lowered.compile).memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
     return -(-total // (shapes[0].shape[0] * shapes[0].shape[1]))
 

@@ -31,6 +31,7 @@ from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime.choice import ONCE, TURNS
+from jaxbiv.runtime.devices import as_results
 from jaxbiv.runtime.forward import with_fast_math
 from jaxbiv.runtime.plan import Plan, pass_work
 from jaxbiv.runtime.programs import program
@@ -321,4 +322,4 @@ def maximize(
     if is_traced(arrays):
         return named(model, arrays if data.shape[:-1] else jax.tree.map(lambda a: a[0], arrays))
     rows = slice(None) if data.shape[:-1] else 0
-    return jax.device_put(named(model, jax.tree.map(lambda a: np.asarray(a)[rows], arrays), np))
+    return as_results(named(model, jax.tree.map(lambda a: np.asarray(a)[rows], arrays), np))

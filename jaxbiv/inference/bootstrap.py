@@ -23,7 +23,7 @@ from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
-from jaxbiv.runtime.streams import as_key
+from jaxbiv.runtime.streams import as_generator, as_key, folded
 from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
@@ -111,13 +111,6 @@ def check_failures(status: np.ndarray, what: str = "fits") -> None:
     )
 
 
-def _generator(seed: int | Sequence[int]) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.") from None
-
-
 def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
     size = max(_BLOCK_PAIRS // n, 1)
     for first in range(0, check_count("replicates", replicates, 2), size):
@@ -133,7 +126,7 @@ def by_pairs(
     data: Pairs, matrices: Matrices, replicates: int, seed: int | Sequence[int]
 ) -> Iterator[Batch]:
     """Draw whole pairs with replacement. A pair of weight w stands for w pairs."""
-    random, data = _generator(seed), data.times_only
+    random, data = as_generator(seed), data.times_only
     for _, count in _blocks(replicates, data.n):
         if data.weights is None:
             rows = random.integers(data.n, size=(count, data.n))
@@ -148,7 +141,7 @@ def by_pairs(
 @assumes("The bootstrap of clusters", COMPOSITE)
 def by_clusters(data: Pairs, matrices: Matrices, replicates: int, seed: int) -> Iterator[Batch]:
     """Draw whole clusters with replacement."""
-    random, weights = _generator(seed), np.ones(data.n) if data.weights is None else data.weights
+    random, weights = as_generator(seed), np.ones(data.n) if data.weights is None else data.weights
     counted = np.bincount(data.cluster, weights) > 0
     for _, count in _blocks(replicates, data.n):
         drawn = np.zeros((count, len(counted)))
@@ -192,10 +185,10 @@ def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme) -> Ite
 
 def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
     """Of the fitted model at the data's covariates and entry times, as (2, count, pairs)."""
-    model, key, coded = record.model, jax.random.key(seed), Coded(record.matrices)
+    model, key, coded = record.model, as_key(seed), Coded(record.matrices)
     if has(record.data, Feature.ENTRY):
         joint = joint_at(model, record.params, coded)
-        return outliving(jax.random.fold_in(key, first), joint, record.data.entries, count)
+        return outliving(folded(key, first), joint, record.data.entries, count)
     source = Source.of(model, record.params, record.data.n, None, coded, latent=True)
     return np.array(source.pairs(key, first, count).bounds[::2])
 
@@ -207,7 +200,7 @@ def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
 )
 def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
     """Draw from the fitted model, and observe the draws as the data were."""
-    whole, random = unweighted(record), _generator(check_count("seed", seed, 0, 2**63 - 1))
+    whole, random = unweighted(record), as_generator(check_count("seed", seed, 0))
     for first, count in _blocks(replicates, whole.data.n):
         times = _lifetimes(whole, seed, first, count)
         yield Batch(observed_like(whole.model, whole.data, times, random), whole.matrices)

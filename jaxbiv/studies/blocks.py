@@ -18,6 +18,7 @@ from jaxbiv.inference.prediction import QUANTITIES
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import refresh
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.streams import folded
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import estimating, truths
 from jaxbiv.studies.estimating import Estimated
@@ -106,7 +107,7 @@ def _estimated(
     if callable(estimator.method):
         return estimating.users_own(estimator.method, on_host(samples.data), methods), None
     if estimator.method == "bayes":
-        own_key = jax.random.fold_in(key, _SAMPLER_STREAM)
+        own_key = folded(key, _SAMPLER_STREAM)
         found = estimating.bayesian(samples, estimator.options, methods, own_key, first)
         status = np.where(samples.unusable, Status.INVALID_INPUT, found.status)
         return found._replace(status=status), None

@@ -135,7 +135,7 @@ def bayesian(
 def users_own(function: Callable[[Pairs], Any], data: Pairs, methods: Methods) -> Estimated:
     traced = methods.kept(id(function), lambda: Fresh(jax.vmap(lambda own: function(own))))
     try:
-        result = jax.device_get(traced(jax.device_put(data)))
+        result = jax.device_get(traced(data))
     except jax.errors.JAXTypeError as error:
         raise InputError(f"It must be written with jax.numpy. JAX said: {error}") from error
     values, errors = result if isinstance(result, tuple) and len(result) == 2 else (result, {})

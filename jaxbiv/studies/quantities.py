@@ -49,7 +49,7 @@ def _over_rows(function: Callable[..., Any], rows: np.ndarray, *more: Any) -> An
     for first in range(0, count, size):
         own = np.minimum(np.arange(first, first + size), count - 1)
         part = jax.tree.map(lambda a: a[own * len(a) // count], (rows, *more))  # noqa: B023
-        parts.append(jax.device_get(function(*jax.device_put(part))))
+        parts.append(jax.device_get(function(*part)))
     return jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
 
 

@@ -43,7 +43,6 @@ def traces(monkeypatch):
 
 
 def test_an_analysis_of_one_data_set_compiles_nothing(eyes):
-    jax.random.key(0)
     with compilations() as names:
         fit = jb.fit(jb.model("frank", "loglogistic", formula="adult"), eyes)
         model, p, adult = fit.model, fit.params, {"adult": 1}
