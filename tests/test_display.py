@@ -80,12 +80,12 @@ def test_a_fit_says_which_member_each_side_is(tmp_path):
         jb.load_fit(ROOT / "tests" / "formats" / "fit-2-members.json").data.members == data.members
     )
     assert jb.read_pairs(DIABETIC, member="trt").members == ("trt = 0", "trt = 1")
-    assert jb.Pairs.from_long(table).members[0] == "the first row of each id"
+    assert jb.Pairs.from_long(table, row_order=True).members[0] == "the first row of each id"
     assert jb.Pairs.from_clusters(table).members is None
 
 
 def test_labels_do_not_stop_samples_from_being_stacked():
-    long = jb.Pairs.from_long({"id": [1, 1], "time": [2.0, 3.0], "status": [1, 0]})
+    long = jb.Pairs.from_long({"id": [1, 1], "time": [2.0, 3.0], "status": [1, 0]}, row_order=True)
     wide = jb.Pairs.right_censored([4.0], [1], [5.0], [0])
     assert jax.tree.map(lambda *both: np.stack(both), long, wide).shape == (2, 1)
 
@@ -194,8 +194,6 @@ def test_a_batch_shows_the_spread_of_its_estimates(eyes):
     assert_allclose([float(text) for text in rows(batch)[-1][1:]], wanted, 1e-3)
 
 
-def test_a_frame_of_unordered_members_warns_that_it_has_sides():
+def test_a_notebook_says_that_members_come_in_no_order():
     data = jb.Pairs.from_clusters(pd.read_csv(DIABETIC))
     assert "no order" in data._repr_html_()
-    with pytest.warns(jb.FitWarning, match="would have two sides"):
-        data.to_frame()

@@ -254,8 +254,7 @@ def test_what_would_pass_for_something_else_is_said():
         fitted("np.arange(12)", FRAME)
     with pytest.raises(jb.InputError, match=r"'age' is missing.*age \(column 2\)"):
         fitted("age", FRAME[["age", "age"]])
-    with pytest.warns(jb.FitWarning, match="t1, weights"):
-        frame = jb.Pairs.complete(TIMES, TIMES, {"t1": AGE, "weights": AGE}).to_frame()
+    frame = jb.Pairs.complete(TIMES, TIMES, {"t1": AGE, "weights": AGE}).to_frame()
     assert_allclose(frame["t1"], TIMES)
     assert jb.read_pairs(frame).weights is None
 

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 
@@ -42,9 +40,7 @@ def test_bootstraps_agree_with_the_information(regression):
 def with_events(first, second):
     """A resample has no maximum unless it holds one of each side's few events."""
     t, i = np.arange(1.0, 41), np.arange(40)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*censored at its partner's event")
-        data = jb.Pairs.right_censored(t, i < first, t, i[::-1] < second)
+    data = jb.Pairs.right_censored(t, i < first, t, i[::-1] < second, check=False)
     return jb.fit(PLAIN, data)
 
 

@@ -30,7 +30,7 @@ def test_a_merged_value_holds_for_every_cell_under_it(read, hidden):
 
 def test_a_pair_s_id_and_weight_may_be_merged_over_its_rows(read):
     rows = [["id", "time", "event", "weights"], ["p", 1, 1, 3], [None, 2, 0, None]]
-    data = read(workbook(rows, "A2:A3", "D2:D3"))
+    data = read(workbook(rows, "A2:A3", "D2:D3"), row_order=True)
     assert np.array_equal([*data.bounds, data.weights], [[1], [1], [2], [np.inf], [3]])
 
 

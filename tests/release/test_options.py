@@ -79,6 +79,7 @@ def test_from_long_takes_the_options_of_read_pairs():
     assert observed(data) == observed(jb.Pairs.left_censored(T1 - 1, D1, T2, D2, signed=True))
     assert list(data.covariates) == ["x"]
     table = table.assign(time=[f"{t:.5f}".replace(".", ",") for t in np.r_[T2, T1]])
+    table = table.drop(columns="status")
     data = jb.Pairs.from_long(table, "who", "arm", event=None, complete=True, decimal=",")
     assert observed(data) == observed(jb.Pairs.complete(T1, T2))
 
