@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -107,3 +108,31 @@ def test_study_plots(ax):
     assert plots.estimates(result, "rate1", 3).patches[0].get_data().values.sum() == 40
     with pytest.raises(jb.InputError, match="Did you mean 'rate1'|Did you mean 'rate2'"):
         plots.performance(result, "rate")
+
+
+def test_plots_take_one_pair_s_covariates_by_keyword_or_say_so(ax):
+    data = jb.Pairs.intervals(*by_hand.sample("right", 40).bounds, {"x": np.arange(40) % 2})
+    model = jb.model("clayton", "exponential", formula="x")
+    fit, held, one = (
+        jb.fit(model, data),
+        jb.sensitivity(model, data, [0.2]),
+        pd.DataFrame({"x": [1]}),
+    )
+    for plot, result in ((plots.contours, fit), (plots.sensitivity, held), (plots.profile, fit)):
+        with pytest.raises(jb.InputError, match="takes covariates by keyword"):
+            plot(result, one)
+    for plot, result in ((plots.sensitivity, held), (plots.hazard, fit), (plots.contours, fit)):
+        # As many rows as the contours' grid has would broadcast against it.
+        with pytest.raises(jb.InputError, match="for one pair only"):
+            plot(result, covariates={"x": np.arange(110) % 2}, ax=ax)
+    drawn = plots.contours(fit, "survival", covariates=one, ax=plots.figure().subplots())
+    t1, t2 = drawn.collections[0].get_paths()[4].vertices.T
+    assert_allclose(fit.model.sf(fit.params, t1, t2, one), 0.5, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "plot", [plots.trace, plots.density, plots.performance, plots.zip_plot, plots.nested_loop]
+)
+def test_a_plot_names_the_result_that_it_needs(plot, clayton):
+    with pytest.raises(jb.InputError, match="This draws a .*, and not Fit"):
+        plot(clayton, "theta")

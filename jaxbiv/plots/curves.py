@@ -11,7 +11,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES, FirstEvents
 from jaxbiv.diagnostics import incidence, nonparametric
 from jaxbiv.errors import InputError
-from jaxbiv.models.binding import Coded
+from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.parameters import Params, Real
 from jaxbiv.results.cox import CoxFit
@@ -27,6 +27,7 @@ Fitted: TypeAlias = "Fit | Posterior | CoxFit"
 # Curves of a regression are averaged over at most this many distinct rows of covariates, or over
 # the smaller number where each point is an integral.
 _ROWS, _ROWS_OF_INTEGRALS = 1000, 100
+_ONE_PAIR = "Give covariates for one pair only, and call this again for each other."
 
 
 def weights_of(data: Pairs) -> np.ndarray:
@@ -52,6 +53,14 @@ def require_converged(fit: Fitted) -> None:
         raise InputError("This draws one sample, not a batch: fit data.replicate(i).")
     if not fit.converged:
         raise InputError(f"There is nothing to draw. {fit.status.message}")
+
+
+def of_one_pair(fit: Fitted, covariates: AtCovariates) -> Coded:
+    """The covariates as the fit's formulas code them."""
+    matrices = bind(fit.model, covariates)[1]
+    if any(np.size(a) != np.shape(a)[-1] for a in matrices.values()):
+        raise InputError(_ONE_PAIR)
+    return Coded({target: np.reshape(a, (1, -1)) for target, a in matrices.items()})
 
 
 def point(fit: Fitted) -> Params:
@@ -99,12 +108,12 @@ class Curve(NamedTuple):
     side: int | None = None
 
     def table(self, fit: Fitted, t: Real, **options: Any) -> "pd.DataFrame":
+        if not hasattr(fit, "predict"):
+            raise InputError("These estimates give no curve with a band. Fit the model by jb.fit.")
         side: dict[str, Any] = {"side": self.side} if self.side else {}
         table = fit.predict(self.quantity, t=t, **side, **options)
         if len(table) != np.size(t):
-            raise InputError(
-                "Give covariates for one pair only, and call this again for each other."
-            )
+            raise InputError(_ONE_PAIR)
         return table
 
     def mean(self, fit: Fitted, t: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxbiv.inference.wald import normal_cutoff, tail_probability
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.plots import curves
 from jaxbiv.plots.curves import Curve, Empirical, Fitted, grid, require_converged, span, weights_of
-from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, check_text, legend, literal
 from jaxbiv.public import described
 from jaxbiv.results.cox import CoxFit
 
@@ -36,14 +36,18 @@ _described = described(
 )
 
 
+def _check_labels(labels: Sequence[str]) -> None:
+    if np.ndim(labels) != 1 or len(labels) < 2:
+        raise InputError(f"Give a label for each of the two sides, not {labels!r}.")
+
+
 def _labels(fit: Fitted, labels: Sequence[str]) -> Sequence[str]:
     return ("All members",) * 2 if fit.data.exchangeable and labels is SIDES else labels
 
 
 def _look(curve: Curve, labels: Sequence[str]) -> tuple[str, str]:
     """A curve's colour and label."""
-    if isinstance(labels, str) or len(labels) < 2:
-        raise InputError(f"Give a label for each of the two sides, not {labels!r}.")
+    _check_labels(labels)
     if curve.side is None:
         return COLOURS[2], "Event-free"
     return COLOURS[curve.side - 1], literal(labels[curve.side - 1])
@@ -195,14 +199,19 @@ def contours(
     Returns:
         The axes.
     """
+    check_text("kind", kind)
     check_names("kind of contour", [kind], ["density", "survival"])
     require_converged(fit)
+    _check_labels(labels)
+    if isinstance(fit, CoxFit):
+        raise InputError("Contours need parametric margins, as from jb.fit. Use plots.survival.")
+    coded = curves.of_one_pair(fit, covariates)
     ax = axes(ax, f"{labels[0]} time", f"{labels[1]} time")
     data = fit.data.pooled
     data = data.take(np.flatnonzero(weights_of(data)))
     x, y = grid(data, 1, points=110), grid(data, 2, points=111)[1:]
     function = fit.model.pdf if kind == "density" else fit.model.sf
-    z = np.asarray(function(curves.point(fit), x[None], y[:, None], covariates))
+    z = np.asarray(function(curves.point(fit), x[None], y[:, None], coded))
     levels = np.linspace(0.1, 0.9, 9)
     if kind == "density":
         levels = np.unique(
@@ -294,6 +303,7 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
     """
     if not hasattr(fit, "profile"):
         raise InputError(f"A profile needs one fit by jb.fit, and not {type(fit).__name__}.")
+    check_text("parameter", parameter)
     table = fit.profile(parameter)
     ax = axes(ax, parameter, "Profile log-likelihood, less its maximum")
     ax.plot(table[parameter], table["loglik"] - fit.loglik, color=COLOURS[0])
@@ -343,6 +353,7 @@ def sensitivity(
             ax.plot(t, values, color=shade, label=f"{tau:g}")
         ax.set(ylim=(0, 1.01), xlim=span(fit.data, 1, 2))
         return legend(ax, title="Kendall's tau", title_fontsize="small")
+    check_text("parameter", parameter)
     check_names("parameter", [parameter], [*result.fits[0].model.free, "loglik"])
     ax, taus = axes(ax, "Kendall's tau", parameter), sorted(fits)
     if parameter == "loglik":

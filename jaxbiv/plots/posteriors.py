@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, check_level, look_up
-from jaxbiv.plots.style import AX, COLOURS, GREY, axes, legend
+from jaxbiv.plots.style import AX, COLOURS, GREY, axes, check_text, legend
 from jaxbiv.public import described
 
 if TYPE_CHECKING:
@@ -18,6 +18,9 @@ _described = described(
 
 
 def _draws(posterior: "Posterior", parameter: str) -> np.ndarray:
+    if not hasattr(posterior, "draws"):
+        raise InputError(f"This draws a posterior, and not {type(posterior).__name__}.")
+    check_text("parameter", parameter)
     draws = look_up("parameter", parameter, posterior.draws)
     if draws.ndim != 2:
         raise InputError("This draws one sample's posterior, not a batch: use jb.posterior.")

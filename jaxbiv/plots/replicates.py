@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, look_up
-from jaxbiv.plots.studies import of_a_study, rows_where
+from jaxbiv.plots.studies import check_study, of_a_study, rows_where
 from jaxbiv.plots.style import COLOURS, GREY, axes, legend, literal
 from jaxbiv.studies.measures import proportion, suffixes
 from jaxbiv.studies.results import StudyResult
@@ -17,6 +17,7 @@ _MOST_INTERVALS = 1000
 def _replicates(
     result: StudyResult, parameter: str, cell: int, estimator: str | None
 ) -> pd.DataFrame:
+    check_study(result, parameter)
     where = {"parameter": parameter} | ({"estimator": estimator} if estimator else {})
     table = rows_where(result.replicates(cell), where)
     if table["estimate"].isna().all():
@@ -105,10 +106,10 @@ def zip_plot(
         >>> jb.plots.zip_plot(result, "rate1").get_xlabel()
         '95% intervals of rate1'
     """
+    table = _replicates(result, parameter, cell, estimator)
     methods = result.design["intervals"]
     by_method = dict(zip(methods, suffixes(methods), strict=True))
     suffix = look_up("interval method", interval or methods[0], by_method)
-    table = _replicates(result, parameter, cell, estimator)
     table = table[table["estimator"] == table["estimator"].iloc[0]]
     columns = ["estimate", f"lower{suffix}", f"upper{suffix}"]
     truth, (estimate, lower, upper) = table["truth"].iloc[0], table[columns].dropna().to_numpy().T

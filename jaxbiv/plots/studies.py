@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.export import cell_text
-from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, legend, literal
+from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, check_text, legend, literal
 from jaxbiv.public import described
 from jaxbiv.studies.results import StudyResult
 
@@ -24,6 +24,24 @@ of_a_study = described(
     cell="A number from `result.cells()`.",
     ax=AX,
 )
+
+
+def check_study(result: StudyResult, parameter: str) -> None:
+    if not hasattr(result, "cells"):
+        raise InputError(f"This draws a study's results, and not {type(result).__name__}.")
+    check_text("parameter", parameter)
+
+
+def _summary_of(
+    result: StudyResult, parameter: str, measure: str, where: Mapping[str, object] | None
+) -> pd.DataFrame:
+    check_study(result, parameter)
+    check_text("measure", measure)
+    if not isinstance(where, Mapping | None):
+        raise InputError(f"where takes a dict, such as {{'n': 30}}, not {type(where).__name__}.")
+    table = rows_where(result.summary(), {"parameter": parameter, **(where or {})})
+    check_names("measure", [measure], result.measures())
+    return table
 
 
 def rows_where(table: pd.DataFrame, where: Mapping[str, object]) -> pd.DataFrame:
@@ -71,8 +89,7 @@ def performance(
     Returns:
         The axes.
     """
-    table = rows_where(result.summary(), {"parameter": parameter, **(where or {})})
-    check_names("measure", [measure], result.measures())
+    table = _summary_of(result, parameter, measure, where)
     check_names("axis", [x], result.cells().columns)
     ax = axes(ax, "Pairs in a sample, n" if x == "n" else x, f"{title_of(measure)} of {parameter}")
     keys = [
@@ -183,10 +200,8 @@ def nested_loop(
         >>> jb.plots.nested_loop(result, "rate1", "mse").get_ylabel()
         'MSE of rate1'
     """
-    numbered = result.numbered().summary
-    kept = rows_where(result.summary(), {"parameter": parameter, **(where or {})})
-    check_names("measure", [measure], result.measures())
-    table = numbered.loc[kept.index]
+    kept = _summary_of(result, parameter, measure, where)
+    table = result.numbered().summary.loc[kept.index]
     if table[measure].isna().all():
         raise InputError(f"{parameter} has no {measure} in any cell, so there is nothing to draw.")
     loops = looped(result, table["cell"], order)

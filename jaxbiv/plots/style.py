@@ -5,6 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxbiv.errors import InputError
+
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^v<>"
@@ -25,11 +27,22 @@ def literal(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def check_text(name: str, value: object) -> None:
+    """Other plots take covariates in the place of this argument."""
+    if not isinstance(value, str):
+        raise InputError(
+            f"{name} takes a name, and not {type(value).__name__}. A plot of a fit's curves takes "
+            "covariates by keyword, as covariates={'age': 50}."
+        )
+
+
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=SIZE, layout="constrained").subplots()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax takes one Matplotlib Axes, and not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     return ax
