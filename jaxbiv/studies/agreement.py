@@ -107,6 +107,10 @@ def _of_estimator(
 
 
 def _differences(design: Mapping[str, Any], old: Fields, new: Fields) -> Iterator[_Difference]:
+    fields = [{name for name in own if "failed_refits" not in name} for own in (old, new)]
+    if fields[0] != fields[1] or len(old["estimator0.limits"]) != len(new["estimator0.limits"]):
+        yield _Difference(np.ones(len(new["marks"]), bool), "the methods were others", True)
+        return
     if not (same := np.isclose(old["marks"], new["marks"], _ROUNDING, 0)).all():
         yield _Difference(~same, "the sample itself is another", True)
     for i, (label, estimator) in enumerate(design["estimators"].items()):

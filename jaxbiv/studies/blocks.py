@@ -58,6 +58,10 @@ def _own_model(source: Source, methods: Methods, label: str) -> Model | None:
 def check_methods(sources: list[Source], methods: Methods) -> None:
     """Refuse, before anything is run, an estimator's formula or a quantity that cannot work."""
     known: dict[str, object] = {}
+    for label, estimator in methods.estimators.items():
+        if estimator.method == "bayes":
+            with _naming("estimator", label):
+                estimating.sampler_settings(estimator.options)
     for source, label in product(sources, methods.estimators):
         with _naming("estimator", label):
             model = _own_model(source, methods, label) or source.model

@@ -11,12 +11,13 @@ from jaxbiv.estimation.batch import as_batch
 from jaxbiv.estimation.footprint import fitted_at_once
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model
+from jaxbiv.models.own import own_families
 from jaxbiv.models.settings import beyond_settings
 from jaxbiv.parameters import Params
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.plan import Plan, pass_work, power_below
-from jaxbiv.simulation.samplers import Sampler, as_covariates
+from jaxbiv.simulation.samplers import RandomCovariates, Sampler, as_covariates
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
 from jaxbiv.studies import grid, manifest
@@ -25,6 +26,7 @@ from jaxbiv.studies.identity import described, plain
 from jaxbiv.studies.manifest import Manifest, Shard
 from jaxbiv.studies.methods import Methods
 from jaxbiv.studies.precision import Precision
+from jaxbiv.studies.privacy import columns_read
 from jaxbiv.studies.store import Span
 from jaxbiv.studies.tasks import Task
 
@@ -99,25 +101,43 @@ class Study:
         most = min(self.replicates, power_below(_WIDE_BLOCK_PAIRS // n) * plan.workers())
         if plan.surely_fits(n, most):
             return plan.chunk(n, most)
-        source = Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
+        source = self.source(cell)
         sample = source.pairs(grid.cell_key(self.seed, cell.name), 0, 1)
         model, matrices = bind_data(source.model, sample)
         return fitted_at_once(plan, model, *as_batch(sample, matrices), n, most)
 
+    @property
+    def runs_own_code(self) -> bool:
+        """Whether its results rest on any function, family, scheme or prior of the user's."""
+        estimators = self.methods.estimators.values()
+        models = {cell.model for cell in self.cells} | {e.model for e in estimators if e.model}
+        given = [*(each.method for each in estimators), *self.methods.quantities.values()]
+        priors = [own for each in estimators for own in each.options.get("priors", {}).values()]
+        schemes = {type(cell.scheme).__module__ for cell in self.cells if cell.scheme}
+        return (
+            any(map(callable, given))
+            or any(map(own_families, models))
+            or not all(isinstance(prior, str) for prior in priors)
+            or not all(module.startswith("jaxbiv.") for module in schemes)
+            or (callable(self.covariates) and not isinstance(self.covariates, RandomCovariates))
+        )
+
+    def source(self, cell: grid.Cell) -> Source:
+        return Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
+
     @waiting("Checking the study's cells")
-    def sources(self, known: Mapping[str, Source] | None = None) -> list[Source]:
-        """`known` are those that have been made already, by their cells' names."""
-        sources = [
-            (known or {}).get(cell.name)
-            or Source.of(cell.model, cell.truth, cell.n, cell.scheme, self.covariates)
-            for cell in self.cells
-        ]
-        check_methods(list({source.model: source for source in sources}.values()), self.methods)
+    def sources(
+        self, cells: Sequence[grid.Cell] = (), known: Mapping[str, Source] | None = None
+    ) -> dict[str, Source]:
+        """Those of these cells, or of all, by their names; with any that are `known` already."""
+        sources = dict(known or {})
+        sources |= {c.name: self.source(c) for c in cells or self.cells if c.name not in sources}
+        check_methods(list({own.model: own for own in sources.values()}.values()), self.methods)
         return sources
 
     def describe(self) -> dict[str, Any]:
         """The study's size, or its shard's, after checking every cell."""
-        columns = max(len(source.model.free) for source in self.sources())
+        columns = max(len(source.model.free) for source in self.sources().values())
         columns += len(self.methods.quantities)
         samples = sum(stop - first for first, stop in map(self.span, self.cells))
         fits = samples * len(self.methods.estimators)
@@ -156,17 +176,26 @@ class Study:
     def stamp(self) -> str:
         return manifest.stamp(self.methods.settings | {"seed": self.seed})
 
+    @cached_property
+    def described_methods(self) -> dict[str, Any]:
+        return described(self.methods.settings | {"seed": self.seed})
+
     def manifest(self) -> Manifest:
-        design = self.methods.settings | {"seed": self.seed, "covariates": self.covariates}
+        design = dict(self.described_methods)
         cells = [
             {"name": cell.name, "axes": plain(cell.axes), "values": cell.values}
             | beyond_settings(cell.model)
             | ({} if self.counts is None else {"replicates": self.count(cell)})
             for cell in self.cells
         ]
+        covariates = self.covariates
+        if isinstance(covariates, Covariates):
+            read = covariates.select(columns_read(covariates, design, cells))
+            covariates = Covariates.from_columns(read)
+        design["covariates"] = described(covariates)
         share = {"shard": list(self.shard)} if self.shard else {}
         most = max(map(self.count, self.cells))
-        return manifest.new(design=described(design), replicates=most, cells=cells, **share)
+        return manifest.new(design=design, replicates=most, cells=cells, **share)
 
     @cached_property
     def _layout(self) -> tuple[tuple[int, ...], float]:
@@ -179,14 +208,14 @@ class Study:
         padded = (min(size for size in sizes if size >= cell.n) for cell in cells)
         return sizes, TURNS * sum(pass_work(n, each, False) for n in padded)
 
-    def tasks(self, sources: Sequence[Source], spans: Sequence[list[Span]]) -> Iterator[Task]:
+    def tasks(self, sources: Mapping[str, Source], spans: Sequence[list[Span]]) -> Iterator[Task]:
         """The blocks of these spans, which are given for each cell."""
         # Taking small and large cells in turn lets threads compile for different sizes at once.
-        order = sorted(range(len(self.cells)), key=lambda i: self.cells[i].n)
+        order = sorted((i for i, own in enumerate(spans) if own), key=lambda i: self.cells[i].n)
         alternating = [i for ends in zip(order, reversed(order), strict=True) for i in ends]
         for i in alternating[: len(order)]:
             step, name = self.block(self.cells[i]), self.cells[i].name
             for start, stop in spans[i]:
                 for first in range(start, stop, step):
                     span = first, min(first + step, stop)
-                    yield Task(sources[i], self.methods, self.seed, name, span, *self._layout)
+                    yield Task(sources[name], self.methods, self.seed, name, span, *self._layout)

@@ -103,17 +103,23 @@ def classical(
     return Estimated(names, Columns.joined(parts), arrays.status, on_bound, loglik, failed)
 
 
+def sampler_settings(given: Mapping[str, Any]) -> Any:
+    from jaxbiv.bayes import posterior
+
+    own = {name: value for name, value in given.items() if name not in ("estimate", "priors")}
+    return posterior.Settings(**{"chains": 2, "draws": 500, "warmup": 300, **own})
+
+
 def bayesian(
     samples: Samples, given: Mapping[str, Any], methods: Methods, key: Real, first: int
 ) -> Estimated:
     from jaxbiv.bayes import diagnostics, posterior, priors
 
-    options: dict[str, Any] = {"chains": 2, "draws": 500, "warmup": 300, **given}
-    point = look_up("point estimate", options.pop("estimate", "mean"), diagnostics.POINT_ESTIMATES)
-    stated = options.pop("priors", {})
+    point = look_up("point estimate", given.get("estimate", "mean"), diagnostics.POINT_ESTIMATES)
+    stated = given.get("priors", {})
     data = samples.data
     model, matrices = posed(samples.model, data, True, stated)
-    settings = posterior.Settings(**options)
+    settings = sampler_settings(given)
     found = posterior.sample(
         model, priors.checked(model, stated), settings, data, matrices, key, first
     )

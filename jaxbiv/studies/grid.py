@@ -40,10 +40,12 @@ class Cell:
 
     @cached_property
     def name(self) -> str:
-        """A digest of the values, which their last digits' rounding errors do not change."""
-        return digest(
-            json.loads(json.dumps(self.values), parse_float=lambda v: float(f"{float(v):.10g}"))
-        )
+        return name_of(self.values)
+
+
+def name_of(values: Mapping[str, Any]) -> str:
+    """A digest of a cell's values, which their last digits' rounding errors do not change."""
+    return digest(json.loads(json.dumps(values), parse_float=lambda v: float(f"{float(v):.10g}")))
 
 
 def cell_key(seed: int, name: str) -> jax.Array:

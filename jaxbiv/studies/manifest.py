@@ -2,20 +2,26 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.files import check_format, write_atomically
+from jaxbiv.files import check_format, check_replaceable, write_atomically
+from jaxbiv.studies.folder import close_to_others
 from jaxbiv.studies.identity import agree, digest
-from jaxbiv.studies.store import MANIFEST, Span
+from jaxbiv.studies.privacy import holds_rows, is_table
+from jaxbiv.studies.store import CELL_NAME, MANIFEST, Span
 from jaxbiv.version import __version__
 
-FORMAT, VERSION = "jaxbiv-study", 2
+FORMAT, VERSION = "jaxbiv-study", 3
 Manifest = dict[str, Any]
 _MOST_SHARES = 1_000_000
+# JSON has no NaN or infinity, and as text they would pass for a factor's labels.
+_NUMBER = "$number"
+_START = f'{{"format":"{FORMAT}"'.encode()
 
 
 class Shard(NamedTuple):
@@ -75,27 +81,75 @@ def new(**content: Any) -> Manifest:
     return {"format": FORMAT, "version": VERSION, "versions": [versions]} | content
 
 
+def to_json(value: Any, indent: int | None = None) -> bytes:
+    text = json.dumps(value, default=lambda number: number.item())
+    strict = json.loads(text, parse_constant=lambda word: {_NUMBER: word})
+    return json.dumps(strict, indent=indent).encode()
+
+
+def from_json(content: bytes) -> Any:
+    """It also takes the bare NaN and Infinity of versions 1 and 2."""
+    return json.loads(
+        content, object_hook=lambda own: float(own[_NUMBER]) if _NUMBER in own else own
+    )
+
+
+def methods(design: Mapping[str, Any]) -> dict[str, Any]:
+    """The design without its covariates, which may be real rows."""
+    return {key: value for key, value in design.items() if key != "covariates"}
+
+
+class _Damaged(InputError):
+    pass
+
+
 def read(folder: Path) -> Manifest:
     path = folder / MANIFEST
+    cure = "Run the study there again: given its design, it keeps the intact replicates"
     if not path.is_file():
-        raise InputError(f"{folder} holds no study: it has no {MANIFEST}.")
+        raise _Damaged(f"{folder} holds no study: it has no {MANIFEST}. If that is lost: {cure}.")
     try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
+        manifest = from_json(path.read_bytes())
     except ValueError as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or use a new folder.") from None
+        raise _Damaged(f"{path} is damaged ({error}). {cure}.") from None
     check_format(manifest, FORMAT, VERSION, path)
     if missing := {"design", "cells", "replicates", "versions"} - set(manifest):
-        raise InputError(f"{path} is damaged: it lacks {sorted(missing)}. Restore it.")
+        raise _Damaged(f"{path} is damaged: it lacks {sorted(missing)}. {cure}.")
     for cell in manifest["cells"]:
-        if not re.fullmatch(r"[0-9a-f]{16}", str(cell.get("name"))):
-            raise InputError(
-                f"{path} is damaged: a cell is named {cell.get('name')!r}. Restore it."
-            )
+        if not CELL_NAME.fullmatch(str(cell.get("name"))):
+            raise _Damaged(f"{path} is damaged: a cell is named {cell.get('name')!r}. {cure}.")
     return manifest
 
 
+def _starts_as_one(stream: BinaryIO) -> bool:
+    """A power cut may leave zeros in place of a file's content."""
+    head = re.sub(rb"[\s\0]", b"", stream.read(1000))
+    return _START.startswith(head[: len(_START)])
+
+
+def to_replace(folder: Path) -> Manifest | None:
+    """The folder's manifest, or None if it is absent or damaged. Another file is refused."""
+    path = folder / MANIFEST
+    try:
+        check_replaceable(path, "a study's manifest", _starts_as_one)
+    except InputError:
+        # Another program may have sorted its keys.
+        with suppress(InputError):
+            return read(folder)
+        raise InputError(
+            f"{path} is not a study's record of its design, so it is kept. Move it out of the "
+            "folder, or use a new folder."
+        ) from None
+    with suppress(_Damaged):
+        return read(folder)
+    return None
+
+
 def write(folder: Path, manifest: Manifest) -> None:
-    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
+    """Call `to_replace` first."""
+    if private := holds_rows(manifest["design"]):
+        close_to_others(folder)
+    write_atomically(folder / MANIFEST, to_json(manifest, indent=1), private)
 
 
 def _part(key: str, old: Any, new: Any) -> str:
@@ -103,20 +157,30 @@ def _part(key: str, old: Any, new: Any) -> str:
     if isinstance(old, dict) and isinstance(new, dict) and key != "covariates":
         names = [n for n in old | new if not agree(old.get(n), new.get(n))]
         return f"{key} ({', '.join(names) or 'their order'})"
-    return key if isinstance(old, dict) or isinstance(new, dict) else f"{key} ({old}, not {new})"
+    if key == "covariates" or isinstance(old, dict) or isinstance(new, dict):
+        return key
+    return f"{key} ({old}, not {new})"
+
+
+def in_design(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """The parts of a design that differ."""
+    for key, value in new.items():
+        before = old.get(key)
+        if key == "covariates" and is_table(before) and is_table(value):
+            # Each holds the columns that its own models read, and up to version 2 all the others.
+            shared = old[key]["fixed"].keys() & value["fixed"].keys()
+            before, value = (
+                {name: own[key]["fixed"][name] for name in shared} for own in (old, new)
+            )
+        # Blocks hold these by position.
+        by_position = key in ("estimators", "quantities", "tests")
+        if not agree(before, value) or (by_position and list(old[key]) != list(value)):
+            yield _part(key, before, value)
 
 
 def differences(old: Manifest, new: Manifest) -> list[str]:
     """What keeps `new` from being `old`, with or without more cells and replicates."""
-    changed = [
-        _part(key, old["design"].get(key), value)
-        for key, value in new["design"].items()
-        if not agree(old["design"].get(key), value)
-        # Blocks hold these by position.
-        or (
-            key in ("estimators", "quantities", "tests") and list(old["design"][key]) != list(value)
-        )
-    ]
+    changed = list(in_design(old["design"], new["design"]))
     cells = {cell["name"]: cell for cell in new["cells"]}
     if lost := [cell for cell in old["cells"] if cell["name"] not in cells]:
         changed.append(f"cells (model, truth, n or censoring), such as its {place_of(lost[0])}")
@@ -161,5 +225,6 @@ def joined(old: Manifest, new: Manifest) -> Manifest:
         | ({} if count == most else {"replicates": count})
         for cell, count in zip(new["cells"], counts, strict=True)
     ]
-    versions = [*old["versions"], *(v for v in new["versions"] if v not in old["versions"])]
+    # The last has run or checked every cell.
+    versions = [*(v for v in old["versions"] if v not in new["versions"]), *new["versions"]]
     return new | {"versions": versions, "replicates": most, "cells": cells}

@@ -9,11 +9,14 @@ from typing import NamedTuple
 from jaxbiv.errors import InputError, listing
 from jaxbiv.files import make_folder, write_atomically
 from jaxbiv.progress import waiting
-from jaxbiv.studies import manifest, store
+from jaxbiv.studies import folder, manifest, store
 from jaxbiv.studies.agreement import Both, disagreement
 from jaxbiv.studies.identity import digest
 from jaxbiv.studies.manifest import Manifest, Shard
+from jaxbiv.studies.privacy import columns_read, is_table
 from jaxbiv.studies.results import StudyResult
+from jaxbiv.studies.summaries import Summaries
+from jaxbiv.studies.tables import write_tables
 
 Place = str | PathLike[str]
 #: By their cell's name and their first replicate.
@@ -48,11 +51,17 @@ class _Share(NamedTuple):
         }
 
 
-def _opened(folder: Path) -> _Share:
-    found = manifest.read(folder)
+def _opened(part: Path) -> _Share:
+    found = manifest.read(part)
     if (shard := manifest.shard_of(found)) is None:
-        raise InputError(f"{folder} is a whole study, and no share. Leave it out.")
-    return _Share(folder, found, shard)
+        raise InputError(f"{part} is a whole study, and no share. Leave it out.")
+    design = found["design"]
+    if is_table(design["covariates"]):
+        # Up to version 2, a folder holds every column of the table.
+        table = design["covariates"]["fixed"]
+        read = columns_read(table, design, found["cells"])
+        design["covariates"] = {"fixed": {name: table[name] for name in read}}
+    return _Share(part, found, shard)
 
 
 def _foreign(share: _Share, usual: _Share) -> list[str]:
@@ -137,9 +146,9 @@ def _faults(shares: list[_Share]) -> Iterator[str]:
 def _checked(folders: list[Path]) -> list[_Share]:
     """The shares, if they can be merged. Otherwise every fault is named."""
     faults, shares = [], []
-    for folder in folders:
+    for part in folders:
         try:
-            shares.append(_opened(folder))
+            shares.append(_opened(part))
         except InputError as error:
             faults.append(str(error))
     faults += _faults(shares) if shares else ()
@@ -163,6 +172,24 @@ def _copies(out: Path, shares: list[_Share]) -> dict[Path, Path]:
     }
 
 
+def _still_to_copy(target: Path, whole: Manifest, copies: dict[Path, Path]) -> set[Path]:
+    """A merge that was cut off can go on. Anything else in the folder is refused."""
+    held = {
+        store.block_path(target, cell, span)
+        for cell in store.stored_cells(target)
+        for span in store.spans(target, cell)
+    }
+    old = manifest.to_replace(target)
+    is_another = (
+        old is not None
+        and folder.has_results(target)
+        and (manifest.differences(old, whole) or old["replicates"] > whole["replicates"])
+    )
+    if is_another or any(p not in copies or p.read_bytes() != copies[p].read_bytes() for p in held):
+        raise InputError(f"{target} already holds other results. Merge into a new folder.")
+    return copies.keys() - held
+
+
 @waiting("Merging")
 def merge(out: Place, *parts: Place | Iterable[Place]) -> StudyResult:
     """Join the folders that `study(..., shard=)` wrote into `out`, an ordinary study folder.
@@ -184,28 +211,35 @@ def merge(out: Place, *parts: Place | Iterable[Place]) -> StudyResult:
         >>> jb.merge("whole", "part-1", "part-2").summary()["used"].tolist()
         [100, 100]
     """
-    target = Path(out)
-    folders = [Path(f) for p in parts for f in ([p] if isinstance(p, str | PathLike) else p)]
+    target = folder.as_folder(out)
+    named = [Path(f) for p in parts for f in ([p] if isinstance(p, str | PathLike) else p)]
+    # A pattern such as parts/* also finds what a file manager has left there.
+    folders = [p for p in named if not folder.is_hidden(p) or (p / store.MANIFEST).exists()]
     if not folders:
         raise InputError("Name the folder to write, and then the folders of the shares.")
-    for folder in (target.resolve(), *target.resolve().parents):
-        if (folder / store.WITNESSES / "blocks").is_dir() or folder in map(Path.resolve, folders):
+    resolved = set(map(Path.resolve, folders))
+    for place in (target.resolve(), *target.resolve().parents):
+        if (place / store.WITNESSES / store.BLOCKS).is_dir() or place in resolved:
             raise InputError(f"{out} is a share, or lies in one. Name a new folder first.")
     shares = _checked(folders)
     whole = {key: value for key, value in shares[0].manifest.items() if key != "shard"}
     for share in shares:
         whole = manifest.joined(share.manifest, whole)
+    whole["version"] = manifest.VERSION
     copies = _copies(target, shares)
-    with store.claimed(target), store.keeping_what_is_finished():
-        # A merge that was cut off can go on.
-        held = set(target.glob("blocks/*/*.npz"))
-        if any(p not in copies or p.read_bytes() != copies[p].read_bytes() for p in held):
-            raise InputError(f"{out} already holds other results. Merge into a new folder.")
-        store.remove_leftovers(target)
+    with folder.claimed(target) as writable, folder.explaining_failed_writes(target):
+        missing = _still_to_copy(target, whole, copies)
+        summaries = Summaries(target, whole["design"])
+        result = StudyResult(target, whole, _known=summaries)
+        if not writable:
+            if missing:
+                raise folder.read_only(target)
+            return result
+        folder.remove_leftovers(target)
         manifest.write(target, whole)
-        for path in copies.keys() - held:
+        for path in missing:
             make_folder(path.parent)
             write_atomically(path, copies[path].read_bytes())
-        result = StudyResult(target, whole)
-        result.write_tables()
+        write_tables(result)
+        summaries.save()
     return result

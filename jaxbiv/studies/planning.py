@@ -7,7 +7,7 @@ fixed grid, so that another target or more replicates find most of their work do
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import NormalDist
@@ -69,8 +69,13 @@ class SampleSize(Displayed):
     target: float
     achieved: float
     achieved_mcse: float
-    table: pd.DataFrame
+    _table: pd.DataFrame
     study: StudyResult
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Every size that was tried."""
+        return self._table.copy()
 
     def _parts(self) -> list[Part]:
         return [
@@ -277,10 +282,22 @@ def _aim(
     }
 
 
-def _stored_sizes(folder: Path) -> list[int]:
+def _stored_sizes(folder: Path, cell: grid.Cell, least: int) -> list[int]:
+    """Those of an earlier call. `cell` is any of its cells, since they differ only in n."""
     if not store.has_blocks(folder):
         return []
-    return [cell["values"]["n"] for cell in manifest.read(folder)["cells"]]
+    if stored := manifest.to_replace(folder):
+        return [own["values"]["n"] for own in stored["cells"]]
+    names = set(store.stored_cells(folder))
+
+    def among(sizes: Iterable[int]) -> list[int]:
+        return [n for n in sizes if grid.name_of(cell.values | {"n": n}) in names]
+
+    # Without a manifest they are known by their names. Any size that is off the grid, such as an
+    # answer or max_n, lies within a doubling of one that is on it.
+    steps = range(_step_of(grid.MAX_N) + 1)
+    on_grid = among([least, *(round(2 ** (step / _STEPS)) for step in steps)])
+    return among(range(least, 2 * max([_START, *on_grid]) + 1))
 
 
 @as_in_a_study
@@ -360,11 +377,11 @@ def sample_size(
 
     run = Run(out, executor, progress)
     search = _Search(aim, design, run, replicates, least, most)
-    search.counts = dict.fromkeys(_stored_sizes(run.folder), 0)
+    search.counts = dict.fromkeys(_stored_sizes(run.folder, first.cells[0], least), 0)
     with run.holding(search.study(dict.fromkeys(search.counts or [least], 1))):
         found, error = search.answer()
         result = run.fill(search.study({n: count for n, count in search.counts.items() if count}))
-        result.write_tables()
+        run.finish(result)
     if found.failed > 0.01 * found.replicates:
         fate = "count as not rejecting" if power else "are left out of the width"
         warn(

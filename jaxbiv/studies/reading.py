@@ -1,20 +1,20 @@
 """A study's tables and samples, read from its folder block by block."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbiv import export
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.stored import restored_covariates
 from jaxbiv.errors import InputError, check_count, listing, warn
-from jaxbiv.files import write_atomically
+from jaxbiv.laws import Law
 from jaxbiv.models.own import refresh
 from jaxbiv.models.settings import restored
 from jaxbiv.progress import waiting
@@ -27,14 +27,24 @@ from jaxbiv.studies.blocks import marks
 from jaxbiv.studies.grid import cell_key
 from jaxbiv.studies.measures import suffixes
 from jaxbiv.studies.nulls import null_is_true
-from jaxbiv.studies.tally import CellRows, Row, Tables, Tally
+from jaxbiv.studies.privacy import is_table, without_rows
+from jaxbiv.studies.summaries import Summaries
+from jaxbiv.studies.tally import CellRows, Row, Tables
 
 _NULLS = {True: "true", False: "false", None: "unknown"}
+_FOR_FINDINGS = ["truth_on_bound", "fitted"], ["estimator", "null"]
 _IF_EMPTY = (
     ("estimator", "parameter", "truth_on_bound", "fitted"),
     ("test", "rejection", "rejection_mcse", "used", "failed", "estimator", "null"),
     ("estimator", "status", "count"),
 )
+
+
+class Truth(NamedTuple):
+    """What a call of `study` knows of a cell, and a folder may not."""
+
+    law: Law
+    source: Callable[[], Source]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,11 +60,10 @@ class StoredStudy(Public):
     _manifest: dict[str, Any]
     computed: int = 0
     repaired: int = 0
-    _sources: list[Source] | None = None
+    _truths: list[Truth] | None = None
     #: The temporary folder of a study that was given none. It lasts as long as this object.
     _scratch: TemporaryDirectory[str] | None = None
-    #: Of the blocks that this run computed, by their cells' names.
-    _tallies: dict[str, Tally] | None = None
+    _known: Summaries | None = None
 
     @property
     def level(self) -> float:
@@ -63,7 +72,8 @@ class StoredStudy(Public):
     @property
     def design(self) -> dict[str, Any]:
         """The seed, the methods, and the versions of the libraries that ran them."""
-        return self._manifest["design"] | {"versions": self._manifest["versions"]}
+        design = without_rows(self._manifest["design"])
+        return deepcopy(design | {"versions": self._manifest["versions"]})
 
     def cells(self) -> pd.DataFrame:
         """The grid.
@@ -75,32 +85,16 @@ class StoredStudy(Public):
         return pd.DataFrame([cell["axes"] for cell in self._manifest["cells"]]).rename_axis("cell")
 
     @cached_property
-    def _stamp(self) -> str:
-        return manifest.stamp(self._manifest["design"])
-
-    def _block(self, cell: str, span: store.Span) -> store.Fields | None:
-        return store.read_block(self.folder, cell, span, self._stamp)
-
-    def _blocks(self, cell: int) -> Iterator[tuple[int, store.Fields]]:
-        """The cell's blocks with their first replicates, less any that are damaged."""
-        own = self._manifest["cells"][cell]
-        stop = manifest.wanted(self._manifest, own)[1]
-        for span in store.spans(self.folder, own["name"]):
-            if span[0] < stop and (block := self._block(own["name"], span)):
-                yield span[0], store.cut(block, slice(stop - span[0]))
+    def _summaries(self) -> Summaries:
+        return self._known or Summaries(self.folder, self._manifest["design"])
 
     def _cell_tables(self, cell: int) -> CellRows:
         own = self._manifest["cells"][cell]
-        tally = (self._tallies or {}).get(own["name"])
-        if tally is None or not tally.is_of(manifest.wanted(self._manifest, own)):
-            tally = Tally(self._manifest["design"])
-            for first, block in self._blocks(cell):
-                tally.add(first, block)
-        return tally.rows()
+        return self._summaries.rows(own["name"], manifest.wanted(self._manifest, own))
 
     def _tests_with_nulls(self, number: int, rows: CellRows) -> Iterator[Row]:
         design, cell = self._manifest["design"], self._manifest["cells"][number]
-        law = self._sources[number].model.law if self._sources else None
+        law = self._truths[number].law if self._truths else None
         for row in rows.tests if rows.stored else ():
             test = design["tests"][row["test"]]
             own = (each for each in rows.summary if each["estimator"] == test["estimator"])
@@ -110,7 +104,7 @@ class StoredStudy(Public):
 
     @cached_property
     @waiting("Summarising the study")
-    def _tables(self) -> Tables:
+    def _all_rows(self) -> Tables:
         tables: list[list[Row]] = [[], [], []]
         for number in range(len(self._manifest["cells"])):
             own = self._cell_tables(number)
@@ -118,10 +112,13 @@ class StoredStudy(Public):
             for table, part in zip(tables, parts, strict=True):
                 table += [{"cell": number} | row for row in part]
         frames = zip(tables, _IF_EMPTY, strict=True)
-        found = Tables(*(pd.DataFrame(t, columns=None if t else ["cell", *c]) for t, c in frames))
-        if absent := self._absent(found):
+        return Tables(*(pd.DataFrame(t, columns=None if t else ["cell", *c]) for t, c in frames))
+
+    @cached_property
+    def _tables(self) -> Tables:
+        if absent := self._absent(self._all_rows):
             warn(absent)
-        return found
+        return self._all_rows
 
     def _absent(self, tables: Tables) -> str:
         """A sentence on the replicates that the folder lacks, if it lacks any."""
@@ -139,8 +136,8 @@ class StoredStudy(Public):
         )
 
     def numbered(self) -> Tables:
-        """The tables by the cells' numbers. They are not copies."""
-        return self._tables
+        """The tables by the cells' numbers."""
+        return Tables(*(table.copy() for table in self._tables))
 
     def with_axes(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table that has the cells' numbers, with their axes instead."""
@@ -151,22 +148,15 @@ class StoredStudy(Public):
     def rows_of(self, cell: int) -> list[Row]:
         """One cell's rows of the summary and of the tests."""
         own = self._cell_tables(cell)
-        return [*own.summary, *own.tests]
+        return [dict(row) for row in (*own.summary, *own.tests)]
 
-    def write_tables(self) -> None:
-        """Write `summary.csv`, and any `tests.csv`, in the folder."""
-        tables = {"summary.csv": self.summary()}
+    def tables_to_store(self) -> dict[str, pd.DataFrame]:
+        """By the names of their files. They may lack replicates that an earlier call asked for."""
+        summary, tests, _ = self._all_rows
+        tables = {store.SUMMARY: summary.drop(columns=_FOR_FINDINGS[0])}
         if self._manifest["design"]["tests"]:
-            tables["tests.csv"] = self.tests()
-        for name, table in tables.items():
-            try:
-                write_atomically(self.folder / name, export.csv(table))
-            except (PermissionError, IsADirectoryError):
-                warn(
-                    f"{self.folder / name} could not be written, and is out of date. Close any "
-                    "program that has it open, such as Excel, and run the same command again. "
-                    "Every replicate is stored."
-                )
+            tables[store.TESTS] = tests.drop(columns=_FOR_FINDINGS[1])
+        return {name: self.with_axes(table) for name, table in tables.items()}
 
     def summary(self) -> pd.DataFrame:
         """Bias, MSE, standard errors, coverage and width.
@@ -175,7 +165,7 @@ class StoredStudy(Public):
             A row for each cell, estimator and parameter, with an `_mcse` beside each measure.
             Measures are over the `used` replicates; the `failed` ones are counted, never redrawn.
         """
-        return self.with_axes(self._tables.summary.drop(columns=["truth_on_bound", "fitted"]))
+        return self.with_axes(self._tables.summary.drop(columns=_FOR_FINDINGS[0]))
 
     def tests(self) -> pd.DataFrame:
         """How often each test rejects at 1 - level: its size, or its power.
@@ -184,7 +174,7 @@ class StoredStudy(Public):
             A row for each cell and test, with `rejection` over the `used` replicates, its
             `rejection_mcse`, and the number that `failed` to give a p-value.
         """
-        return self.with_axes(self._tables.tests.drop(columns=["estimator", "null"]))
+        return self.with_axes(self._tables.tests.drop(columns=_FOR_FINDINGS[1]))
 
     def failures(self) -> pd.DataFrame:
         """Why fits failed. `findings` also names a quantity that a converged fit left NaN.
@@ -203,50 +193,68 @@ class StoredStudy(Public):
         Returns:
             A row for each replicate, estimator and parameter.
         """
-        design, grid, frames = self._manifest["design"], self.cells(), {}
+        grid, frames = self.cells(), {}
         for number in grid.index if cell is None else [self._number(cell)]:
-            for first, block in self._blocks(number):
-                for place, label in enumerate(design["estimators"]):
-                    own = store.of_estimator(block, place)
-                    shape = own["estimate"].shape
-                    columns = {"cell": number, "replicate": first + np.arange(shape[0])[:, None]}
-                    columns |= {"estimator": label, "parameter": own["names"]}
-                    columns |= {name: own[name] for name in ("truth", "estimate", "stderr")}
-                    for i, suffix in enumerate(suffixes(design["intervals"])):
-                        ends = f"lower{suffix}", f"upper{suffix}"
-                        columns |= dict(zip(ends, own["limits"][i], strict=True))
-                    columns |= {
-                        "on_bound": own["on_bound"],
-                        "status": own["status"][:, None],
-                        "loglik": own["loglik"][:, None],
-                    }
-                    # The order does not depend on the blocks, except as it did in version 1.
-                    order = (0, first, place) if store.is_version_1(block) else (1, place, first)
-                    frames[number, *order] = pd.DataFrame(
-                        {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
-                    )
+            for place, first, columns in self._columns(number):
+                shape = columns["estimate"].shape
+                frames[number, place, first] = pd.DataFrame(
+                    {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}
+                )
         if not frames:
             raise InputError("No replicates are stored yet. Run the study again to complete it.")
         table = pd.concat([frames[key] for key in sorted(frames)], ignore_index=True)
         return grid.loc[table["cell"]].reset_index(drop=True).join(table)
 
+    def _columns(self, cell: int) -> Iterator[tuple[int, int, dict[str, Any]]]:
+        """For each block and estimator: the estimator's place, the first replicate, the columns."""
+        design, entry = self._manifest["design"], self._manifest["cells"][cell]
+        stop = manifest.wanted(self._manifest, entry)[1]
+        for first, block in self._summaries.blocks(entry["name"], stop):
+            for place, label in enumerate(design["estimators"]):
+                own = store.of_estimator(block, place)
+                indices = first + np.arange(len(own["status"]))[:, None]
+                columns = {"cell": cell, "replicate": indices}
+                columns |= {"estimator": label, "parameter": own["names"]}
+                columns |= {name: own[name] for name in ("truth", "estimate", "stderr")}
+                for i, suffix in enumerate(suffixes(design["intervals"])):
+                    ends = f"lower{suffix}", f"upper{suffix}"
+                    columns |= dict(zip(ends, own["limits"][i], strict=True))
+                columns |= {
+                    "on_bound": own["on_bound"],
+                    "status": own["status"][:, None],
+                    "loglik": own["loglik"][:, None],
+                }
+                yield place, first, columns
+
+    def in_blocks(
+        self, cell: int, parameter: str, names: list[str]
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """One parameter's replicates, a block at a time: an estimator, and a row for each name.
+
+        `names` are among the estimate, its error and its limits, as `replicates` calls them.
+        """
+        for _, _, columns in self._columns(self._number(cell)):
+            for j in np.flatnonzero(columns["parameter"] == parameter):
+                yield columns["estimator"], np.array([columns[name][:, j] for name in names])
+
     def _number(self, cell: int) -> int:
         return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
 
     def _source(self, cell: int, released: bool) -> Source:
-        if self._sources is not None:
-            return self._sources[cell].with_released_scales() if released else self._sources[cell]
+        if self._truths is not None:
+            source = self._truths[cell].source()
+            return source.with_released_scales() if released else source
         values, stored = (
             self._manifest["cells"][cell]["values"],
             self._manifest["design"]["covariates"],
         )
-        if stored and not {"random", "fixed"} & set(stored):
+        if stored and not is_table(stored) and list(stored) != ["random"]:
             raise InputError(
                 "The covariates came from your own function: call study again, and use its result."
             )
         covariates = stored and (
             restored_covariates(stored["fixed"])
-            if "fixed" in stored
+            if is_table(stored)
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )
         scheme = values["censoring"] and risks.from_settings(values["censoring"])
@@ -273,7 +281,8 @@ class StoredStudy(Public):
         stored = {}
         for first, stop in store.spans(self.folder, own["name"]):
             if first <= index < stop:
-                block = self._block(own["name"], (first, stop)) or {}
+                stamp = self._summaries.stamp
+                block = store.read_block(self.folder, own["name"], (first, stop), stamp) or {}
                 stored = store.cut(block, slice(index - first, index - first + 1))
         marked = bool(stored) and not store.is_version_1(stored)
         source = self._source(cell, released=bool(stored) and not marked)

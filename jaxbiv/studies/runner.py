@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxbiv.data.covariates import CovariateSource
-from jaxbiv.errors import InputError, listing, warn
+from jaxbiv.errors import InputError, check_flag, listing, warn
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
 from jaxbiv.progress import progress_bar, waiting
@@ -24,20 +27,26 @@ from jaxbiv.runtime.plan import pass_work
 from jaxbiv.simulation.samplers import Sampler
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
-from jaxbiv.studies import manifest, precision, store
+from jaxbiv.studies import folder, manifest, precision, store
 from jaxbiv.studies.agreement import Both, disagreement
 from jaxbiv.studies.blocks import marks
 from jaxbiv.studies.design import Study
-from jaxbiv.studies.grid import cell_key
+from jaxbiv.studies.grid import Cell, cell_key
 from jaxbiv.studies.manifest import Manifest
+from jaxbiv.studies.privacy import holds_rows
+from jaxbiv.studies.reading import Truth
+from jaxbiv.studies.recovery import recovered
 from jaxbiv.studies.results import StudyResult
 from jaxbiv.studies.store import Fields, Span
-from jaxbiv.studies.tally import Tally
+from jaxbiv.studies.summaries import Summaries
+from jaxbiv.studies.tables import write_tables
 from jaxbiv.studies.tasks import Cluster, Task, on_threads
 
 Folder = str | PathLike[str] | None
 # How many replicates of a block are computed again, for quick methods and for slow ones.
 _RECHECKED, _RECHECKED_IF_SLOW = 16, 2
+# In how many cells they are, where the same release has run them all with none of the user's code.
+_SPOT_CHECKS = 3
 #: Describes the arguments that `study` and `sample_size` share.
 as_in_a_study = described(
     level="The intervals' confidence level. Tests reject at 1 - level.",
@@ -51,51 +60,76 @@ def _few(study: Study) -> int:
     return _RECHECKED_IF_SLOW if study.methods.is_slow else _RECHECKED
 
 
+def _source(study: Study, known: dict[str, Source], cell: Cell) -> Source:
+    return known.get(cell.name) or known.setdefault(cell.name, study.source(cell))
+
+
 class Run:
     """One call's work in one folder. It may grow the study in several steps."""
 
+    _summaries: Summaries
+
     def __init__(self, out: Folder, executor: Any, progress: bool | None) -> None:
+        self._progress = None if progress is None else check_flag("progress", progress)
         self._execute = on_threads if executor is None else Cluster(executor)
         self._scratch = None
         if out is None:
             self._scratch = tempfile.TemporaryDirectory(prefix="jaxbiv-")
             out = self._scratch.name
-        self.folder, self._progress = Path(out), progress
+        self.folder, self._writable = folder.as_folder(out), False
         self._sources: dict[str, Source] = {}
-        self._stored: Manifest | None = None
+        #: All that the folder is to hold, and what its file says of that.
+        self._whole: Manifest | None = None
+        self._written: Manifest | None = None
         #: The blocks that are known to be whole, by their folder and cell.
         self._held: dict[tuple[Path, str], list[Span]] = {}
-        self._damaged: list[Path] = []
-        self._tallies: dict[str, Tally] = {}
+        self._damaged: list[tuple[Path, str, Span]] = []
         self.computed = 0
 
-    def _sources_of(self, study: Study) -> list[Source]:
-        if any(cell.name not in self._sources for cell in study.cells):
-            names = (cell.name for cell in study.cells)
-            self._sources |= zip(names, study.sources(self._sources), strict=True)
-        return [self._sources[cell.name] for cell in study.cells]
+    def _prepare(self, study: Study, cells: Sequence[Cell]) -> None:
+        """Check these cells and calibrate their censoring. Those that are finished need neither."""
+        if any(cell.name not in self._sources for cell in cells):
+            self._sources = study.sources(cells, self._sources)
+
+    def _tasks(self, study: Study, spans: list[list[Span]]) -> Iterator[Task]:
+        self._prepare(study, [cell for cell, own in zip(study.cells, spans, strict=True) if own])
+        return study.tasks(self._sources, spans)
 
     def _roots(self, study: Study) -> list[Path]:
-        return [self.folder / store.WITNESSES, self.folder] if study.shard else [self.folder]
+        return store.roots(self.folder) if study.shard else [self.folder]
 
-    def _survey(self, study: Study) -> None:
+    def _survey(self, study: Study, trusted: bool) -> None:
+        """Blocks can be summarised only if they are `trusted` to be of these methods."""
         for root in self._roots(study):
             for cell in study.cells:
-                whole, damaged = store.survey(root, cell.name, study.stamp)
+                if trusted and not study.shard:
+                    whole, damaged = self._summaries.survey(cell.name)
+                else:
+                    whole, damaged = store.survey(root, cell.name, study.stamp)
                 self._held[root, cell.name] = whole
-                self._damaged += [store.block_path(root, cell.name, span) for span in damaged]
+                self._damaged += [(root, cell.name, span) for span in damaged]
 
     @waiting("Checking the stored results")
-    def _recheck(self, study: Study, new: Manifest) -> None:
-        """Compute the start of each cell's first and last block again."""
+    def _recheck(self, study: Study, old: Manifest, new: Manifest) -> None:
+        """Compute the start of each cell's first and last block again, or of a few cells'."""
+        roots = self._roots(study)
+        held = {
+            c: [(r, span) for r in roots for span in self._held[r, c.name]] for c in study.cells
+        }
+        chosen = [cell for cell in study.cells if held[cell]]
+        is_this_release = (
+            old["version"] == new["version"] and old["versions"][-1:] == new["versions"]
+        )
+        if is_this_release and not study.runs_own_code and chosen:
+            chosen = [chosen[i] for i in np.linspace(0, len(chosen) - 1, _SPOT_CHECKS).astype(int)]
         stored: dict[tuple[str, int], tuple[Path, Span]] = {}
-        spans: list[list[Span]] = []
-        for cell in study.cells:
-            held = [(r, span) for r in self._roots(study) for span in self._held[r, cell.name]]
-            ends = {span[0]: (root, span) for root, span in held[:1] + held[-1:]}
+        starts: dict[Cell, list[Span]] = {}
+        for cell in chosen:
+            ends = {span[0]: (root, span) for root, span in held[cell][:1] + held[cell][-1:]}
             stored |= {(cell.name, first): place for first, place in ends.items()}
             few = min(_few(study), study.block(cell))
-            spans.append([(a, min(a + few, b)) for _, (a, b) in ends.values()])
+            starts[cell] = [(a, min(a + few, b)) for _, (a, b) in ends.values()]
+        spans = [starts.get(cell, []) for cell in study.cells]
         cells = {cell["name"]: cell for cell in new["cells"]}
 
         def beside_the_stored(task: Task, block: Fields) -> Both:
@@ -107,7 +141,7 @@ class Run:
                 old["marks"] = marks(task.source.with_released_scales().pairs(key, span[0], count))
             return Both(cells[task.cell], span[0], old, block)
 
-        tasks = study.tasks(self._sources_of(study), spans)
+        tasks = self._tasks(study, spans)
         if not study.methods.is_slow:
             # So few replicates are seldom worth compiling for.
             own = zip(study.cells, spans, strict=True)
@@ -124,59 +158,99 @@ class Run:
     @contextmanager
     def holding(self, study: Study) -> Iterator[None]:
         """Claim the folder. Nothing in it is changed until its results are known to hold."""
-        self._sources_of(study)
-        with store.claimed(self.folder):
-            exists = (self.folder / store.MANIFEST).exists()
-            old = manifest.read(self.folder) if exists else None
-            # A run that stored no block, as after a mistake in its design, has nothing to protect.
-            if old and store.has_blocks(self.folder):
-                manifest.check_extends(self.folder, old, new := study.manifest())
-                self._survey(study)
-                self._recheck(study, new)
-                self._stored = old
-            with store.keeping_what_is_finished():
-                store.remove_leftovers(self.folder)
-                for path in self._damaged:
-                    path.unlink()
-                if count := len(self._damaged):
-                    warn(f"{count} damaged blocks, such as {path}, are being recomputed.")
+        # A result keeps the user's functions as they are at this call.
+        begun = set() if study.runs_own_code else set(store.names_in(self.folder / store.BLOCKS))
+        self._prepare(study, [cell for cell in study.cells if cell.name not in begun])
+        new = study.manifest()
+        with folder.claimed(self.folder) as self._writable:
+            self._summaries = Summaries(self.folder, new["design"])
+            self._written = manifest.to_replace(self.folder)
+            if folder.has_results(self.folder):
+                old = self._written or recovered(self.folder, new)
+                manifest.check_extends(self.folder, old, new)
+                self._survey(study, trusted=self._written is not None)
+                self._recheck(study, old, new)
+                self._whole = old
+            with folder.explaining_failed_writes(self.folder):
+                if self._writable:
+                    self._tidy()
                 yield
 
-    def _compute(self, study: Study, root: Path, wanted: list[Span], show: bool | None) -> int:
+    def _tidy(self) -> None:
+        with folder.if_permitted():
+            folder.remove_leftovers(self.folder)
+        for root, cell, span in self._damaged:
+            path = store.set_aside(root, cell, span)
+            self._summaries.forget(cell)
+        if count := len(self._damaged):
+            warn(f"{count} damaged blocks are being recomputed. They are set aside, as {path} is.")
+
+    def _gaps(self, study: Study, root: Path, wanted: list[Span]) -> list[list[Span]]:
         held = [self._held.setdefault((root, cell.name), []) for cell in study.cells]
-        gaps = [store.gaps(sorted(own), span) for own, span in zip(held, wanted, strict=True)]
-        design = study.methods.settings
-        missing = sum(stop - first for own in gaps for first, stop in own)
+        return [store.gaps(sorted(own), span) for own, span in zip(held, wanted, strict=True)]
+
+    def _compute(self, study: Study, root: Path, gaps: list[list[Span]], show: bool | None) -> int:
+        if not (missing := sum(stop - first for own in gaps for first, stop in own)):
+            return 0
+        tasks, left = self._tasks(study, gaps), threading.Event()
+        methods = manifest.to_json(study.described_methods)
 
         def keep(task: Task, block: Fields) -> tuple[Task, Fields]:
-            store.write_block(root, task.cell, task.span, study.stamp, block)
-            self._held[root, task.cell].append(task.span)
+            # After Ctrl-C a thread may finish its block when the folder is no longer this run's.
+            if not left.is_set():
+                store.write_block(root, task.cell, task.span, study.stamp, methods, block)
+                self._held[root, task.cell].append(task.span)
             return task, block
 
-        with (
-            progress_bar("Replicates", missing, show if missing else False) as tick,
-            closing(self._execute(study.tasks(self._sources_of(study), gaps), keep)) as blocks,
-        ):
-            for task, block in blocks:
-                if root == self.folder:
-                    tally = self._tallies.setdefault(task.cell, Tally(design))
-                    tally.add(task.span[0], block)
-                tick(task.span[1] - task.span[0])
+        try:
+            with (
+                progress_bar("Replicates", missing, show) as tick,
+                closing(self._execute(tasks, keep)) as blocks,
+            ):
+                for task, block in blocks:
+                    if root == self.folder:
+                        self._summaries.add(task.cell, task.span[0], block)
+                    tick(task.span[1] - task.span[0])
+        finally:
+            left.set()
         return missing
+
+    def _record(self, whole: Manifest) -> None:
+        """Write the manifest, unless its file already says this, and is private if it must be."""
+        exposed = holds_rows(whole["design"]) and folder.is_open_to_others(self.folder)
+        if exposed or json.dumps(whole) != json.dumps(self._written):
+            manifest.write(self.folder, whole)
+            self._written = whole
 
     def fill(self, study: Study) -> StudyResult:
         """Compute what the folder lacks of this study, which has all that it had before."""
-        new, sources = study.manifest(), self._sources_of(study)
-        self._stored = manifest.joined(self._stored or new, new)
-        manifest.write(self.folder, self._stored)
-        if study.shard:
-            first = (0, min(_few(study), study.replicates))
-            self._compute(study, self.folder / store.WITNESSES, [first] * len(sources), False)
-        spans = list(map(study.span, study.cells))
-        self.computed += self._compute(study, self.folder, spans, self._progress)
-        new["versions"] = self._stored["versions"]
-        counts = self.computed, len(self._damaged)
-        return StudyResult(self.folder, new, *counts, sources, self._scratch, self._tallies)
+        new, witnesses = study.manifest(), self.folder / store.WITNESSES
+        self._whole = manifest.joined(self._whole or new, new)
+        first = (0, min(_few(study), study.replicates) if study.shard else 0)
+        unwitnessed = self._gaps(study, witnesses, [first] * len(study.cells))
+        gaps = self._gaps(study, self.folder, list(map(study.span, study.cells)))
+        unfinished = any(gaps) or any(unwitnessed)
+        if self._writable:
+            with nullcontext() if unfinished else folder.if_permitted():
+                self._record(self._whole)
+        elif unfinished:
+            raise folder.read_only(self.folder)
+        self._compute(study, witnesses, unwitnessed, False)
+        self.computed += self._compute(study, self.folder, gaps, self._progress)
+        truths = [
+            Truth(cell.model.law, partial(_source, study, self._sources, cell))
+            for cell in study.cells
+        ]
+        new["versions"] = self._whole["versions"]
+        counts = self.computed, len(self._damaged) if self._writable else 0
+        return StudyResult(self.folder, new, *counts, truths, self._scratch, self._summaries)
+
+    def finish(self, result: StudyResult) -> None:
+        """Write the tables of all that the folder holds, which may be more than was asked for."""
+        if self._writable and self._whole:
+            write_tables(replace(result, _manifest=self._whole))
+            with folder.if_permitted():
+                self._summaries.save()
 
 
 def _to_precision(run: Run, study: Study, target: precision.Precision) -> StudyResult:
@@ -219,7 +293,7 @@ def run_study(
     with nullcontext() if executor is None else on_the_host(), run.holding(study):
         result = _to_precision(run, study, study.precision) if study.precision else run.fill(study)
         if not study.shard:
-            result.write_tables()
+            run.finish(result)
     return result
 
 
@@ -256,7 +330,8 @@ def study(
         replicates: The samples in each cell. With `target_mcse`, the most.
         out: A folder for the results. The same call resumes there after an interruption, and with
             more cells or replicates computes only what is new. It first computes a few stored
-            replicates again, and refuses if they differ. By default the folder is temporary.
+            replicates again, and refuses if they differ. By default the folder is temporary. With
+            a table as `covariates`, only its owner may open it.
         estimators: A method's name, a model, a JAX function or a `studies.Estimator`; or a list or
             a dict of them. All are applied to the same samples.
         quantities: Derived values to estimate too: a name as `Fit.predict` takes it, or a function

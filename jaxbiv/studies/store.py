@@ -1,122 +1,103 @@
-"""A study's folder: `study.json`, and one NumPy archive for each block of replicates.
+"""A study's blocks: one NumPy archive for each run of replicates of a cell.
 
 Every file appears whole or not at all. An archive carries checksums, its own address and its
 study's stamp, so that damage is found when it is read. Nothing is pickled.
 """
 
-import errno
 import io
+import os
 import re
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from jaxbiv.errors import InputError
-from jaxbiv.files import PARTIAL, make_folder, write_atomically
+from jaxbiv.files import make_folder, write_atomically
 
-MANIFEST = "study.json"
+MANIFEST, SUMMARY, TESTS = "study.json", "summary.csv", "tests.csv"
+BLOCKS, SUMMARIES = "blocks", "summaries.json.gz"
 #: A share's copy of the first replicates, by which shares are compared when they are merged.
 WITNESSES = "witnesses"
-_LOCK = ".lock"
-# What `flock` says on a file system that has no such thing.
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
+CELL_NAME = re.compile(r"[0-9a-f]{16}")
+_BLOCK_NAME = re.compile(r"(0|[1-9]\d*)-([1-9]\d*)\.npz")
 Span = tuple[int, int]
 #: A block's arrays, by the names under which they are stored.
 Fields = dict[str, np.ndarray]
 
 
-def _acquired(folder: Path) -> Any:
-    """The system frees a lock when its process dies. Where it has none, a file stands in."""
+def names_in(folder: Path) -> list[str]:
     try:
-        return filelock.FileLock(folder / _LOCK).acquire(timeout=0)
-    except (NotImplementedError, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-            raise
-    return filelock.SoftFileLock(folder / f"{_LOCK}-marker").acquire(timeout=0)
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
-@contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Hold a folder for one run. It must be new, empty or a study's."""
-    make_folder(folder)
-    foreign = [p.name for p in folder.iterdir() if not p.name.startswith((_LOCK, f"{MANIFEST}."))]
-    if foreign and not (folder / MANIFEST).exists():
-        raise InputError(
-            f"{folder} holds other files, such as {foreign[0]}. Use a new or empty folder."
-        )
-    try:
-        lock = _acquired(folder)
-    except filelock.Timeout as error:
-        raise InputError(
-            f"{folder} is in use by another run. Wait for it, or use a new folder. If no run is "
-            f"going, a killed one has left its lock: delete {error.lock_file}, and nothing is lost."
-        ) from None
-    with lock:
-        yield
+def roots(folder: Path) -> list[Path]:
+    return [folder / WITNESSES, folder]
+
+
+def cell_folders(root: Path) -> list[Path]:
+    place = root / BLOCKS
+    return [place / name for name in names_in(place) if CELL_NAME.fullmatch(name)]
+
+
+def stored_cells(root: Path) -> Iterator[str]:
+    """The names of the cells that have any block."""
+    return (place.name for place in cell_folders(root) if any(spans(root, place.name)))
 
 
 def has_blocks(folder: Path) -> bool:
-    return any(folder.glob("blocks/*/*.npz")) or any(folder.glob(f"{WITNESSES}/blocks/*/*.npz"))
-
-
-def remove_leftovers(folder: Path) -> None:
-    """Those of writes that were cut off. Any other folder in it is the user's."""
-    for place in ("", "blocks/*/", f"{WITNESSES}/blocks/*/"):
-        for leftover in list(folder.glob(f"{place}*{PARTIAL}")):
-            leftover.unlink()
+    return any(any(stored_cells(root)) for root in roots(folder))
 
 
 def block_path(folder: Path, cell: str, span: Span) -> Path:
-    return folder / "blocks" / cell / f"{span[0]}-{span[1]}.npz"
+    return folder.joinpath(BLOCKS, cell, f"{span[0]}-{span[1]}.npz")
 
 
-def write_block(folder: Path, cell: str, span: Span, stamp: str, fields: Fields) -> None:
+def write_block(
+    folder: Path, cell: str, span: Span, stamp: str, methods: bytes, fields: Fields
+) -> None:
+    """`methods` is the study's record of them, which serves if the manifest is lost."""
     content, path = io.BytesIO(), block_path(folder, cell, span)
-    block: dict[str, Any] = fields | {"stamp": np.array(stamp)}
+    block: dict[str, Any] = fields | {"stamp": np.array(stamp), "methods": np.array(methods)}
     np.savez(content, address=np.array(f"{cell} {span[0]} {span[1]} {len(block)}"), **block)
     make_folder(path.parent)
     write_atomically(path, content.getvalue())
 
 
-@lru_cache(maxsize=1024)
-def _layout(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """Blocks repeat a few headers, and parsing one takes longer than reading its array."""
-    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
-
-
-def _array(content: bytes) -> np.ndarray:
-    """That of a .npy file. Neither way of reading it unpickles."""
-    magic = np.lib.format.magic(1, 0)
-    if not content.startswith(magic):
-        return np.load(io.BytesIO(content), allow_pickle=False)
-    start = len(magic) + 2 + int.from_bytes(content[len(magic) : len(magic) + 2], "little")
-    shape, by_columns, dtype = _layout(content[len(magic) : start])
-    values = np.frombuffer(content, dtype, offset=start).copy()
-    return values.reshape(shape, order="F" if by_columns else "C")
+def intact_block(folder: Path, cell: str, span: Span) -> Fields | None:
+    """The block's arrays, with what it says of its study; or None if it is damaged."""
+    content = io.BytesIO(block_path(folder, cell, span).read_bytes())
+    try:
+        with zipfile.ZipFile(content) as archive:
+            # Reading each member to its end checks its checksum, before its header is believed.
+            members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        block = {name.removesuffix(".npy"): np.load(own) for name, own in members.items()}
+    except (ValueError, OSError, EOFError, RuntimeError, KeyError, zipfile.BadZipFile, zlib.error):
+        return None
+    address = str(block.pop("address", ""))
+    return block if address == f"{cell} {span[0]} {span[1]} {len(block)}" else None
 
 
 def read_block(folder: Path, cell: str, span: Span, stamp: str) -> Fields | None:
     """The block's arrays, or None if it is damaged or was copied from another study."""
-    content = io.BytesIO(block_path(folder, cell, span).read_bytes())
-    try:
-        with zipfile.ZipFile(content) as archive:
-            # Reading each member to its end is what checks its checksum.
-            members = {name: archive.read(name) for name in archive.namelist()}
-        block = {name.removesuffix(".npy"): _array(data) for name, data in members.items()}
-    except (ValueError, OSError, EOFError, RuntimeError, KeyError, zipfile.BadZipFile, zlib.error):
+    block = intact_block(folder, cell, span)
+    # Version 1 has no stamps, and version 2 no record of the methods.
+    if block is None or str(block.pop("stamp", stamp)) != stamp:
         return None
-    address = str(block.pop("address", ""))
-    whole = address == f"{cell} {span[0]} {span[1]} {len(block)}"
-    # Version 1 has no stamps.
-    own = str(block.pop("stamp", stamp))
-    return block if whole and own == stamp else None
+    block.pop("methods", None)
+    return block
+
+
+def set_aside(folder: Path, cell: str, span: Span) -> Path:
+    """Rename a file that has a block's name and is no block of this study. It may be another's."""
+    path = block_path(folder, cell, span)
+    return path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.unused"))
 
 
 def is_version_1(block: Fields) -> bool:
@@ -141,10 +122,7 @@ def of_estimator(block: Fields, i: int) -> Fields:
 
 def spans(folder: Path, cell: str) -> Iterator[Span]:
     """The replicates that the cell's files hold, in order and without overlap."""
-    names = (
-        re.fullmatch(r"(0|[1-9]\d*)-([1-9]\d*)\.npz", p.name)
-        for p in (folder / "blocks" / cell).glob("*")
-    )
+    names = map(_BLOCK_NAME.fullmatch, names_in(folder.joinpath(BLOCKS, cell)))
     reached = 0
     for first, stop in sorted((int(name[1]), int(name[2])) for name in names if name):
         if first >= reached:
@@ -174,15 +152,3 @@ def whole_block(folder: Path, cell: str, span: Span, stamp: str) -> Fields:
     if (block := read_block(folder, cell, span, stamp)) is None:
         raise InputError(f"{block_path(folder, cell, span)} is damaged. Run its study again.")
     return block
-
-
-@contextmanager
-def keeping_what_is_finished() -> Iterator[None]:
-    """Add the cure to the error of a full disk."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        cure = "Finished replicates are kept: make room, and run the same command again"
-        raise OSError(error.errno, f"{error.strerror}. {cure}", error.filename) from None

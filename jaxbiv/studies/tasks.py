@@ -1,6 +1,7 @@
 """Computing blocks: on this machine's threads and devices, or on a Dask cluster."""
 
 import pickle
+import queue
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -91,6 +92,8 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         if not hasattr(client, "nthreads"):
             raise InputError("executor must be a Dask client: dask.distributed.Client(address).")
+        if client.asynchronous:
+            raise InputError("executor must be a Dask client without asynchronous=True.")
         if client.status != "running":
             raise InputError(f"The Dask client is {client.status}. Open a new one, and pass that.")
         self.client, self._run, self._call = client, uuid.uuid4().hex, _checked_call()
@@ -110,12 +113,11 @@ class Cluster:
             warn(f"The Dask cluster {said}. Waiting for those that it has asked for.")
             self._last_worker = float("inf")
 
-    def _finished(self, pending: dict[Any, Task]) -> list[Any]:
-        from distributed import wait
-
+    def _finished(self, done: "queue.SimpleQueue[Any]") -> list[Any]:
+        """`distributed.wait` would not do, since it goes through the default client."""
         while True:
-            with suppress(TimeoutError):
-                return list(wait(list(pending), 1, "FIRST_COMPLETED").done)
+            with suppress(queue.Empty):
+                return [done.get(timeout=1), *(done.get() for _ in range(done.qsize()))]
             self._look_for_workers()
 
     def _block(self, future: Any) -> Fields:
@@ -134,6 +136,7 @@ class Cluster:
 
         pending: dict[Any, Task] = {}
         pickled: dict[int, bytes] = {}
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
         def submit(task: Task) -> None:
             try:
@@ -144,12 +147,13 @@ class Cluster:
                     "Let it read only plain values, and no open file, lock or connection."
                 ) from error
             arguments = self._versions, self._run, *sent, *task[2:]
-            pending[self.client.submit(self._call, *arguments, pure=False)] = task
+            pending[future := self.client.submit(self._call, *arguments, pure=False)] = task
+            future.add_done_callback(done.put)
 
         def collect(most: int) -> Iterator[T]:
             while len(pending) > most:
                 # Results are taken before errors, so that none is lost.
-                for future in sorted(self._finished(pending), key=lambda f: f.status != "finished"):
+                for future in sorted(self._finished(done), key=lambda f: f.status != "finished"):
                     yield receive(pending.pop(future), self._block(future))
 
         try:

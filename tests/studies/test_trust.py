@@ -133,7 +133,7 @@ def test_resuming_after_a_change_is_refused(tmp_path, monkeypatch, change, repli
     options, message = CHANGES[change]
     small(out=tmp_path, **options)
     assert small(out=tmp_path, **options).computed == 0
-    (tmp_path / "summary.csv.0.partial").write_text("cut off")
+    (tmp_path / "summary.csv.0123abcd.partial").write_text("cut off")
     before = contents(tmp_path)
     monkeypatch.setitem(TABLE, "t", 1.001)
     with pytest.raises(
@@ -259,7 +259,7 @@ def test_version_2_opens_merges_and_extends_and_a_later_one_is_refused(tmp_path)
     same(merged, run_study(design))
     assert run_study(design, tmp_path).computed == 0
     path = tmp_path / store.MANIFEST
-    path.write_text(path.read_text().replace('"version": 2', '"version": 3'))
+    path.write_text(path.read_text().replace('"version": 3', '"version": 4'))
     with pytest.raises(jb.InputError, match="Upgrade jaxbiv"):
         jb.load_study(tmp_path)
 
@@ -269,7 +269,7 @@ def test_every_new_file_and_name_is_synced(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda own: (synced.add(os.fstat(own).st_ino), sync(own)))
     small(out=tmp_path / "new")
     written = [p for p in (tmp_path, *tmp_path.rglob("*")) if p.name != ".lock"]
-    assert len(written) == 7 and {p.stat().st_ino for p in written} <= synced
+    assert len(written) == 8 and {p.stat().st_ino for p in written} <= synced
 
 
 def test_a_summary_that_is_open_elsewhere_loses_nothing(tmp_path, monkeypatch):
@@ -304,18 +304,6 @@ def test_a_killed_job_s_lock_names_its_cure_where_there_is_no_flock(tmp_path, mo
         except jb.InputError as error:
             Path(str(error).split("delete ")[1].split(", and nothing")[0]).unlink()
     assert last(jb.load_study(tmp_path), "used") == 30
-
-
-def test_only_the_study_s_own_leftovers_are_removed(tmp_path):
-    small(out=tmp_path)
-    cell = next((tmp_path / "blocks").iterdir())
-    ours, theirs = [tmp_path / "a.partial", cell / "b.partial"], tmp_path / "notes" / "c.partial"
-    theirs.parent.mkdir()
-    for path in (*ours, theirs):
-        path.write_text("cut off")
-    small(out=tmp_path)
-    assert theirs.exists()
-    assert not any(path.exists() for path in ours)
 
 
 def test_a_block_of_another_seed_is_left_out_of_a_loaded_study(tmp_path):

@@ -1,0 +1,54 @@
+"""What a study's folder keeps of a table of covariates, which may be of real people."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbiv.data.covariates import Covariates
+from jaxbiv.designs.formulas import parse
+
+
+def is_table(covariates: object) -> bool:
+    """Whether this record of a study's covariates is of a table."""
+    return isinstance(covariates, Mapping) and "fixed" in covariates
+
+
+def holds_rows(design: Mapping[str, Any]) -> bool:
+    """The arguments of a `partial` and the fields of a dataclass are recorded, and may be rows."""
+    own = design["covariates"]
+    if is_table(own):
+        return bool(own["fixed"])
+    is_drawn = isinstance(own, Mapping) and ("function" in own or list(own) == ["random"])
+    return not (own is None or is_drawn)
+
+
+def without_rows(design: Mapping[str, Any]) -> dict[str, Any]:
+    """The design as a result shows it: of a table, only the headers."""
+    own = design["covariates"]
+    if is_table(own):
+        return {**design, "covariates": {"fixed": list(own["fixed"])}}
+    return {**design, "covariates": {"function": "your own"} if holds_rows(design) else own}
+
+
+def columns_read(
+    headers: Iterable[str], design: Mapping[str, Any], cells: Iterable[Mapping[str, Any]]
+) -> list[str]:
+    """Those that a formula of a true or a fitted model reads. The rest is as in a manifest."""
+    models = [cell["values"]["model"] for cell in cells]
+    models += [own["model"] for own in design["estimators"].values() if own["model"]]
+    formulas = {
+        formula
+        for own in models
+        for formula in (
+            *own["formula"],
+            own["dependence_formula"],
+            *own.get("parameter_formulas", {}).values(),
+        )
+        if formula
+    }
+    # A formula may spell a header in another case. `select` finds each, here as its own name.
+    table = Covariates.from_columns({name: (np.array([name]),) for name in headers})
+    found = table.select(name for formula in formulas for name in parse(formula).variables)
+    read = {str(column[0][0]) for column in found.values()}
+    return [name for name in table if name in read]
