@@ -190,7 +190,8 @@ def study(out, n=(40, 48), replicates=8):
 
 def tables(result):
     found = {name: getattr(result, name)() for name in ("summary", "tests", "failures", "cells")}
-    return found | {"replicates": result.replicates(1).query("replicate in (0, 7)")}
+    rows = result.replicates(1).query("replicate in (0, 7)")
+    return found | {"replicates": rows.sort_values("replicate", kind="stable")}
 
 
 def added(result):
