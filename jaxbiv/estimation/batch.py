@@ -84,14 +84,18 @@ def solve_all(
     max_iterations: int = MAX_ITERATIONS,
     copies: int | None = None,
     once: bool = False,
+    with_cov: bool = True,
 ) -> Arrays:
     """Fit every replicate, or `copies` of one sample that differ in their `extras`.
 
-    `once` says that no more batches like this one are expected.
+    `once` says that no more batches like this one are expected. Without `with_cov`, each
+    replicate's covariance is an empty matrix.
     """
     single = len(data.shape) == 1
     if extras is None and (starts := _more_starts(model, data)):
-        again = partial(solve_all, method=method, max_iterations=max_iterations, once=once)
+        again = partial(
+            solve_all, method=method, max_iterations=max_iterations, once=once, with_cov=with_cov
+        )
         count = 1 if single else data.shape[0]
         here = np.tile(np.array(model.free) == model.law.dependence, (count, 1))
         given = (Extras(np.where(here, value, np.nan)) for value in (np.nan, *starts))
@@ -117,7 +121,8 @@ def solve_all(
             part = pad(Batch(data, matrices), slice(1) if single else rows, chunk, n)
         own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
-        return solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))
+        found = solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))
+        return found if with_cov else found._replace(cov=np.empty((chunk, 0, 0)))
 
     chunk = 1 if single else fitted_at_once(plan, model, data, matrices, n, replicates)
     return in_chunks(work, replicates, chunk, plan.workers())

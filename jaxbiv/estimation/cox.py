@@ -14,6 +14,7 @@ from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import Batch, as_batch, solve_all
 from jaxbiv.estimation.cox_margins import CoxMargins
+from jaxbiv.estimation.footprint import breadth
 from jaxbiv.estimation.posing import check_columns, posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
@@ -176,7 +177,7 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
             raise
         raise InputError(f"{error} To compare the sides, pass baseline='common'.") from None
     batch, single = as_batch(data, matrices), len(data.shape) == 1
-    size, found = max(_BLOCK // (2 * data.n), 1), []
+    size, found = max(_BLOCK // (2 * data.n * breadth(model, data.n)), 1), []
     for first in range(0, batch.data.shape[0], size):
         rows = slice(first, first + size)
         own = data if single else data.times_only.replicate(rows)

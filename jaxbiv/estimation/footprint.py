@@ -1,4 +1,4 @@
-"""The device memory that fitting takes, by the compiler's own account."""
+"""The memory that fitting takes, and so how many replicates are fitted at once."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,6 +16,14 @@ from jaxbiv.runtime.programs import compiling, remembered
 # The pairs in the batch that is compiled for its figure. It has as large a share of them in the
 # solver's lanes as any larger batch.
 _PROBED_PAIRS = 2**19
+# The usual sizes of chunks and blocks allow for this many numbers with each pair.
+_USUAL_NUMBERS = 32
+
+
+def breadth(model: Structure, n: int) -> int:
+    """How many times the usual memory a fit of n pairs takes, for its columns and its Hessians."""
+    columns = sum(len(predictor.columns) for predictor in model.acting)
+    return 1 + (columns + len(model.free) ** 2 // n) // _USUAL_NUMBERS
 
 
 @remembered
@@ -34,7 +42,9 @@ def fitted_at_once(
     plan: Plan, model: Structure, data: Pairs, matrices: Matrices, n: int, replicates: int
 ) -> int:
     """How many replicates one call fits. They are like this batch's, and padded to n pairs."""
-    if not plan.is_wide or plan.surely_fits(n, replicates):
+    if not plan.is_wide:
+        return plan.chunk(n, replicates, parts=breadth(model, n))
+    if plan.surely_fits(n * breadth(model, n), replicates):
         return plan.chunk(n, replicates)
     # The solver is always given weights. Only their shape matters here.
     leaves, structure = jax.tree.flatten((replace(data, weights=data.lower1), matrices))

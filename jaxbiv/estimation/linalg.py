@@ -11,6 +11,8 @@ from jaxbiv.runtime.kernels import traced_once
 _SINGULAR = 1e-11
 # What stands in for a pivot that is not positive, at least.
 _LEAST_PIVOT = 0.05
+# Up to this size elementwise sums are fastest. Beyond it their cube of terms is too much to hold.
+_SMALL = 32
 
 
 def diagonal(matrix: Real) -> Real:
@@ -52,6 +54,14 @@ def invert(matrix: Real, free: Real) -> tuple[Real, Real]:
 def product(matrix: Real, vector: Real) -> Real:
     """Matrix times vector; a sum of slices fuses, where a batched dot of this size would not."""
     return jnp.sum(matrix * vector[None], axis=1)
+
+
+def sandwiched(bread: Real, matrix: Real) -> Real:
+    """bread matrix bread'."""
+    if len(matrix) > _SMALL:
+        return jnp.einsum("ikr,lkr->ilr", jnp.einsum("ijr,jkr->ikr", bread, matrix), bread)
+    half = jnp.sum(bread[:, :, None] * matrix[None], axis=1)
+    return jnp.sum(half[:, None] * bread[None], axis=2)
 
 
 @traced_once("bounds")

@@ -115,15 +115,16 @@ def parameter_derivatives(
             jet if bounded else jet._replace(second={}), count, lambda t: stacked(t, replicates)
         )
         point = _carried(point, coordinates, problem)
-        rows.append(point.gradient)
+        rows.append(point.gradient[None])
         if bounded:
             bend = (
                 bend
-                + jnp.where(multipliers[i] == 0, 0.0, multipliers[i] / rows[i][i])[None, None]
+                + jnp.where(multipliers[i] == 0, 0.0, multipliers[i] / point.gradient[i])[None, None]
                 * point.hessian
             )
-    rows += [np.eye(size)[i][:, None] / problem.spread.T for i in range(len(rows), size)]
-    return jnp.stack(rows) if rows else bend, bend
+    if coordinates.coefficients:
+        rows.append(np.eye(size)[len(rows) :, :, None] / problem.spread.T[None])
+    return jnp.concatenate(rows) if rows else bend, bend
 
 
 def _tile(

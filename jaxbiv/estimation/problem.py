@@ -70,6 +70,17 @@ def placing(model: Structure, predictor: Predictor) -> Placing:
     return Placing(merge, positions)
 
 
+def on_coefficients(model: Structure, predictor: Predictor, matrix: Real) -> Columns:
+    """A design matrix with a column for each of the model's free coefficients, unscaled."""
+    leaders = np.array([model.leaders[name] for name in predictor.coefficients])
+    free = np.array([name for name in model.free if name not in model.declared], str)
+    constants = [model.constants.get(name, 0.0) for name in predictor.coefficients]
+    return Columns(
+        matrix @ (1.0 * (leaders[:, None] == free)),
+        matrix @ arrays_for(constants).asarray(constants),
+    )
+
+
 def _scaled_columns(
     model: Structure, matrices: Matrices, weight: Real
 ) -> tuple[list[Columns], list[Columns], Real]:

@@ -1,7 +1,10 @@
-"""Each pair's score, and the observed information, in the user's own parameters."""
+"""Each pair's score, and the observed information, in the user's own parameters.
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+Each pair is differentiated in its linear predictors, and the design matrices carry those
+derivatives to the coefficients. So the program does not grow with the number of covariates.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,8 +13,10 @@ from jax import numpy as jnp
 from jaxbiv.data import clusters
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.batch import Batch, as_batch, pad
+from jaxbiv.estimation.footprint import breadth
+from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.models.likelihood import log_rows, prepare
-from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
 from jaxbiv.progress import waiting
@@ -44,37 +49,67 @@ def _derivatives(
     """`crossed` counts the parameters, and then the sides' predictors, whose scores are wanted as
     slopes in those predictors.
     """
-    size, effects = len(model.free), 2 * bool(crossed)
-    leaves, structure = jax.tree.flatten((prepare(model, data), matrices))
+    base = [name for name in model.free if name in model.declared]
+    count, size = len(base), len(model.free)
+    columns = {own.target: on_coefficients(model, own, matrices[own.target]) for own in model.acting}
+    predictors = dict.fromkeys(SIDES if crossed else (), 0 * values[:, :1]) | {
+        target: jnp.einsum("rnk,rk->rn", own.free, values[:, count:]) + own.fixed
+        for target, own in columns.items()
+    }
+    # The variables are the parameters other than coefficients, and then the linear predictors.
+    variables = [*(values[:, i : i + 1] for i in range(count)), *predictors.values()]
+    place = {target: i for i, target in enumerate(predictors, count)}
+    leaves, structure = jax.tree.flatten(prepare(model, data))
 
     def rows(*flat: Real) -> Real:
-        p = model.fill(dict(zip(model.free, flat, strict=False)))
-        prepared, own = jax.tree.unflatten(structure, flat[size + effects :])
-        local = model.at_rows(p, own)
-        if effects:
-            first, second = (
-                flat[size + k] + (0.0 if eta is None else eta)
-                for k, eta in enumerate(local.effects)
-            )
-            local = local._replace(effects=(first, second))
-        return log_rows(model.form, local, prepared)
+        p = model.fill(dict.fromkeys(model.free) | dict(zip(base, flat, strict=False)))
+        local = model.shifted(p, {target: flat[i] for target, i in place.items()})
+        return log_rows(model.form, local, jax.tree.unflatten(structure, flat[len(variables) :]))
 
-    def stacked(terms: dict[Any, Real], keys: Iterable[Any]) -> Real:
-        return jnp.stack([jets.filled(terms.get(key, 0.0), data.weights) for key in keys], -1)
+    seeds = [*map(jets.variable, variables, range(len(variables))), *map(jets.constant, leaves)]
+    (jet,) = forward.propagate(rows, seeds)
 
-    seeds = [jets.variable(values[:, i : i + 1], i) for i in range(size)]
-    seeds += [jets.variable(0 * values[:, :1], size + k) for k in range(effects)]
-    (jet,) = forward.propagate(rows, seeds + [jets.constant(leaf) for leaf in leaves])
-    first, second = np.triu_indices(size)
-    pairs = zip(first.tolist(), second.tolist(), strict=True)
-    sums = jnp.concatenate(row_sums(*(data.weights * jet.second.get(k, 0.0) for k in pairs)), 1)
-    places = np.zeros((size, size), int)
-    places[first, second] = places[second, first] = np.arange(len(first))
-    found = stacked(jet.first, range(max(size, crossed))), -sums[:, places]
-    if not effects:
+    def chained(slopes: dict[int, Real], width: int) -> Real:
+        """From slopes in the variables to those in the parameters, and then in the sides."""
+
+        def column(i: int) -> Real:
+            return jets.filled(slopes.get(i, 0.0), data.weights)[..., None]
+
+        parts = [column(i) for i in range(count)]
+        if columns:
+            parts.append(sum(column(place[target]) * own.free for target, own in columns.items()))
+        return jnp.concatenate(parts + [column(place[side]) for side in SIDES[: width - size]], -1)
+
+    def by_predictor(target: str, width: int) -> Real:
+        j = place[target]
+        pairs = {i: (min(i, j), max(i, j)) for i in range(len(variables))}
+        return chained({i: jet.second.get(pair, 0.0) for i, pair in pairs.items()}, width)
+
+    hessian = _summed(jet, count, data.weights)
+    if columns:
+        lower = sum(
+            jnp.einsum("rnk,rnp->rkp", data.weights[..., None] * own.free, by_predictor(t, size))
+            for t, own in columns.items()
+        )
+        upper = jnp.concatenate([hessian, lower[:, :, :count].swapaxes(1, 2)], axis=2)
+        hessian = jnp.concatenate([upper, lower], axis=1)
+        hessian = (hessian + hessian.swapaxes(1, 2)) / 2
+    found = chained(jet.first, max(size, crossed)), -hessian
+    if not crossed:
         return found
-    mixed = [(min(i, j), max(i, j)) for i in range(crossed) for j in (size, size + 1)]
-    return *found, stacked(jet.second, mixed).reshape(*data.shape, crossed, 2)
+    return *found, jnp.stack([by_predictor(side, crossed) for side in SIDES], -1)
+
+
+def _summed(jet: jets.Jet, count: int, weights: Real) -> Real:
+    """The Hessian of the weighted sum over pairs, in the first `count` variables."""
+    if not count:
+        return jnp.zeros((len(weights), 0, 0))
+    first, second = np.triu_indices(count)
+    pairs = zip(first.tolist(), second.tolist(), strict=True)
+    sums = jnp.concatenate(row_sums(*(weights * jet.second.get(k, 0.0) for k in pairs)), 1)
+    places = np.zeros((count, count), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return sums[:, places]
 
 
 @waiting("Working out the scores")
@@ -93,7 +128,7 @@ def _all_derivatives(
         return _derivatives(plan, crossed, *plan.placed((model.bare, own, *part), device))
 
     # Unlike the solver with its few lanes, this differentiates a whole chunk at once.
-    chunk = 1 if single else plan.chunk(n, len(values), parts=4)
+    chunk = 1 if single else plan.chunk(n, len(values), parts=4 * breadth(model, n))
     scores, information, *more = in_chunks(work, len(values), chunk, plan.workers())
     found = Derivatives(scores[:, : data.n], data.weights, information)
     return found, [own[:, : data.n] for own in more]

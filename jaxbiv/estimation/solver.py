@@ -135,9 +135,7 @@ def _covariance(
     )
     # Rates can be so small that their squares underflow, so each row is scaled first.
     size = jnp.maximum(jnp.max(jnp.abs(jacobian), axis=1), 1e-300)
-    unit = jacobian / size[:, None]
-    half = jnp.sum(unit[:, :, None] * inverse[None], axis=1)
-    scaled = jnp.sum(half[:, None] * unit[None], axis=2)
+    scaled = linalg.sandwiched(jacobian / size[:, None], inverse)
     size = jnp.where(on_bound & ~definite[None], jnp.nan, size)
     return {
         "stderr": size * jnp.sqrt(linalg.diagonal(scaled)),

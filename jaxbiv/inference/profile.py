@@ -20,15 +20,15 @@ _TOLERANCE = 1e-5
 
 
 def refit(record: Record, which: np.ndarray, held: np.ndarray, start: np.ndarray) -> Arrays:
-    """Fit the replicates `which` again, with parameters held where `held` is not NaN."""
+    """Fit the replicates `which` again, with parameters held where `held` is not NaN. The result
+    has no covariances.
+    """
+    data, matrices = record.data, record.matrices
+    if not (record.single or np.array_equal(which, np.arange(len(record.values)))):
+        data, matrices = data.times_only.replicate(which), record.matrices_of(which)
+    copies = len(which) if record.single else None
     extras = Extras(start, held)
-    if record.single:
-        return solve_all(record.model, record.data, record.matrices, extras, copies=len(which))
-    if np.array_equal(which, np.arange(len(record.values))):
-        return solve_all(record.model, record.data, record.matrices, extras)
-    return solve_all(
-        record.model, record.data.times_only.replicate(which), record.matrices_of(which), extras
-    )
+    return solve_all(record.model, data, matrices, extras, copies=copies, with_cov=False)
 
 
 def _along_the_ridge(
