@@ -7,7 +7,6 @@ import numpy as np
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.univariate import Joint, Univariate, Variable
@@ -76,14 +75,9 @@ def at(model: Model, data: Pairs, matrices: Matrices, p: Params) -> list[str]:
 
 
 def of_fit(record: Record) -> list[str]:
-    """A fit that failed is judged where it stopped, which often shows why."""
-    model, last = record.model, record.arrays.last[0]
-    if record.arrays.status[0] in (Status.NO_EVENTS, Status.INVALID_INPUT):
+    """Nothing for a fit that failed: where it stopped is no estimate."""
+    if not record.solution.converged[0]:
         return []
+    p = {name: values[0] for name, values in record.solution.params.items()}
     with np.errstate(all="ignore"):
-        return at(
-            model,
-            record.data,
-            record.matrices,
-            model.fill(dict(zip(model.free, last, strict=True))),
-        )
+        return at(record.model, record.data, record.matrices, p)

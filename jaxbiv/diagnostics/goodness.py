@@ -12,7 +12,7 @@ from jaxbiv.diagnostics.residuals import Residuals, joint_of, of_side
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference.bootstrap import by_model, check_failures, unweighted
+from jaxbiv.inference.bootstrap import by_model, check_failures, check_replicates, unweighted
 from jaxbiv.inference.follow_up import way
 from jaxbiv.inference.hypotheses import TestResult
 from jaxbiv.models.form import Form
@@ -100,10 +100,11 @@ def statistic_for(model: Form, data: Pairs) -> Callable[[Record], np.ndarray]:
 @waiting("Simulating the goodness-of-fit test")
 def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
     model, whole = record.model, unweighted(record)
+    check_replicates(replicates, whole.data.n)
     measure = statistic_for(model, whole.data)
     statistic, values, statuses = measure(whole)[0], [], []
     for sample in by_model(whole, replicates, seed):
-        refits = Record(model, *sample, solve_all(model, *sample, once=True))
+        refits = Record(model, *sample, solve_all(model, *sample, once=True, with_cov=False))
         values.append(measure(refits))
         statuses.append(refits.arrays.status)
     drawn, status = np.concatenate(values), np.concatenate(statuses)

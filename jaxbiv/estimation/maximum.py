@@ -6,7 +6,7 @@ from jaxbiv.errors import check_count, check_names
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.posing import check_columns, check_seen, name_impossible_rows, posed
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, start_values
+from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, MOST_ITERATIONS, start_values
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
@@ -24,7 +24,7 @@ def maximum_likelihood(
 ) -> Record:
     """One sample gets a second try, and an error if some of its pairs are impossible."""
     check_names("method", [method], METHODS)
-    limit = check_count("max_iterations", max_iterations)
+    limit = check_count("max_iterations", max_iterations, 1, MOST_ITERATIONS)
     model, matrices = posed(model, data)
     check_columns(model, matrices)
     check_seen(model, data)

@@ -119,7 +119,9 @@ def parameter_derivatives(
         if bounded:
             bend = (
                 bend
-                + jnp.where(multipliers[i] == 0, 0.0, multipliers[i] / point.gradient[i])[None, None]
+                + jnp.where(multipliers[i] == 0, 0.0, multipliers[i] / point.gradient[i])[
+                    None, None
+                ]
                 * point.hessian
             )
     if coordinates.coefficients:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,21 @@ from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
 
+T = TypeVar("T")
+
+
+def read_only(values: T) -> T:
+    """An array, or a dict or named tuple of arrays, as views that cannot be written to."""
+    own: Any = values
+    if isinstance(values, dict):
+        own = {name: read_only(value) for name, value in values.items()}
+    elif isinstance(values, tuple):
+        own = own._make(map(read_only, values))
+    elif isinstance(values, np.ndarray):
+        own = values.view()
+        own.flags.writeable = False
+    return own
+
 
 class Curvature(NamedTuple):
     information: np.ndarray
@@ -25,7 +40,10 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Estimates of a bound model. `arrays` has a replicate axis even where the data have none."""
+    """Estimates of a bound model. `arrays` has a replicate axis even where the data have none.
+
+    All its arrays of results are read-only.
+    """
 
     model: Model
     data: Pairs
@@ -34,11 +52,19 @@ class Record:
     #: Whether `arrays` is at the likelihood's maximum, which profiles and likelihood ratios need.
     is_maximum: bool = True
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "arrays", read_only(self.arrays))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copied or unpickled array would be writable."""
+        return Record, (self.model, self.data, self.matrices, self.arrays, self.is_maximum)
+
     @cached_property
     def curvature(self) -> Curvature:
         found = scores.derivatives(self.model, self.values, self.data, self.matrices)
         bread = scores.inverse(found.information, ~np.isnan(self.arrays.stderr))
-        return Curvature(found.information, bread, scores.sandwich(bread, found.scores, self.data))
+        sandwich = scores.sandwich(bread, found.scores, self.data)
+        return read_only(Curvature(found.information, bread, sandwich))
 
     def over_clusters(self) -> "Record":
         """With the sandwich for its covariance, if the data have clusters."""
@@ -53,12 +79,12 @@ class Record:
     @cached_property
     def solution(self) -> Solution:
         """The results by name, NaN where a replicate failed."""
-        return named(self.model, self.arrays, np)
+        return read_only(named(self.model, self.arrays, np))
 
     @cached_property
     def values(self) -> np.ndarray:
         """The free parameters, as (replicates, parameters); NaN where a replicate failed."""
-        return np.where(self.solution.converged[:, None], self.arrays.last, np.nan)
+        return read_only(np.where(self.solution.converged[:, None], self.arrays.last, np.nan))
 
     @property
     def params(self) -> dict[str, Real]:

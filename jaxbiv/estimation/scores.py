@@ -51,7 +51,9 @@ def _derivatives(
     """
     base = [name for name in model.free if name in model.declared]
     count, size = len(base), len(model.free)
-    columns = {own.target: on_coefficients(model, own, matrices[own.target]) for own in model.acting}
+    columns = {
+        own.target: on_coefficients(model, own, matrices[own.target]) for own in model.acting
+    }
     predictors = dict.fromkeys(SIDES if crossed else (), 0 * values[:, :1]) | {
         target: jnp.einsum("rnk,rk->rn", own.free, values[:, count:]) + own.fixed
         for target, own in columns.items()

@@ -12,7 +12,7 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs, check_pairs
-from jaxbiv.errors import InputError, check_names
+from jaxbiv.errors import InputError, check_count, check_names
 from jaxbiv.estimation import lbfgs, linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates, Held
 from jaxbiv.estimation.problem import (
@@ -37,7 +37,8 @@ from jaxbiv.runtime.plan import Plan, pass_work
 from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 
-MAX_ITERATIONS = 100
+#: The default of `max_iterations`, and its limit.
+MAX_ITERATIONS, MOST_ITERATIONS = 100, 100_000
 METHODS = ("newton", "lbfgs")
 
 
@@ -293,7 +294,7 @@ def maximize(
         data: One sample or a batch, without clusters.
         start: Starting values for some or all parameters, by name. The rest come from the data.
         method: "newton", or "lbfgs", which approaches by L-BFGS and finishes by Newton's method.
-        max_iterations: The most Newton iterations that a fit may take.
+        max_iterations: The most Newton iterations that a fit may take, up to 100,000.
 
     Returns:
         A `Solution`, with `params`, `stderr`, `cov`, `loglik`, `status` and `converged`.
@@ -306,6 +307,8 @@ def maximize(
     check_model(model)
     check_pairs(data)
     check_names("method", [method], METHODS)
+    if not is_traced(max_iterations):
+        check_count("max_iterations", max_iterations, 1, MOST_ITERATIONS)
     if data.cluster is not None:
         raise InputError("The pure solver gives no sandwich over clusters: use fit or fit_batch.")
     model, matrices = bind_data(model, data)

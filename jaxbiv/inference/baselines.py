@@ -1,15 +1,16 @@
 """Curves and predictions from Cox margins, with errors that allow for both stages."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxbiv.errors import InputError, check_names, warn
-from jaxbiv.estimation import partial, scores
 from jaxbiv.estimation.cox import RATES, START, Stages
 from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.inference import prediction
+from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
 from jaxbiv.inference.prediction import Prediction
 from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
 
 _OF_THE_LAW = ("kendall_tau", "spearman_rho")
 _OF_CURVES = ("survival", "joint_survival", "warranty", "event_free_survival")
-# Influences are worked out for about this many members and times together.
-_AT_ONCE = 2**21
 
 
 class _Reading(NamedTuple):
@@ -69,16 +68,6 @@ class Baselines:
         """With times on the first axis, and rows of covariates on the second."""
         return np.exp(-np.exp(self.log_hazard(k, t)[:, None] + self._predictor(k, matrices)))
 
-    def _influence(self, k: int, t: np.ndarray) -> np.ndarray:
-        """Each pair's, on the log of the baseline at these times."""
-        own, s = self.first, self._stratum(k)
-        within = np.zeros((*own.before.shape, len(t)))
-        within[0, s] = own.members.time[0, s, :, None] <= t
-        total = own.found.point.jump[0, s] @ within[0, s]
-        shares = within / np.where(total > 0, total, 1.0)
-        found = partial.on_baseline(own.members, own.found.point, own.influence, shares)
-        return own.by_side(found - own.influence @ own.means[0, s, 0][:, None]).sum(axis=1)[0]
-
     def _reading(self, key: str, k: int, t: np.ndarray, matrices: Matrices) -> _Reading:
         share: Real = 1.0
         if key in ("failed_at", "failed_by"):
@@ -99,7 +88,7 @@ class Baselines:
         plain = replace(function, times=clocks, matrices=function.matrices | zeros)
         slopes, values = prediction.slopes_and_values(plain, np.array([p[n] for n in model.free]))
         by_name = dict(zip(model.free, slopes.T.copy(), strict=True))
-        for predictor in (own for own in model.acting if own.on_a_side):
+        for predictor in (own for own in model.acting if own.target in zeros):
             by_clock = by_name[RATES[SIDES.index(predictor.target)]]
             for i, name in enumerate(predictor.coefficients):
                 if name not in model.constants:
@@ -108,17 +97,24 @@ class Baselines:
                     )
         return by_name, values
 
-    def _stderr(self, slopes: dict[str, np.ndarray], readings: dict[str, _Reading]) -> np.ndarray:
-        record, count = self.stages.record, len(slopes[RATES[0]])
-        jacobian = np.array([slopes[name] for name in record.model.free])
-        stderr, size = np.empty(count), max(_AT_ONCE // (2 * record.data.n), 1)
-        for rows in (slice(i, i + size) for i in range(0, count, size)):
-            total = self.stages.influence @ jacobian[:, rows] if len(jacobian) else 0.0
-            for k, t, _ in readings.values():
-                total = total + self._influence(k, t[rows]) * slopes[RATES[k]][rows]
-            parts = scores.independent_parts(np.asarray(total)[None], record.data)
-            stderr[rows] = np.linalg.norm(parts[0], axis=0)
-        return stderr
+    @cached_property
+    def _influence(self) -> BaselineInfluence:
+        return BaselineInfluence(self.stages, self.first)
+
+    def _estimates(self, function: Prediction) -> list[np.ndarray]:
+        """The values and their standard errors."""
+        (own,) = function.k or (0,)
+        readings = {
+            key: self._reading(key, own if key in ("t", "t1") else 1 - own, t, function.matrices)
+            for key, t in function.times.items()
+        }
+        slopes, values = self._slopes(function, readings)
+        free = self.stages.record.model.free
+        jacobian = np.reshape([slopes[name] for name in free], (len(free), len(values))).T
+        on_baselines = [
+            Slope(self._stratum(k), t, slopes[RATES[k]]) for k, t, _ in readings.values()
+        ]
+        return [values, self._influence.stderr(jacobian, on_baselines)]
 
     def predict(
         self, name: str, covariates: AtCovariates, level: float, arguments: dict[str, Real]
@@ -136,13 +132,9 @@ class Baselines:
             function = replace(function, name="joint_survival", times=both)
         if len(function.times) > 2:
             raise InputError("Give one fact about the partner: failed_at, failed_by or survived.")
-        (own,) = function.k or (0,)
-        readings = {
-            key: self._reading(key, own if key in ("t", "t1") else 1 - own, t, function.matrices)
-            for key, t in function.times.items()
-        }
-        slopes, values = self._slopes(function, readings)
-        stderr = np.where((values == 1) | (values < 2 * START), 0.0, self._stderr(slopes, readings))
+        blocks = function.blocks(self._influence.most_rows)
+        values, stderr = np.hstack([self._estimates(block) for block in blocks])
+        stderr = np.where((values == 1) | (values < 2 * START), 0.0, stderr)
         if (late := np.isnan(values)).any():
             warn(f"{name} is NaN in row {np.argmax(late)}: a Cox margin ends with the follow-up.")
         cutoff = normal_cutoff(tail_probability(level, "both", 1))

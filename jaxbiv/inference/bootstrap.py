@@ -14,7 +14,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import InputError, check_count, check_level, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
-from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.record import Record, read_only
 from jaxbiv.estimation.solver import Arrays, named
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference.follow_up import observed_like
@@ -32,24 +32,33 @@ from jaxbiv.simulation.truncation import outliving
 if TYPE_CHECKING:
     import pandas as pd
 
+#: The most samples in one bootstrap, and the most pairs in all of them.
+MAX_REPLICATES, MAX_PAIRS = 1_000_000, 10_000_000_000
 _BLOCK_PAIRS = 2_000_000
+# The resampled design matrices that are held at one time have at most about this many entries.
+_BLOCK_ENTRIES = 2**23
 # Weights may stand for this many pairs, where each has to be drawn.
 _MOST_REPEATED = 10_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Tabulated):
-    """Refits of resampled data.
-
-    Attributes:
-        params: Each parameter's value in each refit. A failed one is NaN, and is never redrawn.
-        status: The number of each refit's `Status`.
-    """
+    """Refits of resampled data. Its arrays are read-only."""
 
     _public = ("params", "status", "failed", "stderr")
 
-    params: dict[str, np.ndarray]
-    status: np.ndarray
+    _params: dict[str, np.ndarray]
+    _status: np.ndarray
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Each parameter's value in each refit. A failed one is NaN, and is never redrawn."""
+        return read_only(self._params)
+
+    @property
+    def status(self) -> np.ndarray:
+        """The number of each refit's `Status`."""
+        return read_only(self._status)
 
     @property
     def failed(self) -> int:
@@ -80,7 +89,7 @@ class Bootstrap(Tabulated):
 
     def percentiles(self, tail: float, names: Sequence[str]) -> np.ndarray:
         """The lower limits, and the upper ones, that leave `tail` of the refits outside each."""
-        return np.nanquantile([self.params[name] for name in names], [tail, 1 - tail], axis=1)
+        return np.nanquantile([self._params[name] for name in names], [tail, 1 - tail], axis=1)
 
     def _parts(self) -> list[Part]:
         title = f"Bootstrap of {len(self.status):,} refits, of which {self.failed:,} failed"
@@ -111,9 +120,19 @@ def check_failures(status: np.ndarray, what: str = "fits") -> None:
     )
 
 
+def check_replicates(replicates: int, n: int) -> int:
+    count = check_count("replicates", replicates, 2, MAX_REPLICATES)
+    if count * n > MAX_PAIRS:
+        raise InputError(
+            f"{count:,} samples of {n:,} pairs exceed the limit of {MAX_PAIRS:,} pairs in all. "
+            f"Take at most {MAX_PAIRS // n:,} replicates."
+        )
+    return count
+
+
 def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
     size = max(_BLOCK_PAIRS // n, 1)
-    for first in range(0, check_count("replicates", replicates, 2), size):
+    for first in range(0, check_replicates(replicates, n), size):
         yield first, min(size, replicates - first)
 
 
@@ -129,8 +148,10 @@ def by_pairs(
     random, data = as_generator(seed), data.times_only
     for _, count in _blocks(replicates, data.n):
         if data.weights is None:
-            rows = random.integers(data.n, size=(count, data.n))
-            yield Batch(data.take(rows), {target: a[rows] for target, a in matrices.items()})
+            drawn = random.integers(data.n, size=(count, data.n))
+            entries = count * sum(a.size for a in matrices.values())
+            for rows in np.array_split(drawn, min(1 + entries // _BLOCK_ENTRIES, count)):
+                yield Batch(data.take(rows), {target: a[rows] for target, a in matrices.items()})
         else:
             total = np.sum(data.weights)
             counts = random.multinomial(round(total), data.weights / total, size=count)
@@ -153,7 +174,7 @@ def by_clusters(data: Pairs, matrices: Matrices, replicates: int, seed: int) -> 
 
 
 def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
-    fits = [solve_all(model, *sample, once=True) for sample in samples]
+    fits = [solve_all(model, *sample, once=True, with_cov=False) for sample in samples]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 

@@ -1,6 +1,5 @@
 """Each pair's or cluster's frailty, given what was seen of it."""
 
-import math
 from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING
@@ -24,18 +23,29 @@ if TYPE_CHECKING:
 _LEAST = 1e-200
 
 
-def _log_derivatives(law: Frailty, p: Params, s: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """log E[Z^j exp(-s Z)] for j = events, events + 1 and events + 2, from Z's cumulants."""
-    from scipy.special import logsumexp
+def _log_moments(law: Frailty, p: Params, s: np.ndarray, order: int) -> np.ndarray:
+    """The logs of Z's moments from 0 to `order`, given a hazard s survived, from its cumulants."""
+    from scipy.special import gammaln, logsumexp
 
     mean, power, spread = law.cumulants(p, s)
-    cumulants, moments = [np.log(mean)], [np.zeros(s.shape)]
-    for j in range(1, events.max() + 3):
-        ways = [math.log(math.comb(j - 1, i)) + cumulants[i] + moments[j - 1 - i] for i in range(j)]
-        moments.append(logsumexp(ways, axis=0))
-        cumulants.append(cumulants[-1] + np.log((j - power) * spread))
-    level = np.exp(run_once(lambda p, s: law.to_clock(p, s, 0.0)[0], p, np.log(s)))
-    return np.take_along_axis(np.array(moments), events + np.arange(3)[:, None], 0) - level
+    cumulants, moments = np.zeros((2, order + 1, len(s)))
+    cumulants[0], factorials = np.log(mean), gammaln(np.arange(1, order + 1))[:, None]
+    for j in range(1, order + 1):
+        ways = factorials[j - 1] - factorials[:j] - factorials[:j][::-1]
+        moments[j] = logsumexp(ways + cumulants[:j] + moments[:j][::-1], axis=0)
+        cumulants[j] = cumulants[j - 1] + np.log((j - power) * spread)
+    return moments
+
+
+def _log_derivatives(law: Frailty, p: Params, s: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """log E[Z^j exp(-s Z)] for j = events, events + 1 and events + 2."""
+    # Clusters with about as many events go together, so that a large one costs the others nothing.
+    found, size = np.empty((3, len(s))), np.frexp(events + 2)[1]
+    for rows in (size == own for own in np.unique(size)):
+        orders = events[rows] + np.arange(3)[:, None]
+        moments = _log_moments(law, {n: v[rows] for n, v in p.items()}, s[rows], orders.max())
+        found[:, rows] = np.take_along_axis(moments, orders, 0)
+    return found - np.exp(run_once(lambda p, s: law.to_clock(p, s, 0.0)[0], p, np.log(s)))
 
 
 @assumes("A predicted frailty", COMPOSITE)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from itertools import compress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
-from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.record import Record, read_only
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference.nulls import (
     Hypothesis,
@@ -57,6 +57,13 @@ class TestResult(Tabulated):
     pvalue: Real
     reference: str
     caution: str = ""
+
+    def __post_init__(self) -> None:
+        for name in ("statistic", "pvalue"):
+            object.__setattr__(self, name, read_only(getattr(self, name)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TestResult, astuple(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The test as a table. `jaxbiv.to_latex` stacks a list or dict of tests.

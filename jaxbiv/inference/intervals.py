@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbiv.checks import numbers
-from jaxbiv.errors import check_names, warn
+from jaxbiv.errors import check_count, check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference import bootstrap, profile, wald
 from jaxbiv.inference.wald import WALD_METHODS, normal_cutoff
@@ -15,6 +15,7 @@ from jaxbiv.parameters import Real
 LIKELIHOOD_METHODS = (*WALD_METHODS, "profile", "sandwich")
 #: Each with its kind of bootstrap.
 BOOTSTRAP_METHODS = {"bootstrap": "pairs", "parametric_bootstrap": "parametric"}
+MAX_PROFILE_VALUES = 100_000
 
 
 def methods_for(record: Record) -> tuple[str, ...]:
@@ -82,7 +83,8 @@ def profile_curve(record: Record, name: str, values: Real = None) -> tuple[np.nd
         ends, fallback = (limits(record, m, 0.005, [name]).ravel() for m in ("profile", "auto"))
         ends = np.where(model.parameters[name].contains(ends), ends, fallback)
         values = np.interp(np.linspace(0, 1, 48), [0, 1], ends)
-    values = np.array(numbers("values", values), ndmin=1)
+    values = numbers("values", values).flatten()
+    check_count("The number of values", values.size, 1, MAX_PROFILE_VALUES)
     model.check_ranges({name: values})
     column = np.full(len(values), model.free.index(name))
     return values, profile.profile_loglik(record, np.zeros_like(column), column, values)

@@ -1,8 +1,9 @@
 """Functions of the parameters, and predictions, with delta-method intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,15 +13,19 @@ from jax import numpy as jnp
 from jaxbiv.checks import check_aligned, numbers
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import side_index
-from jaxbiv.errors import InputError, check_names, look_up, warn
+from jaxbiv.errors import InputError, check_count, check_names, look_up, warn
+from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference import intervals
+from jaxbiv.inference.covariate_rows import covariate_rows
 from jaxbiv.inference.wald import can_reach_a_bound, normal_cutoff, tail_probability, wald_limits
+from jaxbiv.laws.frailties import Frailty
+from jaxbiv.laws.kinds import SharedClock
 from jaxbiv.models import integrals, measures
-from jaxbiv.models.binding import AtCovariates, bind
-from jaxbiv.models.form import Form
+from jaxbiv.models.binding import AtCovariates
+from jaxbiv.models.form import Form, Local
 from jaxbiv.models.model import Model
-from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.models.univariate import Joint, after, at, by, check_probabilities, partner_seen
 from jaxbiv.parameters import Parameter, Params, Real
@@ -41,6 +46,11 @@ _CONDITIONS = ("failed_at", "failed_by", "survived")
 _LEAST_ROWS = 128
 # A posterior's curves are worked out for about this many values at a time.
 _BLOCK_VALUES = 16_384
+# A fit's are worked out in blocks of about this many slopes.
+_BLOCK_SLOPES = 2**19
+MAX_VALUES = 20_000_000
+# A covariate with one of these names gets another. A sensitivity analysis adds the column tau.
+_COLUMNS = ("row", "estimate", "stderr", "lower", "upper", "tau")
 
 
 def _one_side(method: str, argument: str = "t") -> Callable[..., Real]:
@@ -120,12 +130,14 @@ class Prediction:
         """`values` has the parameters on its first axis. Any others broadcast against the rows."""
         model, p = self.model, self._parameters(values)
         local = model.at_rows(p, self.matrices) if self.matrices else model.shifted(p, {})
-        joint, quantity = Joint(model.form, local), QUANTITIES[self.name]
+        shape = jnp.broadcast_shapes(values.shape[1:], (self.rows,))
+        return jnp.broadcast_to(self.at(local), shape)
+
+    def at(self, local: Local) -> Real:
+        joint, quantity = Joint(self.model.form, local), QUANTITIES[self.name]
         if "t1" in self.times:
-            found = quantity.function(joint, self.times["t1"], self.times["t2"])
-        else:
-            found = quantity.function(joint, *self.k, **self.times)
-        return jnp.broadcast_to(found, jnp.broadcast_shapes(values.shape[1:], (self.rows,)))
+            return quantity.function(joint, self.times["t1"], self.times["t2"])
+        return quantity.function(joint, *self.k, **self.times)
 
     def check(self, values: np.ndarray) -> None:
         """Refuse covariates at which these parameters give no distribution."""
@@ -156,23 +168,35 @@ class Prediction:
 
     @property
     def rows(self) -> int:
-        return max(map(len, jax.tree.leaves((self.matrices, self.times))), default=1)
+        return max(map(len, (self.times or self.matrices).values()), default=1)
+
+    def part(self, rows: np.ndarray) -> "Prediction":
+        """At these of its rows, each with a row of the matrices."""
+        matrices, times = jax.tree.map(
+            lambda a: a[rows * len(a) // self.rows], (self.matrices, self.times)
+        )
+        return replace(self, matrices=matrices, times=times)
+
+    def blocks(self, most: int | None = None) -> Iterator["Prediction"]:
+        """Its rows, at most `most` at a time, and so few that their slopes take little memory."""
+        size = power_below(_BLOCK_SLOPES // (len(self.model.free) + 1))
+        size = min(size, most or size)
+        for first in range(0, max(self.rows, 1), size):
+            yield self.part(np.arange(first, min(first + size, self.rows)))
 
     def padded(self) -> "Prediction":
         """With rows repeated up to a size that others share, unless each is an integral."""
         if not (self.times and self.rows) or self.name == "incidence":
             return self
         size = max(power_below(2 * self.rows - 1), _LEAST_ROWS)
-        rows = np.minimum(np.arange(size), self.rows - 1)
-        matrices, times = jax.tree.map(lambda a: a[rows], (self.matrices, self.times))
-        return replace(self, matrices=matrices, times=times)
+        return self.part(np.minimum(np.arange(size), self.rows - 1))
 
 
 class Grid(NamedTuple):
     """A quantity at every row of covariates and every time."""
 
     function: Prediction
-    #: The row and the times of each value.
+    #: The row, the covariates and the times of each value.
     places: "pd.DataFrame"
     scale: str
 
@@ -183,6 +207,20 @@ def check_quantity(name: object, arguments: Mapping[str, Real]) -> Quantity:
     if missing := [needed for needed in quantity.needs if needed not in arguments]:
         raise InputError(f"{name} needs {' and '.join(missing)}.")
     return quantity
+
+
+def _targets(model: Model, name: str, k: tuple[int, ...], given_partner: bool) -> set[str]:
+    """The targets of the formulas that can change a quantity."""
+    if QUANTITIES[name].of_law:
+        return {
+            own.target
+            for own in model.acting
+            if replace(model, predictors=(own,)).dependence_varies
+        }
+    is_copula = not isinstance(model.law, Frailty | SharedClock)
+    if is_copula and QUANTITIES[name].takes and not given_partner:
+        return {SIDES[k[0]], *model.side_names(k[0]).values()}
+    return set(model.formulas)
 
 
 def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[str, Real]) -> Grid:
@@ -205,25 +243,23 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
         raise InputError(f"{' or '.join(keys)} holds a missing value (NaN): remove it.")
     if "q" in arguments:
         check_probabilities(arguments["q"])
-    matrices, rows, count = {}, 1, len(times[0]) if times else 1
-    places, labels = dict(zip(keys, times, strict=True)), {}
+    count, places = len(times[0]) if times else 1, dict(zip(keys, times, strict=True))
     if "progressed_at" in places and np.any(places["t"] < places["progressed_at"]):
         raise InputError(
             "t counts from the start, so it cannot be before progressed_at. For a time since "
             "progression, add progressed_at to it."
         )
-    constant = quantity.of_law and not model.dependence_varies
-    if model.acting and not (constant and covariates is None):
-        matrices = bind(model, covariates)[1]
-        lengths = {a.shape[:-1] for a in matrices.values()} - {(), (1,)}
-        if len(lengths) > 1 or any(len(shape) > 1 or 0 in shape for shape in lengths):
-            raise InputError("Give each covariate one value, or one column of a common length.")
-        (rows,) = lengths.pop() if lengths else (1,)
-        labels = {"row": np.repeat(np.arange(rows), count)}
-        matrices = {
-            target: np.broadcast_to(a, (rows, a.shape[-1]))[labels["row"]]
-            for target, a in matrices.items()
+    targets = _targets(model, name, k, any(key in arguments for key in _CONDITIONS))
+    rows, matrices, labels = covariate_rows(model, covariates, targets)
+    check_count("The number of rows of covariates times that of times", rows * count, 0, MAX_VALUES)
+    if matrices:
+        row = np.repeat(np.arange(rows), count)
+        taken = (*_COLUMNS, *places)
+        labels = {"row": row} | {
+            f"covariate {label}" if label in taken else label: values[row]
+            for label, values in labels.items()
         }
+        matrices = {target: a[row] for target, a in matrices.items()}
         places = {key: np.tile(values, rows) for key, values in places.items()}
     function = Prediction(name, k, model.bare, matrices, places)
     signed = name == "quantile" and model.margins[0].whole_line
@@ -246,7 +282,28 @@ def linearised(function: Callable[[Real], Real], values: Real) -> tuple[Real, Re
     return jax.jacfwd(lambda own: (function(own),) * 2, has_aux=True)(values)
 
 
-_linearised = program("a prediction", large="exact")(linearised)
+@program("a prediction", large="exact")
+def _linearised(function: Prediction, values: Real) -> tuple[Real, Real]:
+    """As `linearised`, with one slope for each linear predictor, which its columns then carry."""
+    model, matrices = function.model, function.matrices
+    base = [name for name in model.free if name in model.declared]
+    count, acting = len(base), model.acting if matrices else ()
+    columns = [on_coefficients(model, own, matrices[own.target]) for own in acting]
+
+    def moved(by: Real) -> Real:
+        p = dict(zip(base, values[:count] + by[:count], strict=True))
+        predictors = {
+            predictor.target: own.free @ values[count:] + own.fixed + by[i]
+            for i, (predictor, own) in enumerate(zip(acting, columns, strict=True), count)
+        }
+        local = model.shifted(model.fill(dict.fromkeys(model.free) | p), predictors)
+        return jnp.broadcast_to(function.at(local), (function.rows,))
+
+    slopes, found = linearised(moved, jnp.zeros(count + len(columns)))
+    carried = jnp.zeros((function.rows, len(values) - count))
+    for i, own in enumerate(columns, count):
+        carried = carried + slopes[:, i, None] * own.free
+    return jnp.concatenate([slopes[:, :count], carried], axis=1), found
 
 
 def slopes_and_values(function: Prediction, values: np.ndarray) -> list[np.ndarray]:
@@ -281,7 +338,7 @@ def delta_stderr(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(free).max(axis=2, initial=0), 1e-300)
     with np.errstate(invalid="ignore"):
         free = free / size[..., None]
-    variance = np.einsum("rki,rij,rkj->rk", free, np.nan_to_num(cov), free)
+        variance = np.einsum("rki,rki->rk", free @ np.nan_to_num(cov), free)
     unknown = (variance == 0) & (held & (jacobian != 0)).any(axis=2)
     return np.where(unknown, np.nan, size * np.sqrt(np.maximum(variance, 0)))
 
@@ -322,16 +379,16 @@ def delta(
         normal_cutoff(tail_probability(level, "both", 1)),
     )
     if isinstance(function, Prediction):
-        jacobian, values = slopes_and_values(function, record.values[0])
+        parts = (slopes_and_values(block, record.values[0]) for block in function.blocks())
     else:
         own = partial(linearised, of_values(record.model, function))
-        jacobian, values = map(np.asarray, run_once(own, record.values[0]))
-    stderr = delta_stderr(jacobian[None], cov)[0]
-    held = [
-        n
-        for i, n in enumerate(record.model.free)
-        if np.isnan(cov[0, i, i]) and jacobian[:, i].any()
-    ]
+        parts = (list(map(np.asarray, run_once(own, row))) for row in record.values)
+    found, used = [], np.zeros(len(record.model.free), bool)
+    for jacobian, values in parts:
+        found.append([values, delta_stderr(jacobian[None], cov)[0]])
+        used |= jacobian.any(axis=0)
+    values, stderr = np.hstack(found)
+    held = list(compress(record.model.free, used & np.isnan(np.diag(cov[0]))))
     if held:
         warn(f"These intervals treat {', '.join(held)} as known: each is held on its bound.")
     if np.any((values < link.lower - 1e-12) | (values > link.upper + 1e-12)):

@@ -4,6 +4,7 @@ A marker is a covariate of the pair, with one coefficient for both sides. Its sc
 are products of the markers with each pair's derivatives, which are worked out once.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from jaxbiv.checks import RowError, numbers
 from jaxbiv.data import clusters
 from jaxbiv.data.observation import COMPOSITE, assumes
-from jaxbiv.errors import InputError
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.errors import InputError, listing
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
 from jaxbiv.progress import waiting
@@ -34,8 +36,44 @@ REASONS = (
 )
 
 
-def _table(markers: Any, n: int) -> tuple[Any, Any]:
-    """What to slice into columns without copying the whole, and the columns' names if any."""
+def _ids(data: Pairs, name: object) -> Iterator[np.ndarray]:
+    """The columns that may hold the pairs' ids, for an index of this name."""
+    if data.cluster is not None:
+        yield np.fromiter(data.cluster_names, object)[data.cluster]
+    for own, column in data.covariates.columns.items() if data.covariates else ():
+        if len(column) == 1 and (own == name or column[0].dtype.kind in "OU"):
+            yield np.asarray(column[0])
+
+
+def _rows_by_id(index: "pd.Index", data: Pairs) -> np.ndarray | None:
+    """Each pair's row of a data frame, or None where the rows are the pairs in their order."""
+    import pandas as pd
+
+    is_numbering = index.name is None and index.dtype.kind in "iu" and index.is_monotonic_increasing
+    if is_numbering and index.equals(pd.RangeIndex(data.n)):
+        return None
+    labels = index.map(str)
+    for ids in (pd.Index(own).map(str) for own in _ids(data, index.name)):
+        if ids.equals(labels):
+            return None
+        # Numbers of hospitals, say, could lie among the numbers of patients by chance.
+        suits = labels.is_unique and (ids.is_unique or ids.nunique() == len(labels))
+        if suits and (rows := labels.get_indexer(ids)).min() >= 0:
+            return rows
+    if not is_numbering and len(index) == data.n:
+        raise InputError(
+            f"The rows of markers are labelled {listing(index[:3].tolist())} and so on, and the "
+            "pairs do not all have an id among those labels, so the two cannot be matched. Put the "
+            "rows in the pairs' order, and pass markers.reset_index(drop=True). The pairs of a "
+            "long table are in the sorted order of their ids, which markers.sort_index() gives."
+        )
+    return None
+
+
+def _table(markers: Any, data: Pairs) -> tuple[Any, Any, np.ndarray | None]:
+    """What to slice into columns without copying the whole, the columns' names if any, and each
+    pair's row unless they are in order.
+    """
     if hasattr(markers, "column_names"):
         # An Arrow table cannot be sliced by columns.
         markers = markers.to_pandas(ignore_metadata=True)
@@ -51,12 +89,13 @@ def _table(markers: Any, n: int) -> tuple[Any, Any]:
             f"{type(markers).__name__}."
         )
     markers = markers[:, None] if len(markers.shape) == 1 else markers
-    if len(markers.shape) != 2 or markers.shape[0] != n:
+    rows = _rows_by_id(markers.index, data) if hasattr(markers, "iloc") else None
+    if len(markers.shape) != 2 or (rows is None and markers.shape[0] != data.n):
         raise InputError(
-            f"markers has the shape {markers.shape}. Give a row for each of the {n:,} pairs, in "
-            "their order, and a column for each marker."
+            f"markers has the shape {markers.shape}. Give a row for each of the {data.n:,} pairs, "
+            "in their order or labelled by their ids, and a column for each marker."
         )
-    return markers, getattr(markers, "columns", None)
+    return markers, getattr(markers, "columns", None), rows
 
 
 def _block(markers: Any, names: Any, columns: slice) -> np.ndarray:
@@ -80,7 +119,7 @@ def scan(record: Record, markers: Any) -> "pd.DataFrame":
 
     record.require_estimates()
     record.model.check_effect()
-    data, (markers, names) = record.data, _table(markers, record.data.n)
+    data, (markers, names, rows) = record.data, _table(markers, record.data)
     found, effects = scores.with_effects(record.model, record.values, data, record.matrices)
     bread = scores.inverse(found.information, ~record.arrays.on_bound)[0]
     counted = np.flatnonzero(found.weights[0])
@@ -94,10 +133,11 @@ def scan(record: Record, markers: Any) -> "pd.DataFrame":
     squares = np.c_[second[:, -2:].sum(axis=1), first * first / weight]
     # With these, the variance that the pairs' own scores give.
     cross, outer = first * own / weight, own.T @ (own / weight)
-    count, size = markers.shape[1], max(_BLOCK_VALUES // data.n, 1)
+    count, size = markers.shape[1], max(_BLOCK_VALUES // max(markers.shape[0], data.n), 1)
     results, reason = np.empty((2, count)), np.empty(count, np.int8)
     for columns in (slice(i, min(i + size, count)) for i in range(0, count, size)):
         g = _block(markers, names, columns)
+        g = g if rows is None else g[rows]
         g = g if len(counted) == data.n else g[counted]
         with np.errstate(all="ignore"):
             products, (total, spread) = linear.T @ g, squares.T @ (g * g)

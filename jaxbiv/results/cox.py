@@ -76,7 +76,8 @@ class CoxFit(Estimates):
             **at: Its keywords, as in `Fit.predict`.
 
         Returns:
-            For each `row` of the covariates and each time: `estimate`, `stderr`, `lower`, `upper`.
+            For each `row` of the covariates and each time: their values, and the `estimate`,
+            `stderr`, `lower` and `upper`.
         """
         return self.baselines.predict(quantity, covariates, level, at)
 
