@@ -160,7 +160,7 @@ class Table:
     texts: frozenset[str] = frozenset()
     #: By column, the rows of a workbook's formulas that have no result. Their cells are empty.
     uncalculated: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
-    #: A data frame's row labels.
+    #: The rows' labels: a data frame's index, or a file's first column if that has no name.
     index: np.ndarray | None = None
     #: By column, what to add to an error about it.
     hints: dict[str, str] = field(init=False, default_factory=dict)

@@ -13,6 +13,8 @@ from jaxbiv.reading.labels import all_text, legible, misspelt
 from jaxbiv.reading.roles import Options, Roles
 
 _MOST_PAIRS = 20_000_000
+# At least this share of a column of sides has one of its two labels.
+_WITHOUT_SLIPS = 0.8
 # How a spreadsheet saves a number of twelve digits or more, without its last ones.
 _SHORTENED = re.compile(r"^\s*\d[.,]\d{1,5}E\+[1-9]\d\s*$", re.MULTILINE)
 
@@ -72,7 +74,14 @@ def labels(table: Table, name: str) -> Values:
     return pd.Categorical(values, sorted(known, key=known.__getitem__))
 
 
-def could_be_sides(table: Table, id_name: str, name: str) -> bool:
+def is_meant_as_sides(table: Table, id_name: str, name: str) -> bool:
+    """Whether no id has over two rows, and this column has two values, apart from any slips."""
+    ids = pd.factorize(labels(table, id_name), use_na_sentinel=False)[0]
+    commonest = np.sort(np.bincount(table.flag_codes(name)))[-2:]
+    return bool(np.bincount(ids).max() <= 2 and commonest.sum() >= _WITHOUT_SLIPS * len(ids))
+
+
+def _could_be_sides(table: Table, id_name: str, name: str) -> bool:
     """Whether a column has two values, and no id has either of them twice."""
     if not table.looks_like_flags(name, most=2) or not table.varies(name):
         return False
@@ -134,7 +143,7 @@ def pair_up(table: Table, roles: Roles, options: Options) -> Rows:
 
 def _no_sides(table: Table, roles: Roles) -> InputError:
     others = (name for name in table.columns if name not in roles.values())
-    found = [repr(name) for name in others if could_be_sides(table, roles["id"], name)]
+    found = [repr(name) for name in others if _could_be_sides(table, roles["id"], name)]
     return InputError(
         f"No column says which of the two rows of each {roles['id']!r} is side 1. Name that column "
         f"with member= (--member){f'; it may be {listing(found)}' * bool(found)}. If the members "

@@ -71,6 +71,8 @@ class Options:
         for name in ("signed", "complete", "from_clusters", "row_order"):
             check_flag(name, values.get(name, False))
         if (listed := values.get("covariates")) is not None:
+            if not isinstance(listed, Iterable):
+                raise InputError(f"covariates must list the names of columns, not be {listed!r}.")
             listed = [listed] if isinstance(listed, str) else listed
             values["covariates"] = tuple(composed(str(name)) for name in listed)
         if "cause" in named:

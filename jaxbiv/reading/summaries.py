@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbiv.reading import totals
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.columns import Values
-from jaxbiv.reading.labels import normal_name
+from jaxbiv.reading.labels import all_text, normal_name
 
 # With fewer other rows, a factor's levels may all differ, as identifiers do.
 _FEWEST_IDENTIFIERS = 4
@@ -26,9 +26,9 @@ def refuse_summaries(table: Table, time_names: list[str], id_name: str | None) -
         if name in table.columns and table.inferred(name).dtype.kind != "O":
             continue
         codes, distinct = pd.factorize(np.asarray(column, object))
-        texts = [str(cell).lower() for cell in distinct]
-        if not totals.LABEL.search("\n".join(texts)):
+        if not totals.LABEL.search(all_text(distinct).lower()):
             continue
+        texts = [str(cell).lower() for cell in distinct]
         # A missing cell has the code -1, which picks the last item.
         marked = np.array([*(bool(totals.LABEL.search(text)) for text in texts), False])[codes]
         labels = {int(row): normal_name(column[row]) for row in np.flatnonzero(marked)}
@@ -40,11 +40,13 @@ def refuse_summaries(table: Table, time_names: list[str], id_name: str | None) -
         if found.any():
             fault = f"says {column[found.argmax()]!r}, which marks a summary of other rows,"
             table.refuse(name, found, fault, f"{totals.CURE} If it is an observation, relabel it.")
-    table.refuse(time_names[0], totals.unlabelled(times), totals.FAULT, totals.CURE)
+    cure = f"{totals.CURE} If it is an observation, use a constructor of Pairs with check=False."
+    table.refuse(time_names[0], totals.unlabelled(times), totals.FAULT, cure)
 
 
 def _are_identifiers(others: list[str], marked: np.ndarray) -> bool:
     """Whether a column's other cells are no levels of a factor, such as "partial" or "good"."""
-    if marked.sum() > len(marked) / 2:
+    # A column that is otherwise empty may note the patients whose operation was total.
+    if marked.sum() > (len(marked) / 2 if others else 1):
         return False
     return all(map(str.isdigit, others)) or len(set(others)) == len(others) >= _FEWEST_IDENTIFIERS

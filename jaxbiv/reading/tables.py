@@ -19,7 +19,13 @@ from jaxbiv.reading.columns import (
 )
 from jaxbiv.reading.doubts import doubts_about
 from jaxbiv.reading.flags import check_beside_intervals, check_flag_columns
-from jaxbiv.reading.pairing import Rows, could_be_sides, labels, pair_up, with_events_on_both_sides
+from jaxbiv.reading.pairing import (
+    Rows,
+    is_meant_as_sides,
+    labels,
+    pair_up,
+    with_events_on_both_sides,
+)
 from jaxbiv.reading.record import Origin, PairColumns, Places, SideColumns
 from jaxbiv.reading.roles import Options, Roles, as_covariate, find_roles
 from jaxbiv.reading.summaries import refuse_summaries
@@ -105,7 +111,8 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     roles = _suited(table, roles, options)
     for role, name in roles.items():
         stem = role.rstrip("12")
-        if stem in ("entry", "weights", "cluster") and not {role, stem} & options.named.keys():
+        optional = ("entry", "weights", "cluster", *["member"] * options.from_clusters)
+        if stem in optional and not {role, stem} & options.named.keys():
             table.hints[name] = f" Its header gives the column this role. {as_covariate(name)}"
         table.refuse_failed_formulas(name)
     for name in time_columns(roles):
@@ -158,7 +165,7 @@ def _suited(table: Table, roles: Roles, options: Options) -> Roles:
     """Without the roles that a header suggests, and that clusters of any size cannot have."""
     suited = dict(roles)
     if options.from_clusters and "member" not in options.named:
-        if "member" in roles and not could_be_sides(table, roles["id"], roles["member"]):
+        if "member" in roles and not is_meant_as_sides(table, roles["id"], roles["member"]):
             del suited["member"]
         if "member" not in suited:
             suited.pop("cluster", None)

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 FAULT = "holds a total or another summary of other rows"
 CURE = "Remove such rows."
 
-_Statistic = Callable[[np.ndarray], float]
+_Statistic = Callable[[np.ndarray], Any]
 #: The words that label a summary, and what its cells may then be.
 _WORDS: dict[str, tuple[_Statistic, ...]] = {
     "(?:sub)?totals?|totale|sums?|summe|somme|suma|gesamt": (np.sum, np.mean),
@@ -24,7 +25,7 @@ _WORDS: dict[str, tuple[_Statistic, ...]] = {
 LABEL = re.compile(rf"\b(?:{'|'.join(_WORDS)})\b")
 #: A label that is nobody's identifier.
 PLAIN_LABEL = re.compile(
-    r"(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt|mean|average|median|overall"
+    r"(?:(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt|mean|average|median|overall)(?: ?\(.*\))?"
 )
 # A row with no label is a summary if an observation would match the other rows this seldom.
 _CHANCE = 2e-5
@@ -33,6 +34,8 @@ _FINEST = 1e-3
 # How often one observation has more decimals than all the others.
 _ODD_DECIMALS = 0.02
 _MOST_DECIMALS = 8
+# A time this many times the longest of the others, under the label of a total, is one.
+_HUGE = 3
 # Summaries follow one another at either end of a table, as a mean and a total do.
 _END_ROWS = 3
 # How many of the rows that are near a running total to look at closely.
@@ -41,8 +44,10 @@ _MOST_CANDIDATES = 10
 
 def _unit(values: np.ndarray | float) -> float:
     """The place of the last decimal, such as 0.01; or 0 for numbers that are not rounded."""
+    # The first value alone rules out most places.
+    parts = (np.ravel(values)[:1], values)
     for decimals in range(_MOST_DECIMALS):
-        if np.allclose(np.round(values, decimals), values, 1e-13, 0):
+        if all(np.allclose(np.round(part, decimals), part, 1e-13, 0) for part in parts):
             return 10.0**-decimals
     return 0.0
 
@@ -172,18 +177,22 @@ def labelled(
     for words, statistics in _WORDS.items():
         pattern = re.compile(rf"\b(?:{words})\b")
         rows = [row for row, label in labels.items() if pattern.search(label)]
-        # In a long table, each member may have a total of its own.
-        found[rows] |= all(
+        match = all(
             any(_matches(times, row, scope, own) for scope in scopes(row) for own in statistics)
             for row in rows[:_MOST_CANDIDATES]
-        ) or (np.sum in statistics and _add_up(times, rows, plain))
+        )
+        found[rows] |= match or (np.sum in statistics and _are_totals(times, rows, plain))
     return found
 
 
-def _add_up(times: Sequence[np.ndarray], rows: list[int], plain: np.ndarray) -> bool:
-    """Whether these are subtotals in any order, which may have a grand total among them."""
+def _are_totals(times: Sequence[np.ndarray], rows: list[int], plain: np.ndarray) -> bool:
+    """Whether these are subtotals in any order, perhaps with a grand total, or dwarf the others.
+
+    A total does not match a table from which some rows have been filtered out.
+    """
     if not 0 < 2 * len(rows) <= plain.sum():
         return False
     finite = [np.where(np.isfinite(column), column, 0.0) for column in times]
     ratios = [column[rows].sum() / column[plain].sum() for column in finite]
-    return np.allclose(ratios, 1, 1e-4) or np.allclose(ratios, 2, 1e-4)
+    huge = all(column[rows].min() > _HUGE * column[plain].max() for column in finite)
+    return huge or np.allclose(ratios, 1, 1e-4) or np.allclose(ratios, 2, 1e-4)

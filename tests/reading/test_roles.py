@@ -59,6 +59,9 @@ def test_members_that_cannot_be_sides_are_a_covariate_of_clusters():
     table = LONG.assign(id=[1, 1, 1, 2, 2, 2], member=[1, 2, 3] * 2)
     assert jb.Pairs.from_clusters(table).exchangeable
     assert jb.read_pairs(table.assign(cluster=list("xxxyyy")), from_clusters=True).exchangeable
+    slip = LONG.assign(member=list("aaabbB"))
+    refused(r"must have two.*covariates=\['member'\]", jb.Pairs.from_clusters, slip)
+    assert jb.Pairs.from_clusters(slip, covariates=["member"]).exchangeable
     refused("pass id='cluster'", jb.Pairs.from_clusters, table.assign(cluster="x"))
     assert jb.Pairs.from_clusters(table.assign(cluster="x"), id="cluster").n == 15
 

@@ -52,6 +52,12 @@ def test_summaries_of_groups_are_refused_in_any_order(statistic):
             jb.read_pairs(own, complete=True)
 
 
+def test_a_total_is_refused_after_some_of_its_rows_were_filtered_out():
+    table = inserted(UNITS, 40, {"site": "Total", **UNITS[["t1", "t2"]].sum()})
+    with pytest.raises(jb.InputError, match="'Total'"):
+        jb.read_pairs(table[3:], complete=True)
+
+
 def test_subtotals_with_no_label_and_a_label_in_the_index():
     groups = UNITS.groupby("site", as_index=False)[["t1", "t2"]].sum()
     with pytest.raises(jb.InputError, match=r"total.* 10\. "):
@@ -71,7 +77,12 @@ def test_a_long_table_s_totals_are_not_a_pair(reader):
 
 
 def test_observations_that_resemble_summaries_are_read():
-    for levels in (["total", "subtotal", "partial"], ["poor", "average", "good"], ["ALL", "AML"]):
+    for levels in (
+        ["total", "subtotal", "partial"],
+        ["poor", "average", "good"],
+        ["ALL", "AML"],
+        ["total", "", ""],
+    ):
         assert jb.read_pairs(UNITS.assign(x=np.resize(levels, 40)), complete=True).n == 40
     assert jb.read_pairs(UNITS.replace({"u3": "Max", "u4": "total hip"}), complete=True).n == 40
     for t in ([1, 2, 3], [1, 2, 3, 4, 10], np.linspace(0.1, 3, 31), 2.0 ** np.arange(12)):
