@@ -1,10 +1,12 @@
 """The replicates of one cell of a study."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxbiv.errors import InputError, look_up
+from jaxbiv.errors import InputError, check_count, look_up
 from jaxbiv.plots.studies import check_study, of_a_study, rows_where
 from jaxbiv.plots.style import COLOURS, GREY, axes, legend, literal
 from jaxbiv.studies.measures import proportion, suffixes
@@ -15,11 +17,32 @@ _MOST_INTERVALS = 1000
 
 
 def _replicates(
-    result: StudyResult, parameter: str, cell: int, estimator: str | None
+    result: StudyResult,
+    parameter: str,
+    cell: int,
+    estimator: str | None,
+    first: int | None,
+    columns: list[str],
 ) -> pd.DataFrame:
-    check_study(result, parameter)
+    """These columns, with `estimator` and `truth`. No block is read beyond the `first` rows."""
+    most = np.inf if first is None else check_count("first", first)
+    blocks: dict[str, list[np.ndarray]] = {}
+    counts: Counter[str] = Counter()
+    for name, values in result.in_blocks(cell, parameter, columns):
+        if counts[name] >= most:
+            break
+        blocks.setdefault(name, []).append(values)
+        counts[name] += values.shape[1]
+    summary = pd.DataFrame(row for row in result.rows_of(cell) if "parameter" in row)
+    if summary.empty:
+        raise InputError("No replicates are stored yet. Run the study again to complete it.")
     where = {"parameter": parameter} | ({"estimator": estimator} if estimator else {})
-    table = rows_where(result.replicates(cell), where)
+    table = pd.concat(
+        pd.DataFrame(np.hstack(blocks[name]).T[:first], columns=columns).assign(
+            estimator=name, truth=truth
+        )
+        for name, truth in rows_where(summary, where)[["estimator", "truth"]].to_numpy()
+    )
     if table["estimate"].isna().all():
         raise InputError(f"Every replicate of cell {cell} failed, so there is nothing to draw.")
     return table
@@ -32,17 +55,20 @@ def estimates(
     cell: int = 0,
     *,
     estimator: str | None = None,
+    first: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A histogram of one cell's estimates, with the truth.
 
     Args:
         estimator: The name of the one to show; by default, all.
+        first: Draw only this many of the replicates; by default, all.
 
     Returns:
         The axes.
     """
-    table = _replicates(result, parameter, cell, estimator)
+    check_study(result, parameter)
+    table = _replicates(result, parameter, cell, estimator, first, ["estimate"])
     ax = axes(ax, f"Estimate of {parameter}", "Replicates")
     finite = table["estimate"][np.isfinite(table["estimate"])]
     # Estimates that differ only by rounding have no room for bins between them.
@@ -85,6 +111,7 @@ def zip_plot(
     *,
     estimator: str | None = None,
     interval: str | None = None,
+    first: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One cell's intervals, ranked by how nearly they miss (Morris, White and Crowther 2019).
@@ -96,6 +123,7 @@ def zip_plot(
     Args:
         estimator: Its name; by default, the first that estimates this parameter.
         interval: One of the study's interval methods; by default, the first.
+        first: Draw only this many of the replicates; by default, all.
 
     Returns:
         The axes.
@@ -106,12 +134,13 @@ def zip_plot(
         >>> jb.plots.zip_plot(result, "rate1").get_xlabel()
         '95% intervals of rate1'
     """
-    table = _replicates(result, parameter, cell, estimator)
+    check_study(result, parameter)
     methods = result.design["intervals"]
     by_method = dict(zip(methods, suffixes(methods), strict=True))
     suffix = look_up("interval method", interval or methods[0], by_method)
-    table = table[table["estimator"] == table["estimator"].iloc[0]]
     columns = ["estimate", f"lower{suffix}", f"upper{suffix}"]
+    table = _replicates(result, parameter, cell, estimator, first, columns)
+    table = table[table["estimator"] == table["estimator"].iloc[0]]
     truth, (estimate, lower, upper) = table["truth"].iloc[0], table[columns].dropna().to_numpy().T
     if not np.isfinite(truth) or not len(estimate):
         raise InputError(

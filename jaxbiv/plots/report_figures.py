@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxbiv.errors import InputError
 from jaxbiv.plots import replicates, studies
 from jaxbiv.plots.style import axes, figure, legend
 from jaxbiv.studies.measures import suffixes
@@ -18,6 +20,8 @@ Captioned = tuple[Figure, str]
 # In inches.
 _WIDTH, _PANEL, _LOOP, _LEGEND_ROW = 11.5, 1.5, 0.36, 0.22
 _LEGEND_COLUMNS = 4
+# More would not change how a histogram or a zip plot looks, and would take time and memory.
+_MOST_REPLICATES = 20_000
 
 
 def _laid_out(height: float, above: float, below: float) -> Figure:
@@ -88,18 +92,23 @@ def _of_one_cell(result: StudyResult, parameter: str, rows: pd.DataFrame) -> Ite
     gaps = abs(coverage - result.level).stack().dropna()
     index, method = gaps.idxmax() if len(gaps) else (rows.index[-1], None)
     cell, estimator = int(rows["cell"][index]), rows["estimator"][index]
+    first, count = _MOST_REPLICATES, rows["used"][index] + rows["failed"][index]
     drawn = _laid_out(2.4, 0.55, 0.5)
     left, right = drawn.subplots(1, 2)
     at = f"at {place(result.cells()[result.varied() or ['n']].loc[[cell]].to_dict('records')[0])}"
     caption = f"The estimates of {parameter} {at}."
     if method is not None and math.isfinite(rows["truth"][index]):
-        replicates.zip_plot(result, parameter, cell, estimator=estimator, interval=method, ax=right)
+        replicates.zip_plot(
+            result, parameter, cell, estimator=estimator, interval=method, first=first, ax=right
+        )
         why = ", where coverage is furthest from the level" if len(gaps) > 1 else ""
         caption = (
             f"The estimates of {parameter} {at}, and a zip plot of {estimator}'s "
             f"{method} intervals there{why}."
         )
-    replicates.estimates(result, parameter, cell, ax=left)
+    replicates.estimates(result, parameter, cell, first=first, ax=left)
+    if count > first:
+        caption += f" These are the first {first:,} of {count:,} replicates."
     _settle(left, 0.55)
     _settle(right, 0.38)
     if not right.has_data():
@@ -111,7 +120,9 @@ def of_parameter(result: StudyResult, parameter: str) -> Iterator[Captioned]:
     summary = result.numbered().summary
     rows = summary[summary["parameter"] == parameter]
     yield from _over_cells(result, parameter, rows)
-    yield from _of_one_cell(result, parameter, rows)
+    # There is nothing to draw if the only fits that converged come after the first replicates.
+    with suppress(InputError):
+        yield from _of_one_cell(result, parameter, rows)
 
 
 def of_tests(result: StudyResult) -> Iterator[Captioned]:

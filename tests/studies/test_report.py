@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxbiv as jb
 from jaxbiv import plots
+from jaxbiv.plots import report_figures
 from jaxbiv.plots.report import page
+from jaxbiv.studies import store
 from tests.support import ROOT
 
 CHROMIUM, DRIVER = Path("/usr/bin/chromium"), Path("/usr/bin/chromedriver")
@@ -44,6 +46,18 @@ def test_a_zip_plot_has_every_interval_with_the_misses_on_top(stored, ax):
     assert cover[:, 0, 1].max() < 100 * (1 - missed.mean()) < miss[:, 0, 1].min()
     with pytest.raises(jb.InputError, match="Unknown interval method 'wald'"):
         plots.zip_plot(stored, "rate1", interval="wald")
+
+
+def test_a_report_draws_the_first_replicates_and_reads_no_more(monkeypatch):
+    model, truth = jb.model("independent", "exponential"), {"rate1": 1, "rate2": 2}
+    result = jb.study(model, truth, 5, replicates=64, block_size=8)
+    wanted = result.replicates().query("parameter == 'rate1'")["estimate"][:12]
+    read, spans = store.read_block, set()
+    monkeypatch.setattr(store, "read_block", lambda *given: spans.add(given[2]) or read(*given))
+    monkeypatch.setattr(report_figures, "_MOST_REPLICATES", 12)
+    ((drawn, caption),) = report_figures.of_parameter(result, "rate1")
+    assert_allclose(drawn.axes[0].patches[0].get_data().values, np.histogram(wanted, 40)[0])
+    assert "the first 12 of 64 replicates" in caption and max(spans) <= (16, 24)
 
 
 @pytest.mark.parametrize(("order", "keys"), [(None, ["phi", "n"]), (["n"], ["n", "phi"])])
