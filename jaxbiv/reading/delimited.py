@@ -66,14 +66,18 @@ class _Text:
         """Cells beyond the header's width are left out."""
         positions, lines = self.header.positions, [np.zeros(0, int)]
         parts = {name: io.BytesIO() for name in positions}
+        row_labels: list[str] = []
         for block in (block for block in blocks if block.rows):
             lines.append(block.lines)
             columns = list(zip(*block.rows, strict=False))
+            row_labels += () if self.header.names[0] else columns[0]
             for name, i in positions.items():
                 parts[name].write(joined(columns[i]))
         texts = {name: part.getvalue() for name, part in parts.items()}
         places = Places("line", np.concatenate(lines))
-        return table_of(texts, places, self.delimiter, self.decimal, self.header.roles)
+        table = table_of(texts, places, self.delimiter, self.decimal, self.header.roles)
+        table.index = np.array(row_labels, object) if row_labels else None
+        return table
 
     def miscounted(self, row: Row, cure: str) -> InputError:
         counts = f"has {len(row.cells)} cells, and the header has {self.width}"

@@ -179,7 +179,8 @@ def _table(rows: list[Row], header: Header, merges: list[Merge], decimal: str | 
     for name, column in columns.items():
         formulas = {i: cell.text for i, cell in enumerate(column) if isinstance(cell, _Formula)}
         column[list(formulas)], uncalculated[name] = None, formulas
-    return Table(columns, places, "", decimal, uncalculated=uncalculated)
+    index = None if header.names[0] else grid[:, 0]
+    return Table(columns, places, "", decimal, uncalculated=uncalculated, index=index)
 
 
 def _fill_merges(grid: np.ndarray, lines: list[int], header: Header, merges: list[Merge]) -> None:

@@ -169,7 +169,7 @@ def _with_composed_names(document: Document) -> Document:
 def _record(document: Document, given: Model | None) -> Record:
     columns = {name: np.array(values, float) for name, values in document["data"].items()}
     table = restored_covariates(document["covariates"])
-    data = Pairs.intervals(**columns, covariates=table or None, check=False)
+    data = Pairs.intervals(**columns, covariates=table or None, signed=True, check=False)
     check_names("kind of risks", [document.get("risks")], CENSORED_SIDES)
     data, document = replace(data, risks=document.get("risks")), _with_composed_names(document)
     if "members" in document:

@@ -1,5 +1,7 @@
 """Rows of totals and means are refused, and observations that resemble them are not."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,6 +58,15 @@ def test_a_total_is_refused_after_some_of_its_rows_were_filtered_out():
     table = inserted(UNITS, 40, {"site": "Total", **UNITS[["t1", "t2"]].sum()})
     with pytest.raises(jb.InputError, match="'Total'"):
         jb.read_pairs(table[3:], complete=True)
+
+
+def test_a_label_is_seen_in_a_first_column_that_has_no_name(read):
+    table = TIMES.round(1)
+    table.loc["Mean"] = table.mean().round(1)
+    table.to_excel(book := io.BytesIO())
+    for content in (table.to_csv(), book.getvalue()):
+        with pytest.raises(jb.InputError, match="'Mean'.* 42"):
+            read(content)
 
 
 def test_subtotals_with_no_label_and_a_label_in_the_index():
