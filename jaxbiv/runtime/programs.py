@@ -20,7 +20,7 @@ from jaxbiv.runtime.devices import as_results
 from jaxbiv.runtime.forks import lacks_xla
 from jaxbiv.runtime.indexing import Unsupported
 from jaxbiv.runtime.interpreter import Program, flushed
-from jaxbiv.runtime.plan import Plan
+from jaxbiv.runtime.plan import TILE, Plan
 from jaxbiv.runtime.primitives import dtype_of
 from jaxbiv.runtime.recent import Recent
 from jaxbiv.runtime.settings import (
@@ -193,20 +193,26 @@ def program(
                     own.is_ready = True
             return own.interpreted
 
-        def by_xla(signature: Hashable, args: tuple[Any, ...], goal: str | None) -> T:
+        def by_xla(signature: Hashable, args: tuple[Any, ...], size: int) -> T:
             require_xla()
+            goal = goal_for(size, small, large)
             own = _compilations.get((signature, goal), _Compilation)
 
-            def compile_and_call() -> T:
+            def started() -> T:
                 own.function = own.function or jitted(function, statics, goal)
                 return own.function(*args)
 
+            def finished() -> T:
+                return jax.block_until_ready(started())
+
             with own.lock:
                 if not own.is_ready:
-                    result = compiling(purpose, compile_and_call)
+                    result = compiling(purpose, finished)
                     own.is_ready = True
                     return result
-            return compile_and_call()
+            # XLA may run a call on the thread that makes it, which then cannot take Ctrl-C.
+            is_long = size > TILE and is_main_thread()
+            return interruptibly(as_the_caller(finished)) if is_long else started()
 
         def run(*args: Any) -> T:
             stop_if_abandoned()
@@ -217,9 +223,7 @@ def program(
             found = interpreted(signature, args) if might else None
             if found and (plans or interprets(found.work, None if steady else found.account)):
                 return found(leaves)
-            result = by_xla(signature, args, goal_for(size, small, large))
-            # Of the ways to wait for a result, only this one notices Ctrl-C.
-            return jax.block_until_ready(result) if is_main_thread() else result
+            return by_xla(signature, args, size)
 
         @wraps(function)
         def call(*args: Any) -> T:

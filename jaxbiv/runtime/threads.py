@@ -6,12 +6,16 @@ commands import this file, which therefore does not import JAX.
 """
 
 import atexit
+import gc
+import io
 import os
+import signal
 import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, NoReturn, TypeVar
 
@@ -91,26 +95,43 @@ def interruptibly(function: Callable[[], T]) -> T:
         return pool.submit().result()
 
 
-def _abandoned() -> list[_Worker]:
-    return [t for t in threading.enumerate() if isinstance(t, _Worker) and t.is_abandoned]
+def _flush_open_files() -> None:
+    everything = gc.get_objects()
+    files = {kind for kind in set(map(type, everything)) if issubclass(kind, io.IOBase)}
+    for each in everything:
+        if type(each) in files:
+            with suppress(Exception):
+                each.flush()
 
 
-@atexit.register
-def _wait_for_xla() -> None:
-    """An ordinary exit would tear XLA down under a thread that is still compiling.
+class _LastAtExit:
+    """Python cannot shut down under a thread that is inside XLA: it would abort, or wait.
 
-    When Ctrl-C ends a script, Python kills itself by the signal before it comes to that.
+    So a script that Ctrl-C has ended is killed by that signal, as Python would kill it a moment
+    later. Any other exit waits for the threads. `atexit` drops this object after all its handlers.
     """
-    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) or hasattr(sys, "ps1"):
-        for thread in _abandoned():
+
+    #: Set by `exit_at_once`.
+    code: int | None = None
+
+    def __del__(self) -> None:
+        left = [t for t in threading.enumerate() if isinstance(t, _Worker) and t.is_abandoned]
+        is_script = not hasattr(sys, "ps1")
+        interrupted = is_script and isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+        if left and (interrupted or self.code):
+            _flush_open_files()
+            if not self.code and os.name == "posix":
+                signal.signal(signal.SIGINT, signal.SIG_DFL)
+                signal.raise_signal(signal.SIGINT)
+            os._exit(self.code or 128 + signal.SIGINT)
+        for thread in left:
             thread.join()
 
 
+atexit.register(id, _LastAtExit())
+
+
 def exit_at_once(code: int) -> NoReturn:
-    """`sys.exit`, which does not wait for abandoned threads. Temporary files are still removed."""
-    if _abandoned():
-        atexit.unregister(_wait_for_xla)
-        atexit._run_exitfuncs()
-        sys.stdout.flush()
-        os._exit(code)
+    """`sys.exit` with a code of failure, which does not wait for abandoned threads."""
+    _LastAtExit.code = code
     sys.exit(code)

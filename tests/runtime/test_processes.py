@@ -73,6 +73,33 @@ def test_a_block_that_ends_after_ctrl_c_is_not_stored(ctrl_c):
     assert ended.wait(30) and outcome == ["dropped"]
 
 
+INTERRUPTED = """
+import atexit, signal, sys, threading
+from jaxbiv.runtime.threads import exit_at_once, interruptibly
+
+def compiler():
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    threading.Event().wait(20)
+    print("waited")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+atexit.register(print, "handled")
+log = open(sys.argv[1], "w")
+log.write("kept")
+try:
+    interruptibly(compiler)
+except KeyboardInterrupt:
+    {}
+"""
+
+
+@posix_only
+@pytest.mark.parametrize(("then", "code"), [("raise", -signal.SIGINT), ("exit_at_once(130)", 130)])
+def test_an_interrupted_process_ends_at_once_and_loses_no_output(then, code, tmp_path):
+    done = python("-c", INTERRUPTED.format(then), log := tmp_path / "log")
+    assert (done.returncode, done.stdout, log.read_text()) == (code, "handled\n", "kept")
+
+
 def test_after_a_fork_all_is_interpreted_or_refused(monkeypatch):
     monkeypatch.setattr(forks, "_without_xla", True)
     with compilations() as names:
