@@ -419,8 +419,11 @@ def sample_size(
 
 
 def _files_of_study(folder: Path) -> Iterator[Path]:
-    yield from (folder / name for name in ("study.json", "summary.csv", "tests.csv"))
-    yield from folder.glob("**/blocks/*/*.npz")
+    from jaxbiv.studies import store
+
+    yield from (folder / name for name in (store.MANIFEST, store.SUMMARY, store.TESTS))
+    for root in store.roots(folder):
+        yield from (root / store.BLOCKS).rglob("*")
 
 
 def report(folder: Path, out: Path | None, latex: Path | None, force: bool, as_json: bool) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from html import escape
 from importlib import resources
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -126,17 +126,9 @@ def _tables(result: StudyResult) -> Iterator[str]:
         yield _table("Failures", result.failures()[columns])
 
 
-def _design(result: StudyResult) -> dict[str, Any]:
-    """A page is made to be passed on, so of a table of covariates it gives only the headers."""
-    design = result.design
-    if "fixed" in (design["covariates"] or ()):
-        return design | {"covariates": {"fixed": list(design["covariates"]["fixed"])}}
-    return design
-
-
 def _extent(result: StudyResult) -> tuple[str, int]:
     """A digest that tells which study this is, and the number of replicates that it holds."""
-    study = [_design(result) | {"versions": None}, result.models(), result.cells().to_csv()]
+    study = [result.design | {"versions": None}, result.models(), result.cells().to_csv()]
     cells = result.numbered().summary.drop_duplicates("cell")
     count = int((cells["used"] + cells["failed"]).sum()) if len(cells) else 0
     return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:16], count
@@ -174,7 +166,7 @@ def page(result: StudyResult) -> str:
     if result.summary().empty:
         raise InputError(f"{result.folder} holds no results yet. Run the study first.")
     title = f"Monte Carlo study: {escape(result.folder.resolve().name)}"
-    design = escape(json.dumps(_design(result), indent=1))
+    design = escape(json.dumps(result.design, indent=1))
     script = _resource("report.js")
     parts = [
         '<nav><a href="#findings">Findings</a><a href="#plots">Plots</a>'
