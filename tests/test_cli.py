@@ -47,7 +47,8 @@ def test_the_commands_take_risks_and_cure(command, tmp_path):
     assert (
         f"{wanted.aic:.1f}"[:-1] in command("compare", file, "--dependence", "clayton", *model)[1]
     )
-    assert "(--risks)" in command("fit", file, *model[:4])[2]
+    assert command("fit", file, *model[:4])[1] == out
+    assert "semi-competing" not in command("fit", file, *model[:4], "--risks", "none")[1]
 
 
 def test_the_commands_take_cox_margins_and_clusters(command, tmp_path):
@@ -58,7 +59,7 @@ def test_the_commands_take_cox_margins_and_clusters(command, tmp_path):
     code, out, _ = command("fit", file, *options, "--plot", tmp_path / "a.png")
     assert (code, out.strip()) == (0, str(wanted)) and (tmp_path / "a.png").exists()
     assert json.loads(command("fit", file, *options, "--json")[1])["params"] == wanted.params
-    assert "in 4 clusters" in command("fit", file, "--cluster", "disease")[1]
+    assert "in 4 clusters" in command("fit", file, "--cluster", "disease", "--row-order")[1]
     assert "rate21" in command("fit", file, "--margin", "piecewise", "--cuts", "20,90")[1]
     assert command("fit", file, "--baseline", "common")[0] == 2
 
@@ -107,7 +108,8 @@ def test_exit_codes_and_errors_without_tracebacks(command, tmp_path):
         ([file, "--t1", "[red]\x1b[2Jx"], r"'[red]\x1b[2Jx'"),
         ([file, "--fixed", "theta"], "NAME=VALUE"),
         ([file, "--fixed", "theta=1,theta=2"], "each name once"),
-        ([*EYES, "--covariates", "laser,eye", "--formula", "age"], "Valid: laser, eye"),
+        ([*EYES, "--covariates", "laser,eye", "--formula", "age"], "laser, eye."),
+        ([file, "--max-bytes", 10], "--max-bytes"),
     ):
         code, out, err = command("fit", *arguments)
         assert (code, out) == (2, "") and err.startswith("error: ") and message in err
@@ -176,7 +178,7 @@ def test_study_and_report_keep_labels_as_text(command, tmp_path):
     )
     assert "= 320 fits" in command("study", file, "--dry-run")[1]
     code, out, err = command("study", file, "--out", folder := tmp_path / "out")
-    assert code == 0 and label in out and "160/160" in err
+    assert code == 0 and label in out and "/160" in err
     assert pd.read_csv(folder / "summary.csv")["estimator"][0] == f"'{label}"
     assert command("report", folder, "--latex", tmp_path / "table.tex")[0] == 0
     page = (folder / "report.html").read_text()

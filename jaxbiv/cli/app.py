@@ -106,6 +106,7 @@ def reading(
     delimiter: Annotated[Text, _option("The delimiter, if it is not detected.")] = None,
     decimal: Annotated[Text, _option("The decimal mark, if it is ambiguous.")] = None,
     encoding: Annotated[Text, _option("The text encoding, such as cp1250.")] = None,
+    max_bytes: Annotated[int | None, _option("The size of the largest file to read.")] = None,
 ) -> None:
     """The options of every command that reads a data file."""
 

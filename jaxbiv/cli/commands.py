@@ -98,7 +98,8 @@ def _model(
 
 
 def _pairs(file: Path, covariates: list[str] | None, **columns: Any) -> "jb.Pairs":
-    return jb.read_pairs(file, covariates=_listed(covariates) or None, **columns)
+    given = {name: value for name, value in columns.items() if value is not None}
+    return jb.read_pairs(file, covariates=_listed(covariates) or None, **given)
 
 
 def _scheme(name: str, fraction: float, risks: str | None) -> schemes.Scheme | None:

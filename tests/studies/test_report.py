@@ -166,5 +166,5 @@ def test_a_notebook_gets_escaped_tables():
     model, truth = jb.model("independent", "exponential"), {"rate1": 1, "rate2": 2}
     result = jb.study(model, truth, 20, replicates=20, estimators={CLOSES: "mle", MATHS: "mle"})
     shown = result._repr_html_()
-    assert "<table>" in shown and "&lt;/script&gt;" in shown
+    assert "<table" in shown and "&lt;/script&gt;" in shown
     assert not re.search(r"<script|<img|\$\\", shown)
