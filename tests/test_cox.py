@@ -233,3 +233,17 @@ def test_a_scan_holds_its_level_and_takes_a_memory_map_in_flat_memory(regression
     tracemalloc.stop()
     assert peak < 8 * markers.size / 5
     assert_rate(table["pvalue"][:2000] < 0.05, 0.05)
+
+
+def test_baselines_alone_have_a_report_and_empty_tables(eyes):
+    model = jb.model("independent")
+    one, batch = (
+        jb.estimators.cox(model, d) for d in (eyes, eyes.take([range(90), range(90, 180)]))
+    )
+    assert "no parameters" in str(one)
+    assert "no parameters" in one._repr_html_()
+    assert "2 converged" in str(batch)
+    for own in (one, batch):
+        assert list(own.summary()) == ["estimate", "stderr", "lower", "upper", "note"]
+        assert own.confint().empty
+        assert "tabular" in jb.to_latex(own)

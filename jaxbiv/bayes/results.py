@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -241,13 +241,7 @@ class Posterior(BatchPosterior):
         function, places, _ = prediction.grid(self.model, quantity, covariates, at)
         draws = np.array([*self.record.thinned(1000).values()])
         parts = []
-        for first in range(0, max(function.rows, 1), _BLOCK_ROWS):
-            rows = slice(first, first + _BLOCK_ROWS)
-            block = replace(
-                function,
-                matrices={target: a[rows] for target, a in function.matrices.items()},
-                times={name: t[rows] for name, t in function.times.items()},
-            )
+        for block in function.blocks(_BLOCK_ROWS):
             values = prediction.over_draws(block, draws)
             with np.errstate(invalid="ignore"):
                 limits = diagnostics.quantiles(values, [(1 - level) / 2, (1 + level) / 2], 0)

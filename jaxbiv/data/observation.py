@@ -55,8 +55,8 @@ _INSTEAD = {
     Feature.CLUSTERS: "It takes the pairs as independent. Use jb.fit with its default intervals, "
     "its tests or its bootstrap, and check the fit with jb.plots.survival(fit).",
     Feature.UNORDERED: "Its answer would change with the order of the rows. Name the sides with "
-    "member=, or use what pools the members: jb.fit, jb.nonparametric.turnbull and "
-    "jb.plots.survival(fit).",
+    "member=, or use what pools the members: jb.fit, jb.plots.survival(fit) and, where there are "
+    "no entry times, jb.nonparametric.turnbull.",
 }
 
 

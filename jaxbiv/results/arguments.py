@@ -8,7 +8,8 @@ ARGUMENTS = {
     "robust": "Use the sandwich covariance, which holds also where the model is wrong.",
     "covariates": "For a model with a formula: a data frame, or a dict of numbers or columns.",
     "start": "Starting values for some or all parameters. By default they come from the data.",
-    "max_iterations": "After this many the solver stops, with the status ITERATION_LIMIT.",
+    "max_iterations": "After this many the solver stops, with the status ITERATION_LIMIT. At most "
+    "100,000.",
     "hypothesis": "A list of names that equal `value`; or a dict of null values, such as "
     '{"shape1": 1, "shape2": "shape1"}; or a list of contrasts that equal `value`, such as '
     '[{"b1[age]": 1, "b2[age]": -1}].',

@@ -49,12 +49,12 @@ class BatchFit(Estimates):
     @property
     def loglik(self) -> Real:
         """The log-likelihood at the estimates. With clusters of several pairs it is composite."""
-        return self.record.shown(self.record.solution.loglik.copy())
+        return self.record.shown(self.record.solution.loglik)
 
     @property
     def iterations(self) -> Real:
         """How many steps the solver took."""
-        return self.record.shown(self.record.arrays.iterations.copy())
+        return self.record.shown(self.record.arrays.iterations)
 
     @property
     def aic(self) -> Real:
@@ -156,7 +156,8 @@ class Fit(BatchFit):
 
         Args:
             parameter: A free parameter's name.
-            values: Where to hold it; by default at 48 points across its 99% interval.
+            values: Where to hold it, at up to 100,000 values; by default at 48 points across its
+                99% interval.
 
         Returns:
             A row for each value, with the highest `loglik` there.
@@ -176,7 +177,7 @@ class Fit(BatchFit):
         """Fit the model again to resampled data.
 
         Args:
-            replicates: How many samples.
+            replicates: How many samples, up to 1,000,000.
             kind: "pairs" resamples the pairs or their clusters, and "parametric" samples the model.
             censoring: A scheme of `jaxbiv.censoring` for samples of the model. By default they are
                 observed as the data were, with their risks, entries and censoring or visits.
@@ -236,7 +237,8 @@ class Fit(BatchFit):
             **at: Its keywords. `side` is 1 or 2. The others are numbers, or lists that are paired.
 
         Returns:
-            For each `row` of the covariates and each time: `estimate`, `stderr`, `lower`, `upper`.
+            For each `row` of the covariates and each time: their values, and the `estimate`,
+            `stderr`, `lower` and `upper`.
 
         Example:
             >>> fit = jb.fit(jb.model("clayton", "weibull"), jb.datasets.diabetic())
@@ -276,7 +278,8 @@ class Fit(BatchFit):
 
         Args:
             markers: A row for each pair and a column for each marker: an array, a memory map, a
-                sparse matrix or a data frame. It is read in blocks.
+                sparse matrix or a data frame. It is read in blocks. A data frame whose index holds
+                ids is matched to the pairs by those, or refused.
 
         Returns:
             A row for each marker: its `statistic` and `pvalue`, the coefficient's one-step
@@ -288,7 +291,7 @@ class Fit(BatchFit):
         """Test the whole model, margins and dependence, by parametric bootstrap.
 
         Args:
-            replicates: How many samples. The least p-value is 1/(replicates + 1).
+            replicates: How many samples, up to 1,000,000. The least p-value is 1/(replicates + 1).
 
         Returns:
             The test. A small `pvalue` says that the model does not fit.

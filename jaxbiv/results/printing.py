@@ -46,9 +46,9 @@ def _over_replicates(record: Record) -> list[Part]:
 
     counts = enumerate(np.bincount(record.arrays.status))
     ended = ", ".join(f"{k:,} {Status(s).name.lower()}" for s, k in counts if k)
-    good = pd.DataFrame(record.params)[record.solution.converged]
+    good = pd.DataFrame(record.params, range(len(record.values)))[record.solution.converged]
     spread = {"mean estimate": good.mean(), "median": good.median(), "sd": good.std()}
-    return [ended, pd.DataFrame(spread)] if len(good) > 1 else [ended]
+    return [ended, pd.DataFrame(spread)] if len(good) > 1 and record.params else [ended]
 
 
 def brief(record: Record, title: str) -> list[Part]:
@@ -72,7 +72,8 @@ def report(
         return [*lines, Prose(f"Failed, {status.name}. {record.message}"), *notes]
     table = tables.summary(record, level, method, **options)
     shown = _with_level(table, level).rename(columns={"note": ""})
-    lines += [shown, "", *_effects(model, table, level)]
+    lines += [shown if len(shown) else "There are no parameters: see baseline() and predict()."]
+    lines += ["", *_effects(model, table, level)]
     if record.is_maximum:
         scores = solution.loglik, criteria.aic(record), criteria.bic(record)
         loglik, aic, bic = (fixed_text(own[0]) for own in scores)

@@ -30,6 +30,11 @@ def _index(record: Record, names: list[str]) -> "pd.Index":
     return pd.MultiIndex.from_product([replicates, names], names=["replicate", "parameter"])
 
 
+def _by_replicate(columns: list[np.ndarray]) -> np.ndarray:
+    """One column from each parameter's. Cox margins alone have no parameters."""
+    return np.ravel(columns, order="F")
+
+
 def with_errors(
     record: Record,
     level: float,
@@ -50,13 +55,13 @@ def with_errors(
     tail = tail_probability(level, side, max(len(free), 1) if simultaneous else 1)
     found, stderr = intervals.by_method(record, method, tail, free, **options)
     errors = named(model, record.arrays._replace(stderr=stderr), np).stderr
-    columns = {"stderr": np.stack([errors[name] for name in wanted], 1).ravel()}
+    columns = {"stderr": _by_replicate([errors[name] for name in wanted])}
     for end, values in zip(("lower", "upper"), found, strict=True):
         own = dict(zip(free, values.T, strict=True))
         if side not in ("both", end):
             own = {n: np.full(len(values), getattr(model.parameters[n], end)) for n in free}
         own |= {name: np.full(len(values), value) for name, value in model.constants.items()}
-        columns[end] = np.stack([own[leader] for leader in leaders], 1).ravel()
+        columns[end] = _by_replicate([own[leader] for leader in leaders])
     return pd.DataFrame(columns, _index(record, wanted))
 
 
@@ -66,7 +71,7 @@ def summary(record: Record, level: float, method: str, **options: Any) -> "pd.Da
     names = list(table.index.unique("parameter"))
 
     def column(values: dict[str, np.ndarray]) -> np.ndarray:
-        return np.stack([values[name] for name in names], axis=1).ravel()
+        return _by_replicate([values[name] for name in names])
 
     def note(name: str) -> str:
         if name in model.constants:
