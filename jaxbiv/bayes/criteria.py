@@ -13,6 +13,7 @@ from jaxbiv.bayes.record import Draws
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import warn
+from jaxbiv.estimation.record import read_only
 from jaxbiv.export import fixed_text
 from jaxbiv.progress import waiting
 
@@ -107,7 +108,7 @@ def _total(record: Draws, values: np.ndarray) -> float:
 def _by_row(record: Draws, values: np.ndarray) -> np.ndarray:
     rows = np.zeros(record.data.n)
     rows[record.weights > 0] = values
-    return rows
+    return read_only(rows)
 
 
 @assumes("A posterior's information criterion", LIKELIHOOD)

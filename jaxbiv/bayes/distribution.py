@@ -34,7 +34,8 @@ class PairDistribution(Distribution):
     pytree_aux_fields = ("_form",)
 
     def __init__(self, model: Model, params: Params, covariates: AtCovariates = None) -> None:
-        self._form, self._local = joint_at(model, params, covariates, sampled=True)
+        self._form, local = joint_at(model, params, covariates, sampled=True)
+        self._local = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, local)
         shapes = map(np.shape, jax.tree.leaves(self._local))
         super().__init__(batch_shape=jnp.broadcast_shapes(*shapes), event_shape=(2,))
 

@@ -17,7 +17,7 @@ from jaxbiv.bayes.results import BatchPosterior, Posterior
 from jaxbiv.bayes.sampler import SEGMENT, Prepared, Recipe, advance, begin, prepare
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, check_count, check_names, warn
+from jaxbiv.errors import InputError, check_count, check_flag, check_names, warn
 from jaxbiv.estimation.batch import as_batch, pad, solve_all
 from jaxbiv.estimation.posing import name_impossible_rows, posed
 from jaxbiv.estimation.status import Status
@@ -31,6 +31,10 @@ from jaxbiv.runtime.chunks import in_chunks, padded
 from jaxbiv.runtime.plan import Plan, padded_size, pass_work
 from jaxbiv.runtime.streams import as_key
 
+MAX_CHAINS, MAX_DRAWS = 10_000, 10_000_000
+#: The most steps of one posterior's chains, and the most numbers that a call holds, in 4 GB.
+MAX_STEPS, MAX_VALUES = 1_000_000_000, 500_000_000
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -43,9 +47,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_names("sampler", [self.sampler], ["nuts", "metropolis"])
-        for name, least in (("draws", 8), ("chains", 1), ("warmup", 1)):
-            check_count(name, getattr(self, name), least, 10_000_000)
-        check_count("thin", self.steps)
+        chains = check_count("chains", self.chains, 1, MAX_CHAINS)
+        draws = check_count("draws", self.draws, 8, MAX_DRAWS)
+        warmup = check_count("warmup", self.warmup, 1, MAX_DRAWS)
+        steps = chains * (warmup + draws) * check_count("thin", self.steps)
+        check_count("The number of steps, chains x (warmup + draws) x thin,", steps, 1, MAX_STEPS)
         if not isinstance(self.target_accept, float) or not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
@@ -72,6 +78,13 @@ def sample(
 ) -> Draws:
     """Sample every replicate. Its draws follow from the key and `first` plus its index."""
     plan, single = Plan.choose(), len(data.shape) == 1
+    chains = int(settings.chains) * (1 if single else data.shape[0])
+    check_count(
+        "The number of values, replicates x chains x (warmup + draws) x parameters,",
+        chains * int(settings.warmup + settings.draws) * len(model.free),
+        0,
+        MAX_VALUES,
+    )
     stated = model.for_bare(checked.priors)
     centred = {name: prior for name, prior in stated.items() if isinstance(prior, Centred)}
     priors = {name: prior for name, prior in stated.items() if name not in centred}
@@ -146,6 +159,7 @@ def _run(
 ) -> Draws:
     check_names("option", options, vars(Settings()))
     settings = replace(Settings(), **options)
+    progress = None if progress is None else check_flag("progress", progress)
     model, matrices = posed(model, data, batch, priors)
     checked = prior_checks.checked(model, priors or {})
     total = settings.chains * settings.segments * SEGMENT * (data.shape[0] if batch else 1)

@@ -1,7 +1,8 @@
 """Priors: the defaults, the papers' forms, and checks of the user's own."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,6 +14,24 @@ from jaxbiv.errors import InputError, check_names, look_up, warn
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter, Real
 from jaxbiv.public import Public
+from jaxbiv.runtime.tracing import is_traced
+
+
+def _invalid_arguments(prior: distributions.Distribution) -> Iterator[str]:
+    """Whether NumPyro checks a distribution's arguments depends on its version and its settings."""
+    is_truncated = hasattr(prior, "base_dist")
+    for name, constraint in prior.arg_constraints.items():
+        value = np.asarray(getattr(prior, name), float)
+        is_end = is_truncated and name in ("low", "high")
+        valid = ~np.isnan(value) if is_end else np.isfinite(value)
+        if not (is_end or distributions.constraints.is_dependent(constraint)):
+            valid = valid & constraint(value)
+        if not np.all(valid):
+            yield f"{name} = {value}"
+    for held in vars(prior).values():
+        for part in held if isinstance(held, list | tuple) else [held]:
+            if isinstance(part, distributions.Distribution):
+                yield from _invalid_arguments(part)
 
 
 def scaled_beta(
@@ -27,6 +46,11 @@ def scaled_beta(
     Returns:
         A NumPyro distribution on (low, high).
     """
+    if not is_traced(a, b, low, high) and not np.all(np.greater([a, b, high - low], 0)):
+        raise InputError(
+            f"The prior scaled_beta({a}, {b}, {low}, {high}) needs positive shapes, and its low "
+            "end first."
+        )
     unit = distributions.constraints.unit_interval
     stretch = distributions.transforms.AffineTransform(low, high - low, domain=unit)
     return distributions.TransformedDistribution(distributions.Beta(a, b), stretch)
@@ -51,7 +75,7 @@ class Centred(Public):
 
     def __post_init__(self) -> None:
         check_names("family", [self.family], ["gamma", "normal"])
-        if not isinstance(self.variance, int | float) or not self.variance > 0:
+        if not isinstance(self.variance, int | float) or not 0 < self.variance < math.inf:
             raise InputError(f"variance must be a positive number, not {self.variance!r}.")
 
     def at(self, mean: Real) -> distributions.Distribution:
@@ -84,11 +108,23 @@ def from_text(text: str) -> Prior:
     name, _, rest = str(text).partition("(")
     family: Any = look_up("prior", name.strip().lower(), _FAMILIES)
     try:
-        return family(*map(float, rest.strip().removesuffix(")").split(",")))
+        prior = family(*map(float, rest.strip().removesuffix(")").split(",")))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The prior {text!r} cannot be read ({error}). Write it like 'gamma(1, 1)'."
         ) from None
+    _check_arguments(f"The prior {text!r}", prior)
+    return prior
+
+
+def _check_arguments(subject: str, prior: Prior) -> None:
+    if isinstance(prior, Centred):
+        return
+    if invalid := next(_invalid_arguments(prior), None):
+        raise InputError(
+            f"{subject} has the invalid argument {invalid}. Arguments must be finite, and shapes, "
+            "rates and standard deviations positive."
+        )
 
 
 def log_default(parameter: Parameter, z: Real, coefficient: bool) -> Real:
@@ -110,11 +146,16 @@ def _support(name: str, prior: Prior) -> tuple[float, float]:
             f"The prior of {name} must be a continuous NumPyro distribution of one number, such as "
             f"numpyro.distributions.Gamma(1, 1), not {prior!r}."
         )
+    _check_arguments(f"The prior of {name}", prior)
     ends = (
         getattr(prior.support, f"{end}_bound", sign * math.inf)
         for end, sign in (("lower", -1), ("upper", 1))
     )
     low, high = map(float, ends)
+    if not low < high:
+        raise InputError(
+            f"The prior of {name} runs from {low:g} to {high:g}: put its low end first."
+        )
     return low, high
 
 
@@ -153,5 +194,5 @@ def checked(model: Structure, priors: Stated) -> Checked:
                 warn(message)
         if (both.lower, both.upper) != (parameter.lower, parameter.upper):
             narrowed.append(both)
-        own[name] = prior
+        own[name] = deepcopy(prior)
     return Checked(own, tuple(narrowed))

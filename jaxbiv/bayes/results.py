@@ -18,7 +18,8 @@ from jaxbiv.bayes.record import Draws
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.diagnostics import cautions
 from jaxbiv.display import Part, Tabulated, as_text
-from jaxbiv.errors import InputError, check_count, check_level, check_names
+from jaxbiv.errors import InputError, check_count, check_flag, check_level, check_names
+from jaxbiv.estimation.record import read_only
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference import bootstrap, prediction
 from jaxbiv.models.binding import AtCovariates
@@ -32,12 +33,14 @@ from jaxbiv.runtime.streams import as_key, folded
 
 # A curve's draws are held for this many rows and times at once.
 _BLOCK_ROWS = 1024
+#: The most pairs that `predictive` draws, and the most posteriors that a bootstrap samples.
+MAX_PREDICTIVE, MAX_BOOTSTRAP = 100_000_000, 10_000
 
 
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchPosterior(Tabulated):
-    """Posteriors of many replicates. Values have a leading replicate axis."""
+    """Posteriors of many replicates. Values have a leading replicate axis, and are read-only."""
 
     _public: ClassVar[tuple[str, ...]] = (
         *("model", "data", "draws", "r_hat", "ess", "ess_tail", "divergences", "status"),
@@ -57,6 +60,7 @@ class BatchPosterior(Tabulated):
         return self.record.data
 
     def _out(self, values: np.ndarray) -> Real:
+        values = read_only(values)
         if not self.record.single:
             return values
         return values[0] if values.ndim > 1 else values[0].item()
@@ -95,7 +99,8 @@ class BatchPosterior(Tabulated):
     @property
     def status(self) -> Any:
         """A `Status`, or for a batch an array of their numbers."""
-        return Status(self.record.status[0]) if self.record.single else self.record.status
+        codes = self._out(self.record.status)
+        return Status(codes) if self.record.single else codes
 
     @property
     def converged(self) -> Real:
@@ -260,7 +265,8 @@ class Posterior(BatchPosterior):
         Returns:
             The times, with the shape (chains times draws, n, 2).
         """
-        check_count("n", n)
+        pairs = check_count("n", n) * self.record.diverged.size
+        check_count("The number of new pairs (chains x draws x n)", pairs, 1, MAX_PREDICTIVE)
 
         def one(key: Real, p: dict[str, Real]) -> Real:
             law = PairDistribution(self.model, p, covariates)
@@ -284,12 +290,13 @@ class Posterior(BatchPosterior):
 
         Args:
             kind: "mean", "median" or "mode".
-            replicates: How many samples. Each takes a posterior.
+            replicates: How many samples, up to 10,000. Each takes a posterior.
 
         Returns:
             Each parameter's standard error. Failed posteriors are left out, with a warning.
         """
         check_names("point estimate", [kind], POINT_ESTIMATES)
+        check_count("replicates", replicates, 2, MAX_BOOTSTRAP)
         self.record.require_draws()
         estimates, statuses = [], []
         for first, sample in enumerate(
@@ -302,14 +309,21 @@ class Posterior(BatchPosterior):
         bootstrap.check_failures(np.concatenate(statuses), "posteriors")
         return dict(pd.concat(estimates).std(ddof=1))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Hand the posterior to ArviZ 0.23 or 1.x, from the extra `arviz`.
+
+        ArviZ 1.x allows no slash in a name, so there b1[I(age / 10)] is called b1[I(age ÷ 10)].
+
+        Args:
+            log_likelihood: Whether to include each pair's log-likelihood at each draw.
 
         Returns:
             ArviZ's container of the draws, divergences and pointwise log-likelihood. A pair of
-            weight w stands there w times, so fractional weights get no log-likelihood.
+            weight w stands there w times. With fractional or huge weights, which ArviZ's criteria
+            would ignore, the values are `unweighted_log_likelihood` in `sample_stats` instead.
         """
-        return export.to_arviz(self.record, self.draws)
+        wanted = check_flag("log_likelihood", log_likelihood)
+        return export.to_arviz(self.record, self.draws, wanted)
 
     def report(self, level: float = 0.95) -> str:
         """The model, the summary and the diagnostics, as text."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.display import Part, Tabulated
-from jaxbiv.errors import InputError
+from jaxbiv.errors import InputError, check_flag
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
@@ -29,7 +29,8 @@ class Estimates(Tabulated):
     """What an estimator found, by parameter name.
 
     Values are numbers for one sample, and arrays with a leading replicate axis for a batch.
-    Where `converged` is false, the estimates are NaN and `status` says why.
+    Where `converged` is false, the estimates are NaN and `status` says why. The arrays are
+    read-only.
     """
 
     _public: ClassVar[tuple[str, ...]] = (
@@ -63,7 +64,7 @@ class Estimates(Tabulated):
     def cov(self) -> pd.DataFrame | np.ndarray:
         """The covariance of the free parameters: a data frame, or for a batch an array."""
         cov = self.record.solution.cov
-        return tables.square(self.model.free, cov[0]) if self.record.single else cov
+        return tables.square(self.model.free, cov[0].copy()) if self.record.single else cov
 
     @property
     def status(self) -> Any:
@@ -79,7 +80,7 @@ class Estimates(Tabulated):
     @property
     def on_bound(self) -> tuple[str, ...] | dict[str, np.ndarray]:
         """The names of the parameters on a bound; for a batch, a dict of flags."""
-        flags = self.record.solution.on_bound
+        flags = dict(self.record.solution.on_bound)
         return tuple(n for n, flag in flags.items() if flag[0]) if self.record.single else flags
 
     def confint(
@@ -112,6 +113,7 @@ class Estimates(Tabulated):
             >>> fit.confint(0.9, "wald").loc["theta"].round(2).to_dict()
             {'lower': 0.38, 'upper': 1.41}
         """
+        simultaneous = check_flag("simultaneous", simultaneous)
         table = tables.with_errors(
             self.record, level, method, side, simultaneous, parameters, **options
         )

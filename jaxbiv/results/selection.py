@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice, product
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -34,12 +34,23 @@ if TYPE_CHECKING:
 
 DEFAULT_LAWS = ("independent", "fgm", "clayton", "hougaard", "frank", "downton")
 DEFAULT_MARGINS = ("weibull", "lognormal", "loglogistic")
+#: The most models that are compared, and the most terms that are selected from.
+MAX_MODELS, MAX_TERMS = 10_000, 500
 #: A fit, a model, or the law and the margin to build one from.
 Candidate = Fit | Model | tuple[Any, Any]
 
 
+def _listed(what: str, given: Iterable[Any], most: int) -> list[Any]:
+    if not isinstance(given, Iterable):
+        raise InputError(f"Give the {what} as a list, not {given!r}.")
+    listed = list(islice(given, most + 1))
+    if len(listed) > most:
+        raise InputError(f"There are too many {what}: the limit is {most:,}.")
+    return listed
+
+
 def _names(kind: str, given: Iterable[object], table: Iterable[str]) -> list[Any]:
-    listed = [given] if isinstance(given, str) else list(given)
+    listed = [given] if isinstance(given, str) else _listed(f"{kind}s", given, MAX_MODELS)
     check_names(kind, [split_rotation(name)[0] for name in listed if isinstance(name, str)], table)
     return listed
 
@@ -135,7 +146,7 @@ def compare(
         data: One sample of `Pairs`; or a list of fits to the same data, which are ranked as given.
         laws: Names of laws, or laws of your own.
         margins: Names of margins, or margins of your own. Both sides get the same one.
-        models: Models to fit in place of those combinations.
+        models: Models to fit in place of those combinations. There may be up to 10,000.
         **options: Passed to `jaxbiv.model` for each combination, such as `formula`.
 
     Returns:
@@ -165,11 +176,14 @@ def compare(
         check_pairs(data, batch=False)
         pairs = cast(Pairs, data)
         kinds = _names("margin", margins, MARGINS)
-        crossed = [(law, margin) for law in _names("law", laws, LAWS) for margin in kinds]
-        candidates = list(crossed if models is None else models)
+        crossed = product(_names("law", laws, LAWS), kinds)
+        candidates = _listed("models", crossed if models is None else models, MAX_MODELS)
     # Threads share the time of compiling, but not of interpreting.
     workers = Plan.choose().for_work(TURNS * pass_work(pairs.n, 1, True)).workers()
     rows = list(in_parallel(lambda c, _: _row(c, pairs, options), candidates, workers))
+    if all(row["fit"] is None for row in rows) and len({row["note"] for row in rows}) == 1:
+        # What rules out every candidate alike, such as a slip in a formula, leaves no ranking.
+        raise InputError(rows[0]["note"])
     _tell_apart(rows)
     _warn_of_ties([row["fit"] for row in rows if row["status"] == "converged"])
     table = Ranking(rows, columns=[*COLUMNS, "fit"]).astype({"parameters": "Int64"})
@@ -184,24 +198,31 @@ class Selection(Tabulated):
     Attributes:
         selected: The chosen terms, in order of entry.
         fit: The fit with those terms.
-        path: A row for every trial: its `step` and `term`, Wald's `statistic`, `df` and `pvalue`,
-            the `largest_pvalue` among that term and the chosen ones, the `loglik`, and whether it
-            `converged` and was `added`.
     """
 
     _public = ("selected", "fit", "path")
 
     selected: tuple[str, ...]
     fit: Fit
-    path: pd.DataFrame
+    _path: pd.DataFrame
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for every trial.
+
+        It has the `step` and `term`, Wald's `statistic`, `df` and `pvalue`, the `largest_pvalue`
+        among that term and the chosen ones, the `loglik`, and whether it `converged` and was
+        `added`.
+        """
+        return self._path.copy()
 
     def to_frame(self) -> pd.DataFrame:
         """The trials as a table.
 
         Returns:
-            A copy of `path`.
+            `path`.
         """
-        return self.path.copy()
+        return self.path
 
     def _parts(self) -> list[Part]:
         chosen = ", ".join(self.selected) or "no term"
@@ -221,7 +242,7 @@ def forward_selection(
     Args:
         model: One with no formula. Its `effect` and `shared` say how covariates act.
         data: One sample of `Pairs`.
-        candidates: Terms of a formula, such as ["age", "sex", "age:sex"], main effects first.
+        candidates: Up to 500 terms, such as ["age", "sex", "age:sex"], main effects first.
         alpha: The level of each test.
 
     Returns:
@@ -229,5 +250,7 @@ def forward_selection(
     """
     import pandas as pd
 
+    if not isinstance(candidates, str):
+        candidates = _listed("candidate terms", candidates, MAX_TERMS)
     chosen, path = selection.forward(model, data, candidates, alpha)
     return Selection(chosen, fit(selection.with_terms(model, chosen), data), pd.DataFrame(path))

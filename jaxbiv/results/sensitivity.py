@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxbiv.checks import numbers
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.display import Part, Tabulated
-from jaxbiv.errors import InputError, listing, warn
+from jaxbiv.errors import InputError, check_count, listing, warn
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.margins.weibull import Exponential
 from jaxbiv.models.model import Model, check_model
@@ -22,6 +22,8 @@ from jaxbiv.results.fits import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+MAX_TAUS = 1000
 
 
 @described(**ARGUMENTS)
@@ -128,7 +130,7 @@ def sensitivity(model: Model, data: Pairs, tau: ArrayLike = (0.0, 0.25, 0.5, 0.7
     Args:
         model: One with a copula, whose dependence parameter is free and has no formula.
         data: One sample of `Pairs`.
-        tau: Distinct values that the copula can reach.
+        tau: Up to 1,000 distinct values that the copula can reach.
 
     Returns:
         The `fits`, and their `table`. A fit that fails stays in it, with its status.
@@ -140,6 +142,7 @@ def sensitivity(model: Model, data: Pairs, tau: ArrayLike = (0.0, 0.25, 0.5, 0.7
     """
     check_model(model)
     check_pairs(data, batch=False)
+    check_count("The number of values of tau", np.size(tau), 0, MAX_TAUS)
     taus = np.ravel(numbers("tau", tau)).tolist()
     if not taus or len(set(taus)) < len(taus) or not np.all(np.abs(taus) < 1):
         raise InputError(f"tau takes distinct values between -1 and 1, not {tau!r}.")

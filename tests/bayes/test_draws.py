@@ -4,12 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
+from numpyro import distributions as dist
 from scipy import signal, special
 
 import jaxbiv as jb
-from jaxbiv.bayes import diagnostics
+from jaxbiv.bayes import diagnostics, export, priors
 from tests.bayes.given import posterior_of
 from tests.diagnostics import by_hand
 from tests.support import python
@@ -131,11 +133,81 @@ def test_weights_give_the_criteria_of_repeated_rows_here_and_in_arviz():
     assert post.loo.pareto_k[0] == post.loo.pointwise[0] == 0
 
 
-@pytest.mark.parametrize(("weight", "reason"), [(0.5, "not whole numbers"), (1e7, "too many")])
-def test_arviz_gets_no_likelihood_where_pairs_cannot_be_repeated(weight, reason):
-    with pytest.warns(jb.FitWarning, match=reason):
-        exported = conjugate(DATA.with_weights(np.full(40, weight))).to_arviz()
-    assert hasattr(exported, "posterior") and not hasattr(exported, "log_likelihood")
+@pytest.mark.parametrize("weight", [0.5, 1e7])
+def test_arviz_s_criteria_do_not_find_a_likelihood_whose_weights_they_would_ignore(weight):
+    post = conjugate(DATA.with_weights(np.full(40, weight)), 10)
+    exported = post.to_arviz()
+    assert not hasattr(exported, "log_likelihood")
+    terms = exported.sample_stats["unweighted_log_likelihood"] * exported.constant_data["weights"]
+    assert -2 * float(terms.sum("pair").mean()) == pytest.approx(post.mean_deviance)
+
+
+def test_arviz_gets_the_draws_alone_where_the_likelihood_is_too_large(monkeypatch):
+    monkeypatch.setattr(export, "MAX_LOGLIKS", 799)
+    post = conjugate(DATA, 10)
+    with pytest.raises(jb.InputError, match="limit is 799. Pass log_likelihood=False"):
+        post.to_arviz()
+    assert not hasattr(post.to_arviz(log_likelihood=False), "log_likelihood")
+
+
+def test_arviz_takes_a_name_with_a_slash_and_its_own_copy():
+    model = jb.model("independent", "exponential", formula="I(age/10)", shared=True)
+    draws = dict(zip(["rate1", "rate2", "b[I(age / 10)]"], np.exp(chains((3, 2, 10))), strict=True))
+    post = posterior_of(model, jb.Pairs.intervals(*DATA.bounds, {"age": np.arange(40)}), draws)
+    exported = list(post.to_arviz().posterior.data_vars.values())[2]
+    assert exported.name.replace("÷", "/") == "b[I(age / 10)]"
+    exported.values *= 2
+    assert_allclose(exported, 2 * post.draws["b[I(age / 10)]"])
+
+
+def test_nothing_that_a_posterior_hands_out_can_change_it():
+    post, batch = conjugate(DATA, 200), rates(chains((3, 2, 50)), DATA.take([np.arange(40)] * 3))
+    arrays = [post.draws["rate1"], post.waic.pointwise, post.loo.pareto_k, batch.status]
+    arrays += [own["rate1"] for own in (batch.draws, batch.r_hat, batch.ess, batch.ess_tail)]
+    for array in arrays:
+        with pytest.raises(ValueError, match="read-only"):
+            array[...] = 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jb.posterior(PLAIN, DATA, chains=10**5),
+        lambda: jb.posterior(PLAIN, DATA, thin=10**9),
+        lambda: jb.posterior(PLAIN, DATA, draws=10**7, chains=1000),
+        lambda: jb.posterior_batch(PLAIN, DATA.take([np.arange(40)] * 100), draws=10**6),
+        lambda: conjugate(DATA).predictive(0, 10**6),
+        lambda: conjugate(DATA).bootstrap_stderr(replicates=10**5),
+    ],
+)
+def test_a_count_beyond_its_limit_is_refused(call):
+    with pytest.raises(jb.InputError, match="the limit is"):
+        call()
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        *("gamma(-1, 1)", "gamma(1, 0)", "gamma(inf, 1)", "normal(0, inf)", "beta(-0.5, 2)"),
+        *("uniform(2, 1)", "uniform(0, inf)", "truncated_normal(1, -1)", "lognormal(nan, 1)"),
+        *("truncated_normal(1, 1, 3, 2)", "scaled_beta(1, 1, 2, 1)", "centred_gamma(inf)"),
+        lambda: dist.Gamma(-0.5, 1.0),
+        lambda: dist.InverseGamma(-0.5, 1.0),
+        lambda: dist.TruncatedDistribution(dist.Cauchy(0.0, -1.0), low=0.0),
+    ],
+)
+def test_a_prior_with_an_invalid_argument_is_refused_though_numpyro_checks_nothing(prior):
+    with numpyro.validation_enabled(False), pytest.raises(jb.InputError, match="prior"):
+        priors.checked(PLAIN, {"rate1": prior() if callable(prior) else prior})
+
+
+@pytest.mark.slow
+def test_sound_priors_pass_and_are_kept_as_they_were_given():
+    for prior in ("truncated_normal(1, 1, 0, inf)", dist.HalfCauchy(1.0), dist.Pareto(1.0, 2.0)):
+        priors.checked(PLAIN, {"rate1": prior})
+    kept = priors.checked(PLAIN, {"rate1": dist.Exponential(rate := np.array(2.0))}).priors
+    rate *= 5
+    assert kept["rate1"].mean == 0.5
 
 
 def test_a_posterior_with_no_draws_refuses_with_the_reason():

@@ -1,0 +1,44 @@
+"""Rankings, selections and sensitivity analyses: their limits, and that they stay as given."""
+
+from itertools import repeat
+
+import numpy as np
+import pytest
+
+import jaxbiv as jb
+
+ROWS = np.arange(24)
+DATA = jb.Pairs.complete((1 + ROWS * 7 % 24) / 8, (1 + ROWS * 11 % 24) / 16, {"x": ROWS % 3})
+PLAIN = jb.model("independent", "exponential")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jb.compare(DATA, models=repeat(PLAIN)),
+        lambda: jb.compare(DATA, ["frank"] * 200, ["weibull"] * 200),
+        lambda: jb.forward_selection(PLAIN, DATA, [f"I(x**{k})" for k in range(501)]),
+        lambda: jb.sensitivity(jb.model("clayton"), DATA, np.linspace(0, 0.5, 1001)),
+    ],
+)
+def test_too_many_candidates_are_refused(call):
+    with pytest.raises(jb.InputError, match="the limit is"):
+        call()
+
+
+def test_a_formula_that_no_candidate_can_take_is_refused():
+    with pytest.raises(jb.InputError, match=r"I\(x - 1\)"):
+        jb.compare(DATA, formula="x - 1")
+
+
+def test_changing_what_a_result_gave_does_not_change_it():
+    found = jb.forward_selection(PLAIN, DATA, ["x"])
+    path, cov = found.path, found.fit.cov
+    path.loc[0, "pvalue"], cov.iloc[0, 0] = -1.0, -1.0
+    assert found.path.loc[0, "pvalue"] > 0 and found.fit.cov.iloc[0, 0] > 0
+    batch = jb.fit_batch(PLAIN, DATA.take([ROWS] * 2))
+    batch.on_bound.clear()
+    assert set(batch.on_bound) == {"rate1", "rate2"}
+    for array in (batch.params["rate1"], batch.stderr["rate1"], batch.cov, batch.status):
+        with pytest.raises(ValueError, match="read-only"):
+            array[...] = 0
