@@ -1,4 +1,8 @@
-"""Summaries of draws, whose last two axes are chains and draws."""
+"""Summaries of draws, whose last two axes are chains and draws.
+
+R-hat and the effective sizes are those of ArviZ, but for all replicates at once. arviz-stats loops
+over them, which takes over four times as long, and it has no R-hat for a single chain.
+"""
 
 from collections.abc import Callable
 

@@ -104,7 +104,7 @@ class Design:
         if not released:
             doubts.check_levels(formula, design.factors)
             doubts.check_intercept(formula, design.factors)
-            _check_pooling(design, layout, weights)
+            _check_weights(design, layout, weights)
         return design, found if layout is every_pair else design.matrices(covariates, weights)
 
     def matrices(self, covariates: Covariates | None, weights: Real = None) -> BySide:
@@ -307,19 +307,23 @@ def _with_levels(
     return learn(unused=True)
 
 
-def _check_pooling(design: Design, layout: Layout, weights: Real) -> None:
-    """Refuse what would be learned from other rows than those that count."""
+def _check_weights(design: Design, layout: Layout, weights: Real) -> None:
+    """Refuse what would be learned without the weights."""
     if is_traced(weights) and design.has_centres:
         raise InputError(
             f"The weights are being traced by JAX, so {design.formula!r} cannot learn its centres, "
             "scales or knots from them. Use a model that has met the data, such as fit.model."
         )
-    if design.only_for and (layout.row_weights is not None or math.prod(layout.shape[:-1]) > 1):
-        fault = "mix the replicates" if layout.row_weights is None else "ignore their weights"
-        raise InputError(
-            f"In {design.formula!r} a row's value depends on the other rows, and would {fault}. "
-            "Work that term out first, as a column."
-        )
+    if design.only_for and layout.row_weights is not None:
+        raise across_rows(design.formula, "ignore their weights")
+
+
+def across_rows(formula: str, fault: str) -> InputError:
+    """The error for a term such as a rank, where the other rows are not those that should count."""
+    return InputError(
+        f"In {formula!r} a row's value depends on the other rows, and would {fault}. Work that "
+        "term out first, as a column."
+    )
 
 
 def _learn(formula: Formula, table: Table, released: bool, unused: bool) -> tuple[Design, BySide]:

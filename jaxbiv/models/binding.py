@@ -1,5 +1,6 @@
 """Where a model meets data: formulas learn their designs, and splines their knots, once."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 from jaxbiv.checks import RowError
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.designs.design import BySide, Design
+from jaxbiv.designs.design import BySide, Design, across_rows
 from jaxbiv.designs.formulas import parse
 from jaxbiv.errors import InputError, listing
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor
@@ -123,13 +124,18 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         # A member that was not seen has its partner's covariates, which must not count twice.
         weights = tuple(~data.unseen * (1.0 if weights is None else weights))
     try:
-        return bind(model, data.covariates, named, weights, data.exchangeable)
+        bound, matrices = bind(model, data.covariates, named, weights, data.exchangeable)
     except RowError as error:
         if not data.cluster_names or len(data.shape) > 1:
             raise
         names = [data.cluster_names[i] for i in np.unique(data.cluster[error.rows])]
         cure = f"Those rows count the pairs, and lie in the clusters {listing(names)}. {error.cure}"
         raise RowError(error.column, error.fault, error.rows, cure) from None
+    for given, own in zip(model.predictors, bound.predictors, strict=True):
+        is_new = given.design is None and own.design and own.design.only_for
+        if is_new and math.prod(matrices[own.target].shape[:-2]) > 1:
+            raise across_rows(own.formula, "mix the replicates")
+    return bound, matrices
 
 
 def covariates_used(model: Structure, covariates: Covariates | None) -> Covariates:

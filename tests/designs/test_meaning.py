@@ -162,7 +162,7 @@ def test_a_term_that_follows_the_order_of_the_rows_is_refused(formula):
 
 def test_a_rank_is_not_taken_over_replicates():
     with pytest.raises(jb.InputError, match="mix the replicates"):
-        matrix("x.rank()", {"x": AGE.reshape(2, 15)})
+        jb.fit_batch(model("age.rank()"), DATA.take(ROWS.reshape(2, 15)))
 
 
 def test_a_covariate_that_a_prediction_lacks_is_called_missing():
