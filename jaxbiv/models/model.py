@@ -10,7 +10,7 @@ import numpy as np
 from jaxbiv.checks import check_aligned
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.display import Displayed, Part
-from jaxbiv.errors import InputError, check_count, warn
+from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.cures import CURES
 from jaxbiv.models import integrals, likelihood, measures
 from jaxbiv.models.binding import AtCovariates, bind, bind_data
@@ -408,9 +408,10 @@ def joint_at(
     if not sampled and (
         learnt := [p.formula for p in fresh if p.design and p.design.has_summaries]
     ):
-        warn(
-            f"This model has met no data, so {learnt[0]!r} takes its centres, scales or knots from "
-            "these covariates alone. With a fit's parameters, use fit.model."
+        raise InputError(
+            f"This model has met no data, so {learnt[0]!r} has no centres, knots or reference "
+            "levels. With a fit's parameters, use fit.model. Otherwise state them in the formula, "
+            "as in I(age - 50) or C(arm, levels=['a', 'b'])."
         )
     return Joint(bound.form, bound.at_rows(bound.complete(params, matrices), matrices))
 

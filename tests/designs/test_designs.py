@@ -210,12 +210,12 @@ def test_a_stored_design_gives_any_rows_in_any_type_their_own_values(terms, rows
     assert_allclose(stored.matrices(part).first, whole.first[rows], rtol=1e-12, atol=1e-14)
 
 
-def test_a_model_that_has_met_no_data_warns_that_it_centres_new_rows():
+def test_a_model_that_has_met_no_data_does_not_centre_new_rows():
     model, fit = (
         jb.model("independent", "exponential", formula="center(age)", shared=True),
         fitted("center(age)", FRAME),
     )
-    with pytest.warns(jb.FitWarning, match="use fit.model"):
+    with pytest.raises(jb.InputError, match="use fit.model"):
         model.sf(fit.params, 1, 1, {"age": 50})
     assert model.sample(0, fit.params, 12, FRAME).shape == (12, 2)
 

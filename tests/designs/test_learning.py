@@ -187,9 +187,9 @@ def test_each_side_may_have_its_own_levels(held, tmp_path):
         survival(fit, {"site": "a"})
 
 
-def test_a_model_that_has_met_no_data_warns_that_it_chooses_a_reference():
+def test_a_model_that_has_met_no_data_does_not_choose_a_reference():
     params, new = {"rate1": 1, "rate2": 1, "b[arm[T.c]]": 1, "b[arm[T.d]]": 2}, list("acd")
-    with pytest.warns(jb.FitWarning, match="met no data.*fit.model"):
+    with pytest.raises(jb.InputError, match="met no data.*fit.model"):
         model("arm").sf(params, 1, 1, {"arm": new})
     term = "C(arm, levels=['b', 'c', 'd'])"
     with pytest.raises(jb.InputError, match="unseen level a"):
