@@ -60,7 +60,10 @@ def test_the_commands_take_cox_margins_and_clusters(command, tmp_path):
     assert (code, out.strip()) == (0, str(wanted)) and (tmp_path / "a.png").exists()
     assert json.loads(command("fit", file, *options, "--json")[1])["params"] == wanted.params
     assert "in 4 clusters" in command("fit", file, "--cluster", "disease", "--row-order")[1]
-    assert "rate21" in command("fit", file, "--margin", "piecewise", "--cuts", "20,90")[1]
+    assert (
+        "rate21"
+        in command("fit", file, "--margin", "piecewise", "--cuts", "20,90", "--row-order")[1]
+    )
     assert command("fit", file, "--baseline", "common")[0] == 2
 
 
