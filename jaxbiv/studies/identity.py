@@ -8,7 +8,8 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from types import CodeType
 from typing import Any
 
@@ -20,12 +21,22 @@ from jaxbiv.designs.stored import stored_covariates
 from jaxbiv.models.model import Model
 from jaxbiv.models.settings import to_settings
 from jaxbiv.simulation.schemes import Scheme
+from jaxbiv.version import __version__
 
 _NUMBERS = int | float | str | np.ndarray | jax.Array | Model
 
 
 def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@cache
+def package_digest() -> str:
+    """Of jaxbiv's source, which can change between releases where it is installed from a clone."""
+    total = hashlib.sha256(__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        total.update(path.read_bytes())
+    return total.hexdigest()[:16]
 
 
 def _numbers_read(function: Any) -> list[Any]:

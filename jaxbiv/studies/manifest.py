@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.files import check_format, check_replaceable, write_atomically
 from jaxbiv.studies.folder import close_to_others
-from jaxbiv.studies.identity import agree, digest
+from jaxbiv.studies.identity import agree, digest, package_digest
 from jaxbiv.studies.privacy import holds_rows, is_table
 from jaxbiv.studies.store import CELL_NAME, MANIFEST, Span
 from jaxbiv.version import __version__
@@ -78,7 +78,13 @@ def new(**content: Any) -> Manifest:
     versions = {"jaxbiv": __version__} | {
         p: metadata.version(p) for p in ("jax", "numpy", "numpyro")
     }
-    return {"format": FORMAT, "version": VERSION, "versions": [versions]} | content
+    made_by = {"versions": [versions], "source": package_digest()}
+    return {"format": FORMAT, "version": VERSION} | made_by | content
+
+
+def same_code(old: Manifest, new: Manifest) -> bool:
+    """Whether the jaxbiv and the libraries of `new` were the last to run or check `old`."""
+    return old.get("source") == new["source"] and old["versions"][-1:] == new["versions"]
 
 
 def to_json(value: Any, indent: int | None = None) -> bytes:

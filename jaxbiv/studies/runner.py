@@ -45,8 +45,8 @@ from jaxbiv.studies.tasks import Cluster, Task, on_threads
 Folder = str | PathLike[str] | None
 # How many replicates of a block are computed again, for quick methods and for slow ones.
 _RECHECKED, _RECHECKED_IF_SLOW = 16, 2
-# In how many cells they are, where the same release has run them all with none of the user's code.
-_SPOT_CHECKS = 3
+# In at most how many cells, if the same code has run them all and none of it is the user's.
+_SPOT_CHECKS = 4
 #: Describes the arguments that `study` and `sample_size` share.
 as_in_a_study = described(
     level="The intervals' confidence level. Tests reject at 1 - level.",
@@ -109,23 +109,25 @@ class Run:
                 self._held[root, cell.name] = whole
                 self._damaged += [(root, cell.name, span) for span in damaged]
 
-    @waiting("Checking the stored results")
-    def _recheck(self, study: Study, old: Manifest, new: Manifest) -> None:
-        """Compute the start of each cell's first and last block again, or of a few cells'."""
+    def _in_doubt(self, study: Study, old: Manifest, new: Manifest) -> list[Cell]:
+        """The cells whose stored results this call might not give."""
         roots = self._roots(study)
-        held = {
-            c: [(r, span) for r in roots for span in self._held[r, c.name]] for c in study.cells
-        }
-        chosen = [cell for cell in study.cells if held[cell]]
-        is_this_release = (
-            old["version"] == new["version"] and old["versions"][-1:] == new["versions"]
-        )
-        if is_this_release and not study.runs_own_code and chosen:
-            chosen = [chosen[i] for i in np.linspace(0, len(chosen) - 1, _SPOT_CHECKS).astype(int)]
+        begun = [c for c in study.cells if any(self._held[root, c.name] for root in roots)]
+        if study.runs_own_code or not manifest.same_code(old, new):
+            return begun
+        gaps = self._gaps(study, self.folder, list(map(study.span, study.cells)))
+        if any(gaps) or self._summaries.is_behind or study.shard:
+            return begun[:: len(begun) // _SPOT_CHECKS + 1]
+        return []
+
+    @waiting("Checking the stored results")
+    def _recheck(self, study: Study, chosen: list[Cell], new: Manifest) -> None:
+        """Compute the start of these cells' first and last blocks again."""
         stored: dict[tuple[str, int], tuple[Path, Span]] = {}
         starts: dict[Cell, list[Span]] = {}
         for cell in chosen:
-            ends = {span[0]: (root, span) for root, span in held[cell][:1] + held[cell][-1:]}
+            held = [(r, span) for r in self._roots(study) for span in self._held[r, cell.name]]
+            ends = {span[0]: (root, span) for root, span in held[:1] + held[-1:]}
             stored |= {(cell.name, first): place for first, place in ends.items()}
             few = min(_few(study), study.block(cell))
             starts[cell] = [(a, min(a + few, b)) for _, (a, b) in ends.values()]
@@ -169,7 +171,7 @@ class Run:
                 old = self._written or recovered(self.folder, new)
                 manifest.check_extends(self.folder, old, new)
                 self._survey(study, trusted=self._written is not None)
-                self._recheck(study, old, new)
+                self._recheck(study, self._in_doubt(study, old, new), new)
                 self._whole = old
             with folder.explaining_failed_writes(self.folder):
                 if self._writable:
@@ -183,7 +185,7 @@ class Run:
             path = store.set_aside(root, cell, span)
             self._summaries.forget(cell)
         if count := len(self._damaged):
-            warn(f"{count} damaged blocks are being recomputed. They are set aside, as {path} is.")
+            warn(f"{count} damaged blocks are set aside, such as {path}, and computed again.")
 
     def _gaps(self, study: Study, root: Path, wanted: list[Span]) -> list[list[Span]]:
         held = [self._held.setdefault((root, cell.name), []) for cell in study.cells]

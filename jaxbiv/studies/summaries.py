@@ -1,7 +1,7 @@
 """Each cell's rows of the tables, kept so that a finished study need not unpack its blocks.
 
-Rows are filed under a digest of the bytes of the blocks that they come from, so a block that is
-added, damaged or replaced is always noticed. The file may be deleted at any time.
+Rows are filed under a digest of the bytes of the blocks that they come from, and of jaxbiv's
+source, so that any change in either is noticed. The file may be deleted at any time.
 """
 
 import gzip
@@ -13,13 +13,9 @@ from typing import Any
 
 from jaxbiv.files import write_atomically
 from jaxbiv.studies import manifest, store
-from jaxbiv.studies.identity import digest
+from jaxbiv.studies.identity import digest, package_digest
 from jaxbiv.studies.store import Fields, Span
 from jaxbiv.studies.tally import CellRows, Tally
-from jaxbiv.version import __version__
-
-# Raise this with any change to a `Tally`'s rows, so that stored ones are computed again.
-_EDITION = 1
 
 
 class Summaries:
@@ -32,7 +28,7 @@ class Summaries:
         #: Of the blocks that this run computed, by their cells' names.
         self._tallies: dict[str, Tally] = {}
         #: Whether the file lacks the rows of some cell's blocks as a whole.
-        self._is_behind = False
+        self.is_behind = False
 
     def _read(self) -> dict[str, CellRows]:
         try:
@@ -42,7 +38,7 @@ class Summaries:
             return {}
 
     def save(self) -> None:
-        if self._is_behind:
+        if self.is_behind:
             # Nothing is ever written through a link of this name.
             self._path.unlink(missing_ok=True)
             write_atomically(self._path, gzip.compress(manifest.to_json(self._used), 1, mtime=0))
@@ -58,25 +54,23 @@ class Summaries:
 
     def _checksums_of(self, cell: str) -> dict[Span, str]:
         if cell not in self._checksums:
-            paths = {s: store.block_path(self._folder, cell, s) for s in self._listed(cell)}
+            spans = store.spans(self._folder, cell)
+            paths = {span: store.block_path(self._folder, cell, span) for span in spans}
             self._checksums[cell] = {
                 span: hashlib.sha256(path.read_bytes()).hexdigest() for span, path in paths.items()
             }
         return self._checksums[cell]
 
-    def _listed(self, cell: str) -> list[Span]:
-        return list(store.spans(self._folder, cell))
-
     def blocks(self, cell: str, stop: int) -> Iterator[tuple[int, Fields]]:
         """The replicates before `stop`, less any damaged blocks: each first index, and block."""
-        for span in self._listed(cell):
+        for span in store.spans(self._folder, cell):
             if span[0] < stop and (block := store.read_block(self._folder, cell, span, self.stamp)):
                 yield span[0], store.cut(block, slice(stop - span[0]))
 
     def rows(self, cell: str, wanted: Span) -> CellRows:
         every = self._checksums_of(cell)
-        own = {(a, min(b, wanted[1])): own for (a, b), own in every.items() if a < wanted[1]}
-        key = digest([__version__, _EDITION, self.stamp, list(own.items())])
+        own = {(a, min(b, wanted[1])): value for (a, b), value in every.items() if a < wanted[1]}
+        key = digest([package_digest(), self.stamp, list(own.items())])
         if (found := self._used.get(key) or self._stored.get(key)) is None:
             tally = self._tallies.get(cell)
             if tally is None or not tally.is_of(wanted):
@@ -84,7 +78,7 @@ class Summaries:
                 for first, block in self.blocks(cell, wanted[1]):
                     tally.add(first, block)
             found = tally.rows()
-            self._is_behind |= bool(own) and own == every
+            self.is_behind |= bool(own) and own == every
         self._used[key] = found
         return found
 

@@ -38,6 +38,18 @@ def test_a_worker_may_be_killed_mid_run(tmp_path):
         assert victim not in client.run(os.getpid, on_error="ignore").values()
 
 
+def test_only_the_given_client_is_used():
+    from distributed import Client, default_client
+
+    with (
+        cluster(1) as first,
+        Client(first.cluster, set_as_default=False) as given,
+        cluster(0) as last,
+    ):
+        same(run(executor=given), run())
+        assert default_client() is last and last.status == "running"
+
+
 def test_no_workers_and_a_closed_client_are_said(monkeypatch):
     monkeypatch.setattr(tasks, "PATIENCE", 0.5)
     with (
