@@ -170,7 +170,7 @@ def test_a_killed_run_resumes_on_several_devices(result, tmp_path):
     assert len(pd.read_csv(out / "summary.csv")) == 12
 
 
-def test_the_inner_loop_makes_no_implicit_transfer_and_compiles_nothing_new(result):
+def test_the_inner_loop_ignores_a_transfer_guard_and_compiles_nothing_new(result):
     design = study_file.read(FILE)
     listed = list(design.tasks(design.sources(), [[(0, 40)]] * 4))
     with jax.transfer_guard("disallow"), compilations() as names:
