@@ -1,5 +1,6 @@
 """Reading a file of pairs, whatever its format."""
 
+import codecs
 from dataclasses import replace
 from pathlib import Path
 
@@ -50,6 +51,8 @@ def _text(content: bytes, encoding: str | None) -> str:
         raise InputError("This is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
     if content.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")):
         raise InputError("This file is compressed. Unpack it first.")
+    if not content.removeprefix(codecs.BOM_UTF8):
+        raise InputError("The file is empty.")
     cure = "Save it as UTF-8 CSV, or name its encoding with encoding=."
     if encoding:
         try:
