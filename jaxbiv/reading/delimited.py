@@ -166,35 +166,39 @@ def _check_quotes(lines: list[str], delimiter: str) -> None:
 
 def _table(source: _Text, options: Options) -> Table:
     size = source.width
-    longer: list[Row] = []
-    padded: list[Row] = []
+    lengths: set[int] = set()
+    overflows = False
 
-    def of_data(block: _Block) -> _Block:
-        if set(map(len, block.rows)) == {size} and _are_filled(block.rows):
-            return block
-        kept = list(map(holds_data, block.rows))
-        for i, cells in enumerate(block.rows):
-            if kept[i] and len(cells) != size:
-                row = Row(int(block.lines[i]), cells)
-                if len(cells) < size:
-                    raise source.miscounted(row, "Complete or remove it.")
-                (padded if is_blank(cells[size:]) else longer).append(row)
-        return _Block(block.lines[kept], list(compress(block.rows, kept)))
+    def checked(block: _Block) -> _Block:
+        nonlocal overflows
+        block = _of_data(block)
+        lengths.update(map(len, block.rows))
+        if min(lengths, default=size) < size:
+            short = next(row for row in _rows([block]) if len(row.cells) < size)
+            raise source.miscounted(short, "Complete or remove it.")
+        if max(lengths, default=size) > size:
+            extras = map(itemgetter(slice(size, None)), block.rows)
+            overflows |= bool("".join(chain.from_iterable(extras)).strip())
+        return block
 
-    table = source.table(map(of_data, source.blocks()))
-    if longer:
-        return _without_row_names(source, table, longer, padded, options)
+    table = source.table(map(checked, source.blocks()))
+    if not overflows and len(lengths) < 2:
+        return table
+    rows = [row for row in _rows(map(_of_data, source.blocks())) if len(row.cells) > size]
+    if overflows:
+        return _without_row_names(source, table, rows, options)
     if source.delimiter == ",":
-        _refuse_shifted_rows(source, padded, len(table.places.numbers))
+        _refuse_shifted_rows(source, rows, min(lengths))
     return table
 
 
-def _are_filled(rows: list[list[str]]) -> bool:
-    """A quick proof that no row is empty or a comment: each has more than its first cell."""
-    lasts = map(itemgetter(-1), rows)
-    if len(rows[0]) > 1 and all(map(str.strip, lasts)):
-        return True
-    return all("".join(cells[1:]).strip() for cells in rows)
+def _of_data(block: _Block) -> _Block:
+    """Without empty rows and comments."""
+    # Those have nothing in their second cell, so most blocks need no closer look.
+    if min(map(len, block.rows)) > 1 and all(map(str.strip, map(itemgetter(1), block.rows))):
+        return block
+    kept = [bool("".join(cells[1:]).strip()) or holds_data(cells) for cells in block.rows]
+    return _Block(block.lines[kept], list(compress(block.rows, kept)))
 
 
 def _may_split_a_number(cells: Sequence[object]) -> bool:
@@ -203,11 +207,10 @@ def _may_split_a_number(cells: Sequence[object]) -> bool:
     return any(a.lstrip("<>=+-").isdigit() and b[:1].isdigit() for a, b in pairwise(texts))
 
 
-def _refuse_shifted_rows(source: _Text, padded: list[Row], count: int) -> None:
+def _refuse_shifted_rows(source: _Text, padded: list[Row], fewest: int) -> None:
     """Where the last column is often empty, a decimal comma pushes only an empty cell off a row."""
-    if not padded or source.decimal == ".":
+    if source.decimal == ".":
         return
-    fewest = min(len(row.cells) for row in padded) if len(padded) == count else source.width
     last = source.width - 1
     suspects = [
         row
@@ -221,24 +224,23 @@ def _refuse_shifted_rows(source: _Text, padded: list[Row], count: int) -> None:
         raise source.miscounted(suspects[0], f"{_DECIMALS} Otherwise remove the last comma.")
 
 
-def _without_row_names(
-    source: _Text, unshifted: Table, longer: list[Row], padded: list[Row], options: Options
-) -> Table:
+def _without_row_names(source: _Text, unshifted: Table, rows: list[Row], options: Options) -> Table:
     """R's write.table puts a name before each row and none above them. Nothing else may fit."""
-    rows, lines = sorted(longer + padded), unshifted.places.numbers
+    longer = next(row for row in rows if not is_blank(row.cells[source.width :]))
+    lines = unshifted.places.numbers
     if len(rows) < len(lines) or not _start_with_names(rows, source.width):
-        raise source.miscounted(longer[0], _DECIMALS)
+        raise source.miscounted(longer, _DECIMALS)
     quoted = source.text.rstrip().rsplit("\n", 1)[-1].rsplit("\r", 1)[-1].startswith('"')
     cure = "If the first cells are row names, add a name for their column to the header."
     if source.delimiter == ",":
         points = source.decimal == "." or _POINT.search(_QUOTED.sub('""', source.text))
         halves = all(_may_split_a_number(row.cells[1:]) for row in rows)
         if not quoted or (halves and not points):
-            raise source.miscounted(longer[0], f"{_DECIMALS} {cure}")
+            raise source.miscounted(longer, f"{_DECIMALS} {cure}")
     if not quoted and _is_readable(unshifted, source.header.roles, options):
-        raise source.miscounted(longer[0], f"{cure} Otherwise name the last column.")
+        raise source.miscounted(longer, f"{cure} Otherwise name the last column.")
     shifted = [list(map(str, row.cells[1:])) for row in rows]
-    return source.table([_Block(unshifted.places.numbers, shifted)])
+    return source.table([_Block(lines, shifted)])
 
 
 def _start_with_names(rows: list[Row], size: int) -> bool:
