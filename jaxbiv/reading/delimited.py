@@ -240,7 +240,9 @@ def _without_row_names(source: _Text, unshifted: Table, rows: list[Row], options
     if not quoted and _is_readable(unshifted, source.header.roles, options):
         raise source.miscounted(longer, f"{cure} Otherwise name the last column.")
     shifted = [list(map(str, row.cells[1:])) for row in rows]
-    return source.table([_Block(lines, shifted)])
+    table = source.table([_Block(lines, shifted)])
+    table.index = np.array([row.cells[0] for row in rows], object)
+    return table
 
 
 def _start_with_names(rows: list[Row], size: int) -> bool:

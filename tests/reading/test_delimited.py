@@ -145,6 +145,11 @@ def test_rows_between_ditto_marks_are_refused_and_not_lost(read):
     assert list(read(content.replace('"\n5', '" 5')).lower1) == [1, 3, 7]
 
 
+def test_a_total_is_known_by_the_row_name_that_r_wrote(read):
+    with pytest.raises(jb.InputError, match="Total"):
+        read('"t1" "t2"\n"a" 1.5 2\n"Total" 4.5 9\n"b" 3 7\n')
+
+
 def test_an_encoding_that_is_named_is_the_only_one_tried(read):
     content = "t1,event1,t2,event2,x\n1,1,2,1,Київ\n"
     with pytest.raises(jb.InputError, match="line 1 has a zero byte.*encoding="):
