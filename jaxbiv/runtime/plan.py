@@ -13,7 +13,12 @@ import jax
 from jaxbiv.errors import InputError
 from jaxbiv.runtime.choice import STEP, interprets
 from jaxbiv.runtime.devices import devices, memory, moved, platform
-from jaxbiv.runtime.settings import as_the_caller, require_float64, standard_settings
+from jaxbiv.runtime.settings import (
+    as_the_caller,
+    require_float64,
+    standard_settings,
+    under_standard_settings,
+)
 from jaxbiv.runtime.threads import Pool, stop_if_abandoned
 
 T = TypeVar("T")
@@ -165,7 +170,8 @@ def in_parallel(
     """`work(task, device)` for each task in order, with a bounded number in flight."""
     own, pin = devices(), _PINNED.get()
     if workers == 1 or pin:
-        yield from (work(task, pin.device if pin else own[0]) for task in tasks)
+        here = under_standard_settings(work)
+        yield from (here(task, pin.device if pin else own[0]) for task in tasks)
         return
     pending: list[Future[T]] = []
     with Pool(as_the_caller(work), workers) as pool:
