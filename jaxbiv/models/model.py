@@ -32,6 +32,9 @@ from jaxbiv.public import described
 from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key
 
+#: The most pairs that `sample` or `simulate` returns at once: about 16 GB.
+MAX_PAIRS = 500_000_000
+
 
 @under_standard_settings
 @described(
@@ -85,7 +88,7 @@ class Model(Structure, Displayed):
 
         Args:
             key: A JAX key, or a whole-number seed.
-            n: The number of pairs.
+            n: The number of pairs, at most 500 million.
             covariates: For a model with a formula: a data frame or a dict, with one row or n.
 
         Returns:
@@ -95,7 +98,7 @@ class Model(Structure, Displayed):
         for values in jax.tree.leaves(joint.local):
             if np.shape(values) not in ((), (1,), (n,)):
                 raise InputError(f"The covariates have {len(values)} rows: give one, or n = {n}.")
-        return measures.sample(check_count("n", n), joint, as_key(key))
+        return measures.sample(check_count("n", n, 1, MAX_PAIRS), joint, as_key(key))
 
     def logpdf(self, params: Params, t1: Real, t2: Real, covariates: AtCovariates = None) -> Real:
         """The log of the joint density.

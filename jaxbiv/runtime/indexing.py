@@ -22,6 +22,10 @@ def shape_of(atom: Any) -> Shape:
     return atom.aval.shape
 
 
+def _type_of(atom: Any) -> Any:
+    return atom.aval.dtype
+
+
 def _reshape(equation: core.JaxprEqn) -> Function:
     shape, order = shape_of(equation.outvars[0]), equation.params.get("dimensions")
     if equation.primitive.name == "reshape" and order is not None:
@@ -116,10 +120,10 @@ class _Windows:
 
 
 def _check_indexing(equation: core.JaxprEqn) -> None:
-    operand, indices = (var.aval for var in equation.invars[:2])
+    operand, indices = equation.invars[:2]
     if equation.params["mode"] not in _MODES:
         raise Unsupported("another treatment of indices out of bounds")
-    if not operand.size or indices.dtype == np.uint64:
+    if 0 in shape_of(operand) or _type_of(indices) == np.uint64:
         raise Unsupported("indices that NumPy cannot bring within bounds")
 
 
@@ -137,7 +141,7 @@ def _gather(equation: core.JaxprEqn) -> Function:
     if equation.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return lambda a, indices: a.take(windows.places(indices))
     fill = equation.params["fill_value"]
-    if not isinstance(equation.outvars[0].aval.dtype, np.dtype):
+    if not isinstance(_type_of(equation.outvars[0]), np.dtype):
         raise Unsupported("a key as the fill value")
     return lambda a, indices: np.where(
         windows.inside(indices), a.take(windows.places(indices)), a.dtype.type(fill)

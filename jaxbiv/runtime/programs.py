@@ -56,7 +56,7 @@ def _on_host(value: Any, dtype: np.dtype) -> np.ndarray:
     return flushed(np.asarray(value, dtype))
 
 
-def _on_device(value: np.ndarray, is_key: bool) -> jax.Array:
+def _on_device(value: np.ndarray, is_key: bool) -> jax.Array | np.ndarray:
     if is_key:
         return jax.random.wrap_key_data(jax.device_put(unpacked(value)), impl="threefry2x32")
     # A result may be an argument itself, whose memory JAX would share with the caller.

@@ -41,7 +41,7 @@ _GUARDS = [
 ]
 #: The user's choices that jaxbiv's own threads follow.
 _FOLLOWED = ("enable_x64", "default_device", "log_compiles", "explain_cache_misses")
-_NUMPY_DEFAULTS: dict[Any, Any] = {
+_NUMPY_DEFAULTS = {
     "divide": "warn",
     "over": "warn",
     "under": "ignore",
@@ -61,7 +61,8 @@ def standard_settings() -> Iterator[None]:
                 stack.enter_context(getattr(jax, name)("allow"))
         if (errors := np.geterr()) != _NUMPY_DEFAULTS:
             silenced = {kind: action for kind, action in errors.items() if action == "ignore"}
-            stack.enter_context(np.errstate(**_NUMPY_DEFAULTS | silenced))
+            wanted: dict[str, Any] = _NUMPY_DEFAULTS | silenced
+            stack.enter_context(np.errstate(**wanted))
         yield
 
 

@@ -38,11 +38,10 @@ def as_key(key: Real | int) -> Array:
     dtype = getattr(key, "dtype", np.dtype(int if is_whole else object))
     if not isinstance(dtype, np.dtype) and isinstance(key, Array):
         return key
-    if dtype.kind in "iu" and not np.shape(key):
-        key = _words(fetched(key))
-    elif dtype != np.uint32 or np.shape(key)[-1] not in _KINDS_OF_KEY:
+    words: Real = _words(fetched(key)) if dtype.kind in "iu" and not np.shape(key) else key
+    if getattr(words, "dtype", None) != np.uint32 or words.shape[-1] not in _KINDS_OF_KEY:
         raise InputError(f"Expected jax.random.key(...) or a whole-number seed, not {key!r}.")
-    return jax.random.wrap_key_data(jax.device_put(key), impl=_KINDS_OF_KEY[np.shape(key)[-1]])
+    return jax.random.wrap_key_data(jax.device_put(words), impl=_KINDS_OF_KEY[words.shape[-1]])
 
 
 def as_generator(seed: int | Sequence[int]) -> np.random.Generator:

@@ -16,7 +16,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_count, warn
 from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.clocks import draw_times
-from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.model import MAX_PAIRS, Model, check_model
 from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
@@ -35,8 +35,6 @@ from jaxbiv.simulation.schemes import Scheme, check_scheme
 
 # The law's streams come first.
 _CENSORING_STREAM = 16
-#: The most pairs that `simulate` returns at once: about 16 GB.
-MAX_PAIRS = 500_000_000
 
 
 def _observed_as(scheme: Scheme | None) -> dict[str, Any]:

@@ -86,6 +86,14 @@ def test_a_seed_keeps_its_samples_and_a_fit_its_estimates(strictly):
     assert rate == pytest.approx(1 / data.lower1.mean())
 
 
+def test_a_model_s_methods_work_under_a_strict_user_s_transforms():
+    def survival(rate):
+        return MODEL.logsf(TRUTH | {"rate1": rate}, np.ones((2, 1)), np.ones(3)).sum()
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.jit(jax.grad(survival))(1.0) == pytest.approx(-6)
+
+
 def test_float32_is_refused_wherever_something_is_computed():
     calls = [
         lambda: MODEL.sample(0, TRUTH, 2),

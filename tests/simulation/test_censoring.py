@@ -126,3 +126,8 @@ def test_under_type_ii_a_rate_has_its_exact_distribution():
 def test_common_is_a_bool():
     with pytest.raises(jb.InputError, match="common must be True or False"):
         jb.censoring.Fixed(1.0, common="no")
+
+
+def test_a_sample_beyond_the_limit_is_refused():
+    with pytest.raises(jb.InputError, match="limit is 500,000,000"):
+        jb.model("independent", "exponential").sample(0, {"rate1": 1, "rate2": 1}, 10**12)
