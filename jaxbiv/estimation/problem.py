@@ -140,7 +140,7 @@ def pose(coordinates: Coordinates, data: Pairs, matrices: Matrices) -> Posed:
     zeros = jnp.zeros((len(model.free), replicates))
     shifts = shifts_at(coordinates, means, zeros)
     frame, base = starting_point(coordinates, data, rows, weight, shifts)
-    z = stacked(base + [0.0] * len(coordinates.coefficients), replicates)
+    z = jnp.concatenate([stacked(base, replicates), zeros[len(base) :]])
     start = model.margins[0].origin
     informative = [
         data.upper1 < jnp.inf,
@@ -159,22 +159,36 @@ def pose(coordinates: Coordinates, data: Pairs, matrices: Matrices) -> Posed:
     return Posed(Problem(Table(rows, weight, columns), frame, means, spread), z, status[:, 0])
 
 
-def to_coordinates(coordinates: Coordinates, problem: Problem, p: Params) -> Real:
-    """The coordinates of parameters given as arrays of shape (replicates, 1)."""
+def to_coordinates(coordinates: Coordinates, problem: Problem, values: Real) -> Real:
+    """The coordinates of the free parameters' values. Both have replicates on the last axis."""
     count, replicates = len(coordinates.base), len(problem.spread)
-    z = stacked([0.0] * count + [p[name] for name in coordinates.coefficients], replicates)
-    z = z * problem.spread.T
+    own = {name: values[i][:, None] for i, name in enumerate(coordinates.base)}
+    p = coordinates.model.fill(own | dict.fromkeys(coordinates.coefficients))
+    z = values * problem.spread.T
     shifts = shifts_at(coordinates, problem.means, z)
     base = stacked(coordinates.from_natural(p, shifts, problem.frame), replicates)
     return jnp.clip(z.at[:count].set(base), coordinates.lower[:, None], coordinates.upper[:, None])
 
 
+def base_parameters(coordinates: Coordinates, problem: Problem, z: Real) -> dict[str, Real]:
+    """Every parameter but the coefficients, as an array of shape (replicates, 1) or a constant."""
+    base = [z[i][:, None] for i in range(len(coordinates.base))]
+    return coordinates.natural(base, shifts_at(coordinates, problem.means, z), problem.frame)
+
+
+def free_values(coordinates: Coordinates, problem: Problem, z: Real, p: Params) -> Real:
+    """The free parameters, laid out as z. `p` is from `base_parameters`.
+
+    The coefficients stay in one array, so that a program does not grow with their number.
+    """
+    base = stacked([p[name] for name in coordinates.base], len(problem.spread))
+    return jnp.concatenate([base, (z / problem.spread.T)[len(base) :]])
+
+
 def to_parameters(coordinates: Coordinates, problem: Problem, z: Real) -> dict[str, Real]:
-    """Every parameter, as an array of shape (replicates, 1) or a constant."""
-    count = len(coordinates.base)
-    shifts = shifts_at(coordinates, problem.means, z)
-    own = coordinates.natural([z[i][:, None] for i in range(count)], shifts, problem.frame)
-    for i, name in enumerate(coordinates.coefficients, count):
+    """As `base_parameters`, with the coefficients."""
+    own = base_parameters(coordinates, problem, z)
+    for i, name in enumerate(coordinates.coefficients, len(coordinates.base)):
         own[name] = (z[i] / problem.spread[:, i])[:, None]
     return coordinates.model.fill(own)
 

@@ -17,11 +17,12 @@ from jaxbiv.estimation import lbfgs, linalg, newton, objective
 from jaxbiv.estimation.coordinates import Coordinates, Held
 from jaxbiv.estimation.problem import (
     Problem,
+    base_parameters,
+    free_values,
     is_monotone,
     metric,
     pose,
     to_coordinates,
-    to_parameters,
 )
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.binding import bind_data
@@ -151,10 +152,9 @@ def _start(
 ) -> tuple[Problem, Real, Real]:
     """Apply the caller's start values, and hold what is to be held."""
     free = coordinates.model.free
-    own = to_parameters(coordinates, problem, z)
-    given = {name: extras.start[:, i : i + 1] for i, name in enumerate(free)}
-    p = {name: jnp.where(jnp.isnan(v), own[name], v) for name, v in given.items()}
-    moved = to_coordinates(coordinates, problem, coordinates.model.fill(p))
+    own = free_values(coordinates, problem, z, base_parameters(coordinates, problem, z))
+    given = extras.start.T
+    moved = to_coordinates(coordinates, problem, jnp.where(jnp.isnan(given), own, given))
     z = jnp.where(jnp.isnan(extras.start).all(axis=1)[None], z, moved)
     if extras.held is None:
         return problem, z, jnp.zeros(z.shape, bool)
@@ -224,8 +224,8 @@ def solve(
     others = [jnp.where(frozen | np.isnan(own), z, own) for own in coordinates.other_starts()]
     outcome = newton.first_success(ascend, [z, *others], count)
     curvature = _covariance(coordinates, problem, outcome, frozen)
-    p = to_parameters(coordinates, problem, outcome.z)
-    last = jnp.concatenate([jnp.broadcast_to(p[name], (replicates, 1)) for name in model.free], 1)
+    p = base_parameters(coordinates, problem, outcome.z)
+    last = free_values(coordinates, problem, outcome.z, p).T
     # In extreme units a rate can leave the range of float64, though its log is fine.
     lost = (outcome.status == 0) & ~jnp.broadcast_to(model.in_range(p), (replicates, 1))[:, 0]
     status = jnp.where(lost, Status.INVALID_INPUT.value, outcome.status)
