@@ -19,7 +19,7 @@ def _columns(model: Model, batch: Batch) -> Columns:
     found = Columns(np.zeros((count, 2, n, len(names))), np.zeros((count, 2, n)))
     for predictor in (own for own in model.acting if own.on_a_side):
         k, matrix = SIDES.index(predictor.target), batch.matrices[predictor.target]
-        merge, positions = placing(model, predictor)
+        merge, positions, _ = placing(model, predictor)
         found.free[:, k][..., [names.index(model.free[i]) for i in positions]] = matrix @ merge
         found.fixed[:, k] = matrix @ [model.constants.get(c, 0.0) for c in predictor.coefficients]
     return found
@@ -52,11 +52,14 @@ class CoxMargins(NamedTuple):
         columns, fixed = given.free.reshape(*shape, given.free.shape[3]), given.fixed.reshape(shape)
         share = weight / weight.sum(axis=2, keepdims=True)
         means, centre = share[:, :, None] @ columns, np.sum(share * fixed, axis=2, keepdims=True)
-        centred = columns - means
-        spread = np.abs(centred).max(axis=(1, 2), keepdims=True)
+        # The columns are the largest arrays here, so they are scaled in place and not kept.
+        columns -= means
+        spread = np.abs(columns).max(axis=(1, 2), keepdims=True)
         # A column that varies by rounding alone becomes 0, and so singular.
         spread[spread <= 1e-13 * np.abs(means).max(axis=1, keepdims=True)] = np.inf
-        members = Members.of(time, upper < np.inf, weight, centred / spread, fixed - centre)
+        columns /= spread
+        members = Members.of(time, upper < np.inf, weight, columns, fixed - centre)
+        del columns, given
         found, means = partial.maximum(members), means / spread
         before = members.from_earlier(found.point.jump, own=False)
         halved = (before == 0) & members.event & halve

@@ -14,7 +14,15 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.estimation.coordinates import Coordinates
-from jaxbiv.estimation.problem import Problem, Table, by_target, linear_predictors, placing, stacked
+from jaxbiv.estimation.problem import (
+    Placing,
+    Problem,
+    Table,
+    by_target,
+    linear_predictors,
+    placing,
+    stacked,
+)
 from jaxbiv.models.likelihood import Rows, log_rows
 from jaxbiv.parameters import Params, Real
 from jaxbiv.runtime import forward, jets
@@ -56,18 +64,16 @@ def _propagate(
     return forward.propagate(flat, seeds, order=order, native=native)
 
 
-def _embeddings(coordinates: Coordinates) -> list[np.ndarray]:
-    """For each predictor, the map from its free coefficients into the coordinates."""
-    model = coordinates.model
-    return [np.eye(len(model.free))[placing(model, own).positions] for own in model.acting]
+def _placings(coordinates: Coordinates) -> list[Placing]:
+    return [placing(coordinates.model, own) for own in coordinates.model.acting]
 
 
 def _carrier(coordinates: Coordinates, problem: Problem) -> Real:
     """The Jacobian of the base coordinates and the shifts: (variables, coordinates, replicates)."""
     identity = np.eye(len(coordinates.base), len(coordinates.model.free))[..., None]
     shifts = [
-        (mean.free[:, 0] @ embedding).T[None]
-        for mean, embedding in zip(problem.means, _embeddings(coordinates), strict=True)
+        own.embedded(mean.free[:, 0].T, 0)[None]
+        for mean, own in zip(problem.means, _placings(coordinates), strict=True)
     ]
     return jnp.concatenate([identity * jnp.ones((1, 1, len(problem.spread))), *shifts])
 
@@ -125,7 +131,11 @@ def parameter_derivatives(
                 * point.hessian
             )
     if coordinates.coefficients:
-        rows.append(np.eye(size)[len(rows) :, :, None] / problem.spread.T[None])
+        rows.append(
+            jnp.where(
+                np.eye(size, dtype=bool)[len(rows) :, :, None], 1 / problem.spread.T[None], 0.0
+            )
+        )
     return jnp.concatenate(rows) if rows else bend, bend
 
 
@@ -158,23 +168,22 @@ def _tile(
     point = _dense(jet, count, lambda terms: jnp.stack(sums(*terms))[..., 0])
     value, gradient, hessian = _carried(point, coordinates, problem)
     groups = [
-        (count + i, table.columns[i].free, embedding)
-        for i, embedding in enumerate(_embeddings(coordinates))
+        (count + i, table.columns[i].free, own) for i, own in enumerate(_placings(coordinates))
     ]
 
     def term(derivatives: dict[Any, Real], key: Any) -> Real:
         return jets.filled(derivatives.get(key, 0.0), table.weight)
 
-    for i, columns, embedding in groups:
-        gradient = gradient + jnp.einsum("rn,rnk,kp->pr", term(jet.first, i), columns, embedding)
+    for i, columns, own in groups:
+        gradient = gradient + own.embedded(jnp.einsum("rn,rnk->kr", term(jet.first, i), columns), 0)
         if order < 2:
             continue
         mixed = jnp.stack([term(jet.second, (c, i)) for c in range(count)], axis=1) @ columns
-        half = jnp.einsum("rck,cpr,kq->pqr", mixed, _carrier(coordinates, problem), embedding)
-        for j, others, other_embedding in groups[i - count :]:
+        half = jnp.einsum("rck,cpr->kpr", mixed, _carrier(coordinates, problem))
+        for j, others, other in groups[i - count :]:
             bent = term(jet.second, (i, j))[..., None] * (0.5 if i == j else 1.0) * columns
-            block = jnp.einsum("rnk,rnl->rkl", bent, others)
-            half = half + jnp.einsum("rkl,kp,lq->pqr", block, embedding, other_embedding)
+            half = half + other.embedded(jnp.einsum("rnk,rnl->klr", bent, others), 1)
+        half = own.embedded(half, 0)
         hessian = hessian + half + half.swapaxes(0, 1)
     return Point(value, gradient, hessian)
 

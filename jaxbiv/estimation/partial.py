@@ -114,7 +114,8 @@ def evaluate(own: Members, b: np.ndarray) -> Point:
     weighted = own.weight * risk
     total = own.from_later(weighted)
     share = 1 / (total + (total == 0))
-    mean = own.from_later(weighted[..., None] * own.columns) * share[..., None]
+    mean = own.from_later(weighted[..., None] * own.columns)
+    mean *= share[..., None]
     hazard = own.from_earlier(jump := counted * share)
     information = _total(weighted * hazard, own.columns, own.columns) - _total(counted, mean, mean)
     score = (counted[:, :, None] @ (own.columns - mean)).sum(axis=(1, 2))
@@ -170,14 +171,16 @@ def residuals(own: Members, point: Point, values: np.ndarray) -> np.ndarray:
     that function at the members' times.
     """
     expected = own.from_earlier(point.jump[..., None] * values)
-    return own.event[..., None] * values - point.risk[..., None] * expected
+    expected *= -point.risk[..., None]
+    return np.add(expected, values, out=expected, where=own.event[..., None])
 
 
 def influence(own: Members, found: Maximum) -> np.ndarray:
     """Each member's influence on the coefficients (Lin and Wei 1989)."""
     point = found.point
-    score = (own.event - point.risk * point.hazard)[..., None] * own.columns
-    return times(score - residuals(own, point, point.mean), found.bread)
+    shortfall = residuals(own, point, point.mean)
+    shortfall -= (own.event - point.risk * point.hazard)[..., None] * own.columns
+    return times(shortfall, -found.bread)
 
 
 def on_baseline(own: Members, point: Point, on_b: np.ndarray, values: np.ndarray) -> np.ndarray:

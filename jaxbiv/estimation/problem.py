@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs
@@ -61,13 +62,27 @@ class Placing(NamedTuple):
     merge: np.ndarray
     #: Where its free coefficients stand in `model.free`.
     positions: np.ndarray
+    #: How many free parameters the model has.
+    size: int
+
+    def embedded(self, values: Real, axis: int) -> Real:
+        """With that axis over all free parameters, and zeros for those of other predictors."""
+        shape = (*values.shape[:axis], self.size, *values.shape[axis + 1 :])
+        total, breaks = jnp.zeros(shape), np.flatnonzero(np.diff(self.positions) > 1) + 1
+        for run in filter(len, np.split(np.arange(len(self.positions)), breaks)):
+            first, last = self.positions[run[[0, -1]]].tolist()
+            padding = [(0, 0, 0)] * values.ndim
+            padding[axis] = (first, self.size - 1 - last, 0)
+            part = lax.slice_in_dim(values, int(run[0]), int(run[-1]) + 1, axis=axis)
+            total = total + lax.pad(part, np.float64(0), padding)
+        return total
 
 
 def placing(model: Structure, predictor: Predictor) -> Placing:
     leaders = np.array([model.leaders[name] for name in predictor.coefficients])
     positions = np.flatnonzero(np.isin(model.free, leaders))
     merge = 1.0 * (leaders[:, None] == np.array(model.free)[positions])
-    return Placing(merge, positions)
+    return Placing(merge, positions, len(model.free))
 
 
 def on_coefficients(model: Structure, predictor: Predictor, matrix: Real) -> Columns:
@@ -200,7 +215,7 @@ def metric(coordinates: Coordinates, problem: Problem) -> Real:
     (coordinates, coordinates, replicates), with zeros for the coordinates that stand alone.
     """
     model, blocks = coordinates.model, []
-    identity, share = np.eye(len(model.free)), problem.table.weight
+    share = problem.table.weight
     for k in set(coordinates.sides) - set(coordinates.rising):
         linear = {p.name for p in coordinates.working if p.is_real or p.linear}
         if names := model.curve_names(k):
@@ -213,12 +228,15 @@ def metric(coordinates: Coordinates, problem: Problem) -> Real:
         for predictor, own, mean in zip(
             model.acting, problem.table.columns, problem.means, strict=True
         ):
-            centred, places = own.free - mean.free, identity[placing(model, predictor).positions]
+            centred, places = own.free - mean.free, placing(model, predictor)
             gram = jnp.einsum("rnk,rnl->rkl", share[..., None] * centred, centred)
-            total = total + places.T @ gram @ places / share.sum(axis=1)[:, None, None]
+            total = (
+                total
+                + places.embedded(places.embedded(gram, 1), 2) / share.sum(axis=1)[:, None, None]
+            )
         # A column that is constant on each side has a spread, and no variance.
-        wanted = np.diag(1.0 * np.isin(model.free, coordinates.coefficients))
-        blocks.append(jnp.where(wanted > 0, jnp.maximum(total, 1.0), total))
+        wanted = np.diag(np.isin(model.free, coordinates.coefficients))
+        blocks.append(jnp.where(wanted, jnp.maximum(total, 1.0), total))
     if not blocks:
         return None
     return jnp.moveaxis(sum(blocks) + jnp.zeros((len(share), 1, 1)), 0, -1)
