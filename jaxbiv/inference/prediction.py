@@ -123,6 +123,7 @@ class Prediction:
     #: The side's index, if the quantity has one.
     k: tuple[int, ...]
     model: Structure
+    #: A row for each equal run of the times. Only a `part` of it has a row for each time.
     matrices: Matrices
     times: dict[str, Real]
 
@@ -259,7 +260,6 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
             f"covariate {label}" if label in taken else label: values[row]
             for label, values in labels.items()
         }
-        matrices = {target: a[row] for target, a in matrices.items()}
         places = {key: np.tile(values, rows) for key, values in places.items()}
     function = Prediction(name, k, model.bare, matrices, places)
     signed = name == "quantile" and model.margins[0].whole_line
