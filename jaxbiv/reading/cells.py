@@ -108,6 +108,16 @@ def spelled(cell: object) -> str:
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
+def _is_tidy(cells: np.ndarray) -> bool:
+    """Whether this is plain text with nothing to strip, no missing cell and no truth values."""
+    if not set(map(type, cells.tolist())) <= {str}:
+        return False
+    text = f"|{'|'.join(cells.tolist())}|"
+    untidy = ("| ", " |", *(f"|{level}|" for level in _MISSING_LEVELS))
+    plain = text.isascii() and text.isprintable() and cells[0].lower() not in ("true", "false")
+    return plain and not any(part in text for part in untidy)
+
+
 class _Parsed(NamedTuple):
     #: NaN where a cell is missing or unread.
     values: np.ndarray
@@ -381,6 +391,8 @@ class Table:
         if pd.api.types.infer_dtype(column) != "string":
             # pandas would take TRUE and 1 for one value.
             column = np.where(pd.isna(column), None, np.vectorize(spelled, [object])(column))
+        elif _is_tidy(column):
+            return column.copy()
         codes, distinct = pd.factorize(column)
         texts = [text.strip() for text in distinct.tolist()]
         if not all_text(distinct).isascii():

@@ -1,5 +1,6 @@
 """Which rows of a long table make each pair."""
 
+import operator
 import re
 from typing import NamedTuple
 
@@ -55,23 +56,29 @@ def labels(table: Table, name: str) -> Values:
             exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
             table.refuse(name, np.abs(column) > exact, "is too long for a float", cure)
         return column
-    codes, distinct = pd.factorize(column)
-    if shortened := _SHORTENED.search(all_text(distinct)):
+    if "E+" in (text := all_text(column)) and (shortened := _SHORTENED.search(text)):
         table.refuse(name, column == shortened[0], f"has the label {shortened[0]!r}", cure)
-    if inferred.dtype == object:
-        return inferred
+    return inferred if inferred.dtype == object else _as_written(column, inferred)
+
+
+def _as_written(column: np.ndarray, inferred: np.ndarray) -> Values:
+    """Labels that all read as the numbers `inferred`, with any spelling that those would lose."""
+    codes, distinct = pd.factorize(column)
     numbers = np.empty(len(distinct), inferred.dtype)
     numbers[codes[codes >= 0]] = inferred[codes >= 0]
-    texts = [spelled(cell).strip() for cell in distinct.tolist()]
-    if texts == list(map(spelled, numbers.tolist())):
+    texts = np.array([spelled(cell).strip() for cell in distinct.tolist()], object)
+    if all(map(operator.eq, texts, map(spelled, numbers.tolist()))):
         return inferred
+    known = np.flatnonzero(~np.isnan(numbers))
+    _, first, ranks = np.unique(numbers[known], return_index=True, return_inverse=True)
+    levels = texts[known[first]]
     # A missing cell has the code -1, which picks the last item.
-    values = np.where(pd.isna(inferred), None, np.array([*texts, None], object)[codes])
-    known = {text: n for text, n in zip(texts, numbers.tolist(), strict=True) if not np.isnan(n)}
-    if len(set(known.values())) < len(known):
-        return values
+    if np.any(levels[ranks] != texts[known]):
+        return np.where(pd.isna(inferred), None, np.append(texts, None)[codes])
     # Labels such as 08, 09 and 010 keep their spelling, and the order of their numbers.
-    return pd.Categorical(values, sorted(known, key=known.__getitem__))
+    places = np.full(len(distinct) + 1, -1)
+    places[known] = ranks
+    return pd.Categorical.from_codes(places[codes], levels)
 
 
 def is_meant_as_sides(table: Table, id_name: str, name: str) -> bool:

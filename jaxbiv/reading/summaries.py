@@ -12,6 +12,7 @@ from jaxbiv.reading.labels import all_text, normal_name
 
 # With fewer other rows, a factor's levels may all differ, as identifiers do.
 _FEWEST_IDENTIFIERS = 4
+_NO_DIGITS = str.maketrans("", "", "0123456789")
 
 
 def refuse_summaries(table: Table, time_names: list[str], id_name: str | None) -> None:
@@ -21,16 +22,14 @@ def refuse_summaries(table: Table, time_names: list[str], id_name: str | None) -
         columns = {"index": table.index, **columns}
     groups = [column for name, column in table.columns.items() if name not in time_names]
     for name, column in columns.items():
-        if column.dtype.kind != "O":
-            continue
-        if name in table.columns and table.inferred(name).dtype.kind != "O":
+        if column.dtype.kind != "O" or not _may_hold_a_label(np.asarray(column, object)):
             continue
         codes, distinct = pd.factorize(np.asarray(column, object))
-        if not totals.LABEL.search(all_text(distinct).lower()):
-            continue
         texts = [str(cell).lower() for cell in distinct]
         # A missing cell has the code -1, which picks the last item.
         marked = np.array([*(bool(totals.LABEL.search(text)) for text in texts), False])[codes]
+        if not marked.any():
+            continue
         labels = {int(row): normal_name(column[row]) for row in np.flatnonzero(marked)}
         found = totals.labelled(times, labels, groups)
         others = [texts[code] for code in codes[~marked] if code >= 0 and texts[code].strip()]
@@ -42,6 +41,12 @@ def refuse_summaries(table: Table, time_names: list[str], id_name: str | None) -
             table.refuse(name, found, fault, f"{totals.CURE} If it is an observation, relabel it.")
     cure = f"{totals.CURE} If it is an observation, use a constructor of Pairs with check=False."
     table.refuse(time_names[0], totals.unlabelled(times), totals.FAULT, cure)
+
+
+def _may_hold_a_label(cells: np.ndarray) -> bool:
+    # Without their digits, a million ids or numbers are a few words.
+    words = set(all_text(cells).translate(_NO_DIGITS).split())
+    return bool(totals.LABEL.search(" ".join(words).lower()))
 
 
 def _are_identifiers(others: list[str], marked: np.ndarray) -> bool:

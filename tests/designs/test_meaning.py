@@ -176,6 +176,8 @@ DAYS = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-01", "2021-01-01"]))
 @pytest.mark.parametrize("unit", ["s", "ns"])
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo", "dateutil/Asia/Tokyo"])
 def test_a_date_is_one_number_however_it_is_held(unit, zone):
+    if zone and pd.__version__ < "3.1" and (unit == "s" or "dateutil" in zone):
+        pytest.skip("this pandas counts zoned dates in nanoseconds, and misreads dateutil's zones")
     fitted = {"day": DAYS.dt.as_unit(unit).dt.tz_localize(zone)}
     seconds = 1609459200 - 9 * 3600 * bool(zone)
     given = [np.array(["2021-01-01"], f"M8[{u}]") for u in ("D", "ms", "ns")]
