@@ -8,6 +8,7 @@ import contextvars
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -67,12 +68,14 @@ def standard_settings() -> Iterator[None]:
 
 
 def under_standard_settings(target: T) -> T:
-    """Decorate a public function, or each public method that a class defines."""
+    """Decorate a public function, or the public methods and cached properties of a class."""
     if not isinstance(target, type):
         return standard_settings()(target)  # type: ignore[type-var]
     for name, member in list(vars(target).items()):
         if inspect.isfunction(member) and not name.startswith("_"):
             setattr(target, name, standard_settings()(member))
+        elif isinstance(member, cached_property):
+            member.func = standard_settings()(member.func)
     return target
 
 
