@@ -228,11 +228,11 @@ def metric(coordinates: Coordinates, problem: Problem) -> Real:
         for predictor, own, mean in zip(
             model.acting, problem.table.columns, problem.means, strict=True
         ):
-            centred, places = own.free - mean.free, placing(model, predictor)
+            centred, placed = own.free - mean.free, placing(model, predictor)
             gram = jnp.einsum("rnk,rnl->rkl", share[..., None] * centred, centred)
             total = (
                 total
-                + places.embedded(places.embedded(gram, 1), 2) / share.sum(axis=1)[:, None, None]
+                + placed.embedded(placed.embedded(gram, 1), 2) / share.sum(axis=1)[:, None, None]
             )
         # A column that is constant on each side has a spread, and no variance.
         wanted = np.diag(np.isin(model.free, coordinates.coefficients))

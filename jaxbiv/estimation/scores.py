@@ -89,7 +89,7 @@ def _derivatives(
 
     hessian = _summed(jet, count, data.weights)
     if columns:
-        lower = sum(
+        lower: Real = sum(
             jnp.einsum("rnk,rnp->rkp", data.weights[..., None] * own.free, by_predictor(t, size))
             for t, own in columns.items()
         )

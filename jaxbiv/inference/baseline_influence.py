@@ -56,7 +56,8 @@ class BaselineInfluence:
     @cached_property
     def _on_parameters(self) -> np.ndarray:
         """Each unit's influence on them."""
-        return scores.independent_parts(self.stages.influence[None], self.stages.record.data)[0]
+        influence = np.asarray(self.stages.influence)
+        return scores.independent_parts(influence[None], self.stages.record.data)[0]
 
     @cached_property
     def _cov(self) -> np.ndarray:

@@ -28,7 +28,7 @@ def _given(model: Model, covariates: AtCovariates) -> dict[str, Column]:
     """Those of the formulas' variables that have values."""
     if covariates is None or isinstance(covariates, Coded):
         return {}
-    table, found = Covariates.of(covariates), {}
+    table, found = Covariates.of(covariates), dict[str, Column]()
     for name in dict.fromkeys(n for own in model.acting for n in parse(own.formula).variables):
         with suppress(InputError):
             found |= table.select([name])
