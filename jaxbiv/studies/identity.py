@@ -97,6 +97,9 @@ def _distribution(prior: Any) -> dict[str, Any]:
 
 def plain(value: Any, describe: Callable[[Any], Any] = _by_source) -> Any:
     """`value` as lists, dicts, numbers and text. A cell's seed follows from this."""
+    # Most values of a large grid are these, and the checks below are slow.
+    if type(value) in (int, float, str, bool, type(None)):
+        return value
     again = partial(plain, describe=describe)
     if isinstance(value, Model):
         return again(to_settings(value))
@@ -110,7 +113,7 @@ def plain(value: Any, describe: Callable[[Any], Any] = _by_source) -> Any:
         return [again(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
-    if value is None or isinstance(value, int | float | str):
+    if isinstance(value, int | float | str):
         return value
     if isinstance(value, partial):
         return again([value.func, value.args, value.keywords])
