@@ -1,6 +1,7 @@
 """Stored files: what an output may replace, writing it whole or not at all, and its format."""
 
 import errno
+import json
 import os
 import re
 import shutil
@@ -10,11 +11,12 @@ import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from jaxbiv.errors import InputError
 
 PARTIAL = ".partial"
+_NUMBER = "$number"
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
 _STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2}
 # What fsync or chmod says on a file system that has no such thing.
@@ -184,6 +186,17 @@ def _sync_folder(folder: Path) -> None:
             _sync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def strict_json(value: object, default: Callable[[Any], object] = str) -> Any:
+    """JSON has no NaN or infinity, and as text they would pass for a factor's labels."""
+    text = json.dumps(value, default=default)
+    return json.loads(text, parse_constant=lambda word: {_NUMBER: word})
+
+
+def with_numbers(part: dict[str, Any]) -> dict[str, Any] | float:
+    """The `object_hook` that undoes `strict_json`."""
+    return float(part[_NUMBER]) if part.get(_NUMBER) in ("NaN", "Infinity", "-Infinity") else part
 
 
 def check_format(document: object, name: str, newest: int, subject: object) -> None:

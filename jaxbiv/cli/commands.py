@@ -354,7 +354,7 @@ def study(
         raise InputError("Give a folder for the results, with --out DIR.")
     with ExitStack() as stack:
         client = scheduler and stack.enter_context(
-            optional("distributed", "dask").Client(scheduler)
+            optional("distributed", "dask").Client(scheduler, set_as_default=False)
         )
         result = run_study(design, out, client or None, progress=not quiet)
     if not design.shard:

@@ -22,7 +22,13 @@ from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.estimation.status import Status
-from jaxbiv.files import check_format, check_replaceable, write_atomically
+from jaxbiv.files import (
+    check_format,
+    check_replaceable,
+    strict_json,
+    with_numbers,
+    write_atomically,
+)
 from jaxbiv.margins import Margin
 from jaxbiv.models import likelihood, settings
 from jaxbiv.models.binding import bind_data, covariates_used
@@ -33,7 +39,6 @@ from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-fit", 3
 _START = re.compile(rb'\s*\{\s*"format"\s*:\s*"jaxbiv-fit"')
-_NUMBER = "$number"
 # With fewer pairs than this, a factor may well have a level for each.
 _FEWEST_IDS = 10
 _MOST_CLUSTERS = 100_000_000
@@ -53,21 +58,12 @@ def _plain(values: np.ndarray) -> object:
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
-def _strict(part: Document) -> Document:
-    """JSON has no NaN or infinity, and as text they would pass for a factor's labels."""
-    return json.loads(json.dumps(part, default=str), parse_constant=lambda word: {_NUMBER: word})
-
-
-def _with_numbers(part: Document) -> Document | float:
-    return float(part[_NUMBER]) if part.get(_NUMBER) in ("NaN", "Infinity", "-Infinity") else part
-
-
 def _stored_clusters(data: Pairs, identifiers: bool) -> Document:
     if data.cluster is None:
         return {}
     names = {"names": data.cluster_names} if identifiers else {"count": len(data.cluster_names)}
     own = {"codes": _plain(data.cluster), "exchangeable": data.exchangeable}
-    return {"clusters": own | _strict(names)}
+    return {"clusters": own | strict_json(names)}
 
 
 def _numbered(count: int) -> list[str]:
@@ -117,14 +113,14 @@ def save(record: Record, path: str | PathLike[str], identifiers: bool, force: bo
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        **_strict({"model": settings.to_settings(model), **settings.beyond_settings(model)}),
+        **strict_json({"model": settings.to_settings(model), **settings.beyond_settings(model)}),
         "free": list(model.free),
         "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
         **({"risks": data.risks} if data.risks else {}),
         **({"members": data.members} if data.members else {}),
         **_stored_clusters(data, identifiers),
-        "covariates": _strict(stored_covariates(covariates_used(model, data.covariates))),
+        "covariates": strict_json(stored_covariates(covariates_used(model, data.covariates))),
     }
     write_atomically(path, json.dumps(document, allow_nan=False).encode(), private=True)
 
@@ -224,7 +220,7 @@ def load(path: str | PathLike[str], model: Model | None) -> Record:
     if model is not None:
         check_model(model)
     try:
-        document = json.loads(Path(path).read_text(encoding="utf-8"), object_hook=_with_numbers)
+        document = json.loads(Path(path).read_text(encoding="utf-8"), object_hook=with_numbers)
         check_format(document, FORMAT, VERSION, "This")
         record = _record(document, model)
         _check_loglik(record, document["version"])

@@ -9,7 +9,13 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from jaxbiv.errors import InputError, check_count
-from jaxbiv.files import check_format, check_replaceable, write_atomically
+from jaxbiv.files import (
+    check_format,
+    check_replaceable,
+    strict_json,
+    with_numbers,
+    write_atomically,
+)
 from jaxbiv.studies.folder import close_to_others
 from jaxbiv.studies.identity import agree, digest, package_digest
 from jaxbiv.studies.privacy import holds_rows, is_table
@@ -19,8 +25,6 @@ from jaxbiv.version import __version__
 FORMAT, VERSION = "jaxbiv-study", 3
 Manifest = dict[str, Any]
 _MOST_SHARES = 1_000_000
-# JSON has no NaN or infinity, and as text they would pass for a factor's labels.
-_NUMBER = "$number"
 _START = f'{{"format":"{FORMAT}"'.encode()
 
 
@@ -88,16 +92,12 @@ def same_code(old: Manifest, new: Manifest) -> bool:
 
 
 def to_json(value: Any, indent: int | None = None) -> bytes:
-    text = json.dumps(value, default=lambda number: number.item())
-    strict = json.loads(text, parse_constant=lambda word: {_NUMBER: word})
-    return json.dumps(strict, indent=indent).encode()
+    return json.dumps(strict_json(value, lambda number: number.item()), indent=indent).encode()
 
 
 def from_json(content: bytes) -> Any:
     """It also takes the bare NaN and Infinity of versions 1 and 2."""
-    return json.loads(
-        content, object_hook=lambda own: float(own[_NUMBER]) if _NUMBER in own else own
-    )
+    return json.loads(content, object_hook=with_numbers)
 
 
 def methods(design: Mapping[str, Any]) -> dict[str, Any]:
