@@ -1,7 +1,7 @@
 """Checks of times and flags, with errors that name the column, the rows and the cure."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import jax
 import numpy as np
@@ -93,6 +93,16 @@ def check_aligned(inputs: Mapping[str, object]) -> None:
                         "position."
                     )
             distinct.append((name, index))
+
+
+def row_ids(values: Any) -> np.ndarray | None:
+    """The labels in a pandas object's index, unless they only number its rows."""
+    index = getattr(values, "index", None)
+    if getattr(index, "nlevels", 0) != 1:
+        return None
+    return (
+        None if values.index.name is None and values.index.dtype.kind in "iu" else np.array(index)
+    )
 
 
 def _indexes(name: str, value: object) -> Iterator[tuple[str, "pd.Index"]]:

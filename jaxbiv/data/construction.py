@@ -132,7 +132,8 @@ def timed(
         return _Bounds(end, t, time, time) if kind == "left" else _Bounds(t, end, time, time)
 
     kinds = frozenset([kind] if kind else [])
-    return _checked(bounds("t1", "event1"), bounds("t2", "event2"), kinds, options)
+    fields = _checked(bounds("t1", "event1"), bounds("t2", "event2"), kinds, options)
+    return fields | _ids(times["t1"])
 
 
 def between(bounds: tuple[ArrayLike, ...], options: Options) -> Fields:
@@ -140,7 +141,7 @@ def between(bounds: tuple[ArrayLike, ...], options: Options) -> Fields:
     _refuse_totals(given, options)
     first = _Bounds(given["lower1"], given["upper1"], "lower1", "upper1")
     second = _Bounds(given["lower2"], given["upper2"], "lower2", "upper2")
-    return _checked(first, second, kinds_of(*given.values()), options)
+    return _checked(first, second, kinds_of(*given.values()), options) | _ids(bounds[0])
 
 
 def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
@@ -158,7 +159,12 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
     # An unchecked cause that is none of the three becomes NaN, which the solver reports.
     unseen = xp.where((code == 0) | (code == 1) | (code == 2), np.inf, np.nan)
     first, second = (_Bounds(t, xp.where(code == k, t, unseen), "time", "time") for k in (1, 2))
-    return _checked(first, second, frozenset({"right"}), options)
+    return _checked(first, second, frozenset({"right"}), options) | _ids(time)
+
+
+def _ids(times: ArrayLike) -> Fields:
+    """A Series labels the pairs. A data frame's index labels the replicates."""
+    return {"ids": checks.row_ids(times) if getattr(times, "ndim", 0) == 1 else None}
 
 
 def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Options) -> Fields:

@@ -46,7 +46,7 @@ _TIME, _STATUS = _Usual("time"), _Usual("status")
     ],
     meta_fields=["kinds", "risks", "cluster_names", "exchangeable"],
     # Mere labels must not stop two samples from being stacked, or from sharing a program.
-    drop_fields=["members"],
+    drop_fields=["members", "ids"],
 )
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +95,8 @@ class Pairs(Displayed):
     #: Whether the rows pair up the members of clusters, whose order is arbitrary.
     exchangeable: bool = False
     members: tuple[str, str] | None = None
+    #: Each pair's id in a long table or a pandas index, to match markers by. It is never saved.
+    ids: Real = None
 
     @classmethod
     def complete(
@@ -425,9 +427,9 @@ class Pairs(Displayed):
     def _rearranged(self, pick: Callable[[Side], Side]) -> Pairs:
         covariates = None if self.covariates is None else self.covariates.rearranged(pick)
         times = jax.tree.map(pick, self.times_only)
-        return replace(
-            times, covariates=covariates, cluster_names=self.cluster_names, members=self.members
-        )
+        ids = None if self.ids is None else pick(self.ids)
+        times = replace(times, cluster_names=self.cluster_names, members=self.members, ids=ids)
+        return replace(times, covariates=covariates)
 
     def with_weights(self, weights: Real | None) -> Pairs:
         return replace(self, weights=weights)
@@ -530,7 +532,7 @@ def pairs_from_columns(columns: PairColumns) -> Pairs:
         raise columns.restated(error) from None
     # Flagged data have one form whether or not any time happens to be censored.
     kinds = pairs.kinds | {columns.flagged} if columns.flagged else pairs.kinds
-    return replace(pairs, kinds=kinds, members=columns.members)
+    return replace(pairs, kinds=kinds, members=columns.members, ids=columns.ids)
 
 
 def side_index(side: int) -> int:

@@ -38,6 +38,8 @@ REASONS = (
 
 def _ids(data: Pairs, name: object) -> Iterator[np.ndarray]:
     """The columns that may hold the pairs' ids, for an index of this name."""
+    if data.ids is not None:
+        yield data.ids
     if data.cluster is not None:
         yield np.fromiter(data.cluster_names, object)[data.cluster]
     for own, column in data.covariates.columns.items() if data.covariates else ():

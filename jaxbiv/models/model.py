@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from jaxbiv.checks import check_aligned
+from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
+from jaxbiv.designs.formulas import parse
 from jaxbiv.display import Displayed, Part
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.cures import CURES
 from jaxbiv.models import integrals, likelihood, measures
-from jaxbiv.models.binding import AtCovariates, bind, bind_data
+from jaxbiv.models.binding import AtCovariates, Coded, bind, bind_data
 from jaxbiv.models.form import EFFECTS, Form
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.models.structure import Structure
@@ -427,10 +430,25 @@ def _at_times(
 
 
 def _dependence(model: Structure, params: Params, covariates: AtCovariates) -> tuple[Form, Params]:
-    """Rank correlations need covariates only where those act on the dependence."""
-    if covariates is None and not model.dependence_varies and isinstance(params, Mapping):
-        params = {name: value for name, value in params.items() if not model.predictor_of(name)}
-        model = model.without_predictors()
+    """Rank correlations need only the covariates that act on the dependence."""
+    if isinstance(params, Mapping) and not isinstance(covariates, Coded):
+        given = set() if covariates is None else set(Covariates.of(covariates))
+        kept = tuple(
+            own
+            for own in model.predictors
+            if replace(model, predictors=(own,)).dependence_varies
+            or (given and given.issuperset(parse(own.formula).variables))
+        )
+
+        def stays(name: str) -> bool:
+            return model.predictor_of(name) in (None, *kept)
+
+        if kept != model.predictors:
+            params = {name: value for name, value in params.items() if stays(name)}
+            groups = (tuple(filter(stays, group)) for group in model.equal)
+            equal = tuple(group for group in groups if len(group) > 1)
+            fixed = tuple(item for item in model.fixed if stays(item[0]))
+            model = replace(model, predictors=kept, fixed=fixed, equal=equal)
     form, local = joint_at(model, params, covariates)
     return form, local.p
 

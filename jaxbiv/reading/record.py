@@ -62,6 +62,7 @@ class PairColumns:
     exchangeable: bool = False
     #: Which member of a long table each side is.
     members: tuple[str, str] | None = None
+    ids: np.ndarray | None = None
     path: Path | None = None
     #: What to warn of. A table may be read more than once, so reading itself never warns.
     doubts: tuple[str, ...] = ()

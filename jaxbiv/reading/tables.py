@@ -1,11 +1,12 @@
 """From a wide or a long table to columns with one value per pair."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxbiv.checks import RowError, check_aligned, check_causes, check_times
+from jaxbiv.checks import RowError, check_aligned, check_causes, check_times, row_ids
 from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.reading.cells import Table
 from jaxbiv.reading.columns import (
@@ -85,7 +86,7 @@ def read_frame(frame: Frame, options: Options, *, decimal: str | None = None) ->
     found = read_table(table, roles, options)
     for doubt in found.doubts:
         warn(doubt)
-    return found
+    return found if "id" in roles else replace(found, ids=row_ids(frame))
 
 
 def _cells(name: str, values: Values) -> Values:
@@ -152,6 +153,7 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         cluster=_clusters(table, roles, rows, options),
         exchangeable=rows.share is not None or _says_exchangeable(table, roles),
         members=rows.members,
+        ids=np.asarray(table.columns[roles["id"]])[rows.first] if "id" in roles else None,
         covariates=covariates,
         flagged=options.censored if headers1.event or headers2.event else None,
         signed=options.signed,

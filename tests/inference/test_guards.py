@@ -81,7 +81,7 @@ def test_a_failed_fit_gets_no_caution_about_its_cure():
     assert "plateau" not in str(fit)
 
 
-def test_markers_with_ids_are_matched_or_refused():
+def test_markers_with_ids_are_matched_or_refused(tmp_path):
     random, ids = np.random.default_rng(0), np.array([f"P{i}" for i in range(60)])
     g = random.binomial(2, 0.4, 60)
     t = random.exponential(size=(2, 60)) / 2.0**g
@@ -101,6 +101,18 @@ def test_markers_with_ids_are_matched_or_refused():
     long = {"id": np.tile(ids, 2), "eye": np.repeat(["L", "R"], 60), "time": t.ravel()}
     data = jb.Pairs.from_long(long | {"status": np.ones(120)}, member="eye")
     assert statistic(data, markers.sort_index().reset_index(drop=True)) == pytest.approx(wanted)
+    pd.DataFrame(long | {"status": 1}).to_csv(tmp_path / "eyes.csv", index=False)
+    wide = pd.DataFrame({"t1": t[0], "event1": 1, "t2": t[1], "event2": 1}, ids)
+    for own in (
+        data,
+        data.take(random.permutation(60)),
+        jb.read_pairs(tmp_path / "eyes.csv", member="eye"),
+        jb.read_pairs(wide),
+        jb.Pairs.complete(wide["t1"], wide["t2"]),
+    ):
+        assert statistic(own, shuffled) == pytest.approx(wanted)
+    jb.fit(MODEL, data).save(tmp_path / "fit.json")
+    assert "P59" not in (tmp_path / "fit.json").read_text()
     # The row numbers that a filter leaves are no ids.
     assert statistic(jb.Pairs.complete(*t), markers.set_axis(2 * np.arange(60))) == pytest.approx(
         wanted

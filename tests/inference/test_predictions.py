@@ -21,6 +21,7 @@ def test_tau_needs_only_the_covariates_of_the_dependence(fit):
     theta = fit.params["theta"] * np.exp(fit.params["dep[adult]"] * np.array([0, 1]))
     table = fit.predict("kendall_tau", {"adult": [0, 1]})
     assert_allclose(table["estimate"], theta / (theta + 2))
+    assert_allclose(fit.model.kendall_tau(fit.params, {"adult": [0, 1]}), theta / (theta + 2))
     with_age = fit.predict("kendall_tau", {"adult": [0, 1], "age": 30})
     assert_allclose(table[NUMBERS], with_age[NUMBERS])
     with pytest.raises(jb.InputError, match="adult"):
