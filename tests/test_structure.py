@@ -58,7 +58,14 @@ def test_no_file_reads_a_private_field_of_another():
         for node in nodes:
             if isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr):
                 is_self = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
-                of_python = node.attr in ("_replace", "_asdict", "_fields", "_getframe")
+                of_python = node.attr in (
+                    "_replace",
+                    "_asdict",
+                    "_fields",
+                    "_make",
+                    "_getframe",
+                    "_exit",
+                )
                 if not (is_self or of_python or node.attr in own):
                     foreign.append((name, node.attr))
     assert not foreign
