@@ -11,6 +11,7 @@ from jaxbiv.public import described
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.results.cox import CoxFit
 from jaxbiv.results.estimates import Estimates
+from jaxbiv.runtime.settings import under_standard_settings
 
 __all__ = ["cox", "han", "log_moments", "moments", "two_stage", "vasudevan", "working_independence"]
 
@@ -19,6 +20,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def working_independence(model: Model, data: Pairs) -> Estimates:
     """The margins fitted as if the times were independent.
@@ -29,6 +31,7 @@ def working_independence(model: Model, data: Pairs) -> Estimates:
     return Estimates(stages.working_independence(model, data))
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def two_stage(model: Model, data: Pairs) -> Estimates:
     """The margins first, then the copula with those held (Shih and Louis 1995).
@@ -39,6 +42,7 @@ def two_stage(model: Model, data: Pairs) -> Estimates:
     return Estimates(stages.two_stage(model, data))
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def cox(model: Model, data: Pairs, baseline: str | None = None) -> CoxFit:
     """The model's copula and formulas, with Cox margins in place of its own (Glidden 2000).
@@ -65,6 +69,7 @@ def cox(model: Model, data: Pairs, baseline: str | None = None) -> CoxFit:
     return result
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def moments(model: Model, data: Pairs) -> Estimates:
     """Davies, Mitra and Volterman's moment estimator (their 3.2), for complete data.
@@ -78,6 +83,7 @@ def moments(model: Model, data: Pairs) -> Estimates:
     return Estimates(closed_forms.moments(model, data))
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def log_moments(model: Model, data: Pairs) -> Estimates:
     """Their starting values (3.1.1): moments of log t, and Pearson's correlation for rho.
@@ -91,6 +97,7 @@ def log_moments(model: Model, data: Pairs) -> Estimates:
     return Estimates(closed_forms.log_moments(model, data))
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def han(model: Model, data: Pairs) -> Estimates:
     """Han's closed form (2.16), for complete data.
@@ -108,6 +115,7 @@ def han(model: Model, data: Pairs) -> Estimates:
     return Estimates(closed_forms.han(model, data))
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def vasudevan(model: Model, data: Pairs) -> Estimates:
     """Vasudevan and Asha's closed form (their 4.1), for complete data.

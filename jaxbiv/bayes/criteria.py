@@ -16,6 +16,7 @@ from jaxbiv.errors import warn
 from jaxbiv.estimation.record import read_only
 from jaxbiv.export import fixed_text
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 
 
 class Pointwise(NamedTuple):
@@ -26,6 +27,7 @@ class Pointwise(NamedTuple):
     variance: np.ndarray
 
 
+@under_standard_settings
 @dataclass(frozen=True, eq=False)
 class Criterion(Tabulated):
     """An estimate of the expected log predictive density of new pairs.

@@ -16,9 +16,11 @@ from jaxbiv.models.clocks import draw_times
 from jaxbiv.models.model import Model, joint_at
 from jaxbiv.models.univariate import Joint, at
 from jaxbiv.parameters import Params, Real
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key, uniforms
 
 
+@under_standard_settings
 class PairDistribution(Distribution):
     """A model at given parameters, as a NumPyro distribution of uncensored pairs (T1, T2).
 
@@ -75,6 +77,7 @@ class PairDistribution(Distribution):
         return joint.log(at(value[..., 0]), at(value[..., 1]), frozenset())
 
 
+@under_standard_settings
 def observe(name: str, model: Model, params: Params, data: Pairs) -> None:
     """Add the censored likelihood of `data` to the NumPyro model that is running.
 

@@ -29,6 +29,7 @@ from jaxbiv.public import described
 from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.chunks import in_chunks, padded
 from jaxbiv.runtime.plan import Plan, padded_size, pass_work
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key
 
 MAX_CHAINS, MAX_DRAWS = 10_000, 10_000_000
@@ -180,6 +181,7 @@ _with_shared_arguments = described(
 )
 
 
+@under_standard_settings
 @_with_shared_arguments
 def posterior(
     model: Model,
@@ -210,6 +212,7 @@ def posterior(
     return result
 
 
+@under_standard_settings
 @_with_shared_arguments
 def posterior_batch(
     model: Model,

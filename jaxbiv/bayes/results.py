@@ -29,6 +29,7 @@ from jaxbiv.progress import waiting
 from jaxbiv.public import described
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.runtime.programs import compiling
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_key, folded
 
 # A curve's draws are held for this many rows and times at once.
@@ -37,6 +38,7 @@ _BLOCK_ROWS = 1024
 MAX_PREDICTIVE, MAX_BOOTSTRAP = 100_000_000, 10_000
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchPosterior(Tabulated):
@@ -162,6 +164,7 @@ class BatchPosterior(Tabulated):
         return [f"{text}; by R-hat or effective size, {short:,} need more draws" if short else text]
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 class Posterior(BatchPosterior):
     """The posterior of one sample. Print it for a readable table."""

@@ -11,6 +11,7 @@ from jaxbiv.errors import InputError
 from jaxbiv.inference.product_limit import Steps, censoring_curve, observed, shares_censoring
 from jaxbiv.inference.quadrants import sums_below
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 
 
 class _Side(NamedTuple):
@@ -63,6 +64,7 @@ def _weighted_tau(
         return (concordant - discordant) / np.sqrt(np.prod(np.add(with_ties, discordant)))
 
 
+@under_standard_settings
 @assumes(
     "The nonparametric tau",
     WEIGHTED | ONE_WAY,

@@ -10,6 +10,7 @@ from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.data.risks import FirstEvents
 from jaxbiv.diagnostics.nonparametric import band, checked_weights, refuse_gaps
 from jaxbiv.inference.product_limit import product_limit
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +55,7 @@ def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFra
     return pd.DataFrame(columns | limits | {"event_free": free})
 
 
+@under_standard_settings
 def aalen_johansen(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
     """Aalen and Johansen's estimate of the chance that a side fails first, and by each time.
 

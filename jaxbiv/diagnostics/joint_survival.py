@@ -12,6 +12,7 @@ from jaxbiv.diagnostics.nonparametric import checked_weights
 from jaxbiv.errors import InputError
 from jaxbiv.inference.product_limit import from_above, observed, product_limit
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +82,7 @@ def _cross_ratios(first: _Axis, second: _Axis, weight: np.ndarray) -> np.ndarray
     return np.cumprod(between, 0, out=between)[row]
 
 
+@under_standard_settings
 @assumes(
     "Dabrowska's estimate",
     WEIGHTED | {Feature.RIGHT},

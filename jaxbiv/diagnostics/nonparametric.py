@@ -14,6 +14,7 @@ from jaxbiv.errors import InputError, check_count
 from jaxbiv.inference.product_limit import from_above, observed, product_limit
 from jaxbiv.inference.wald import normal_cutoff, tail_probability
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,6 +114,7 @@ def _forward_curve(data: Pairs, side: int, level: float) -> pd.DataFrame:
     return _curve(data, side, 1, level)
 
 
+@under_standard_settings
 def kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> pd.DataFrame:
     """Kaplan and Meier's estimate of one side's survival.
 
@@ -139,6 +141,7 @@ def kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> pd.DataFrame:
     return _forward_curve(data, side, level)
 
 
+@under_standard_settings
 @assumes(
     "The reverse Kaplan-Meier estimate",
     WEIGHTED | {Feature.LEFT},
@@ -161,6 +164,7 @@ def reverse_kaplan_meier(data: Pairs, side: int, level: float = 0.95) -> pd.Data
     return _curve(data, side, -1, level)
 
 
+@under_standard_settings
 @assumes(
     "Turnbull's estimate",
     WEIGHTED | ANY_CENSORING | {Feature.CLUSTERS, Feature.UNORDERED},

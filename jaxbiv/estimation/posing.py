@@ -17,7 +17,7 @@ from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.ties import warn_of_near_ties
-from jaxbiv.runtime.plan import require_float64
+from jaxbiv.runtime.settings import require_float64
 from jaxbiv.runtime.tracing import is_traced
 
 _FEW_CLUSTERS = 20

@@ -36,6 +36,7 @@ from jaxbiv.runtime.devices import as_results
 from jaxbiv.runtime.forward import with_fast_math
 from jaxbiv.runtime.plan import Plan, pass_work
 from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 
 #: The default of `max_iterations`, and its limit.
@@ -276,6 +277,7 @@ def start_values(
     return Extras(xp.stack(columns, axis=1))
 
 
+@under_standard_settings
 def maximize(
     model: Model,
     data: Pairs,

@@ -23,6 +23,7 @@ from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_generator, as_key, folded
 from jaxbiv.simulation.risks import under
 from jaxbiv.simulation.schemes import Scheme
@@ -41,6 +42,7 @@ _BLOCK_ENTRIES = 2**23
 _MOST_REPEATED = 10_000_000
 
 
+@under_standard_settings
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Tabulated):
     """Refits of resampled data. Its arrays are read-only."""

@@ -28,6 +28,7 @@ from jaxbiv.inference.nulls import (
 from jaxbiv.inference.profile import refit
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Parameter, Real
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _WALD = "Wald test"
 
 
+@under_standard_settings
 @dataclass(frozen=True)
 class TestResult(Tabulated):
     """A test. For a batch, `statistic` and `pvalue` are arrays, NaN where a fit failed.

@@ -21,6 +21,7 @@ from jaxbiv.models.likelihood import log_marginal, log_probability
 from jaxbiv.parameters import Real
 from jaxbiv.public import described
 from jaxbiv.runtime.programs import program
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.tracing import arrays_for, is_traced
 from jaxbiv.special.quadrature import solve
 
@@ -237,6 +238,7 @@ def partner_seen(failed_at: Real = None, failed_by: Real = None, survived: Real 
     return given[0]
 
 
+@under_standard_settings
 @described(t="A time, or an array of them.")
 class Univariate:
     """One time T's distribution: a model's `marginal`, `conditional`, `minimum` or `maximum`.

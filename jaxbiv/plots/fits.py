@@ -19,6 +19,7 @@ from jaxbiv.plots.curves import Curve, Empirical, Fitted, grid, require_converge
 from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, check_text, legend, literal
 from jaxbiv.public import described
 from jaxbiv.results.cox import CoxFit
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     from jaxbiv.results.fits import Fit
@@ -88,6 +89,7 @@ def _over_the_data(
     return _legend(ax, shown, found, labels)
 
 
+@under_standard_settings
 @_described
 def survival(
     fit: Fitted,
@@ -116,6 +118,7 @@ def survival(
     return _over_the_data(fit, shown, covariates, level, _labels(fit, labels), ax, "Survival")
 
 
+@under_standard_settings
 @_described
 def incidence(
     fit: Fitted,
@@ -142,6 +145,7 @@ def incidence(
     return _over_the_data(fit, shown, covariates, level, labels, ax, "Cumulative incidence")
 
 
+@under_standard_settings
 @_described
 def hazard(
     fit: Fitted,
@@ -179,6 +183,7 @@ def _shown(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     )
 
 
+@under_standard_settings
 @_described
 def contours(
     fit: Fitted,
@@ -256,6 +261,7 @@ def contours(
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.01), ncols=2)
 
 
+@under_standard_settings
 @_described
 def probability(fit: Fitted, *, labels: Sequence[str] = SIDES, ax: Axes | None = None) -> Axes:
     """Each side's nonparametric distribution function against the fitted one.
@@ -290,6 +296,7 @@ def probability(fit: Fitted, *, labels: Sequence[str] = SIDES, ax: Axes | None =
     return _legend(ax, shown, found, labels)
 
 
+@under_standard_settings
 @_described
 def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """A profile log-likelihood, less its maximum, with the cut that gives the interval.
@@ -319,6 +326,7 @@ def profile(fit: Fit, parameter: str, *, level: float = 0.95, ax: Axes | None = 
     return legend(ax, loc="lower center")
 
 
+@under_standard_settings
 @_described
 def sensitivity(
     result: Sensitivity,

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxbiv.errors import InputError, check_level, look_up
 from jaxbiv.plots.style import AX, COLOURS, GREY, axes, check_text, legend
 from jaxbiv.public import described
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     from jaxbiv.bayes.results import Posterior
@@ -29,6 +30,7 @@ def _draws(posterior: "Posterior", parameter: str) -> np.ndarray:
     return draws
 
 
+@under_standard_settings
 @_described
 def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> Axes:
     """Plot one parameter's draws in order, chain by chain.
@@ -46,6 +48,7 @@ def trace(posterior: "Posterior", parameter: str, *, ax: Axes | None = None) -> 
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=min(len(draws), 4))
 
 
+@under_standard_settings
 @_described
 def density(
     posterior: "Posterior", parameter: str, *, level: float = 0.95, ax: Axes | None = None

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from jaxbiv.errors import InputError, check_count, look_up
 from jaxbiv.plots.studies import check_study, of_a_study, rows_where
 from jaxbiv.plots.style import COLOURS, GREY, axes, legend, literal
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.studies.measures import proportion, suffixes
 from jaxbiv.studies.results import StudyResult
 
@@ -48,6 +49,7 @@ def _replicates(
     return table
 
 
+@under_standard_settings
 @of_a_study
 def estimates(
     result: StudyResult,
@@ -103,6 +105,7 @@ def _span(lower: np.ndarray, upper: np.ndarray, truth: float) -> tuple[float, fl
     return low - margin, high + margin
 
 
+@under_standard_settings
 @of_a_study
 def zip_plot(
     result: StudyResult,

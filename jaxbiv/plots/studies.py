@@ -11,6 +11,7 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.export import cell_text
 from jaxbiv.plots.style import AX, COLOURS, GREY, MARKERS, axes, check_text, legend, literal
 from jaxbiv.public import described
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.studies.results import StudyResult
 
 _TITLES = {"mse": "MSE", "empirical_se": "Empirical SE", "model_se": "Model SE"}
@@ -69,6 +70,7 @@ def _mark_target(ax: Axes, table: pd.DataFrame, measure: str, level: float) -> N
         ax.yaxis.set_major_formatter("{x:g}")
 
 
+@under_standard_settings
 @of_a_study
 def performance(
     result: StudyResult,
@@ -173,6 +175,7 @@ def draw_loops(ax: Axes, loops: pd.DataFrame) -> None:
     ax.set_axis_off()
 
 
+@under_standard_settings
 @of_a_study
 def nested_loop(
     result: StudyResult,

@@ -22,11 +22,13 @@ from jaxbiv.public import described
 from jaxbiv.results import printing
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.results.estimates import Estimates
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
 class CoxFit(Estimates):

@@ -18,11 +18,13 @@ from jaxbiv.parameters import Real
 from jaxbiv.public import described
 from jaxbiv.results import printing, ratios, tables
 from jaxbiv.results.arguments import ARGUMENTS
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Tabulated):

@@ -31,12 +31,14 @@ from jaxbiv.public import described
 from jaxbiv.results import printing, storage, tables
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.results.estimates import Estimates
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.simulation.schemes import Scheme
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 class BatchFit(Estimates):
     """Maximum likelihood fits of many replicates. Tests give one result for each."""
@@ -132,6 +134,7 @@ class BatchFit(Estimates):
         return result
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 class Fit(BatchFit):
     """The maximum likelihood fit of one sample. Print it for a readable table."""

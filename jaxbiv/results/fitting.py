@@ -15,8 +15,10 @@ from jaxbiv.public import described
 from jaxbiv.results import storage
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.results.fits import BatchFit, Fit
+from jaxbiv.runtime.settings import under_standard_settings
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def fit(
     model: Model,
@@ -55,6 +57,7 @@ def fit(
     return result
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 def fit_batch(
     model: Model,
@@ -85,6 +88,7 @@ def fit_batch(
     return BatchFit(maximum_likelihood(model, data, start, method, max_iterations))
 
 
+@under_standard_settings
 def load_fit(path: str | PathLike[str], model: Model | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote, and check that it still has its log-likelihood.
 

@@ -28,6 +28,7 @@ from jaxbiv.results.fits import Fit
 from jaxbiv.results.fitting import fit
 from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.plan import Plan, in_parallel, pass_work
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,6 +132,7 @@ def _warn_of_ties(fits: list[Fit]) -> None:
         )
 
 
+@under_standard_settings
 @waiting("Fitting the models to compare")
 def compare(
     data: Pairs | Sequence[Fit],
@@ -191,6 +193,7 @@ def compare(
     return table.sort_values("aic", kind="stable", ignore_index=True)
 
 
+@under_standard_settings
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Tabulated):
     """What `forward_selection` found.
@@ -230,6 +233,7 @@ class Selection(Tabulated):
         return [f"Forward selection chose {chosen}. Its fit is in .fit.", trials]
 
 
+@under_standard_settings
 @waiting("Selecting covariates")
 def forward_selection(
     model: Model, data: Pairs, candidates: Sequence[str], alpha: float = 0.05

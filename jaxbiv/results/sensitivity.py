@@ -19,6 +19,7 @@ from jaxbiv.progress import waiting
 from jaxbiv.public import described
 from jaxbiv.results.arguments import ARGUMENTS
 from jaxbiv.results.fits import Fit
+from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 MAX_TAUS = 1000
 
 
+@under_standard_settings
 @described(**ARGUMENTS)
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Tabulated):
@@ -120,6 +122,7 @@ def _held_at(model: Model, taus: list[float]) -> list[Model]:
     return [replace(model, fixed=tuple(sorted((*model.fixed, (name, v))))) for v in values]
 
 
+@under_standard_settings
 @waiting("Fitting at each tau")
 def sensitivity(model: Model, data: Pairs, tau: ArrayLike = (0.0, 0.25, 0.5, 0.75)) -> Sensitivity:
     """Fit the model with its Kendall's tau held at each of some values.

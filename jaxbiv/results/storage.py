@@ -34,7 +34,7 @@ from jaxbiv.models import likelihood, settings
 from jaxbiv.models.binding import bind_data, covariates_used
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.progress import waiting
-from jaxbiv.runtime.plan import require_float64
+from jaxbiv.runtime.settings import require_float64
 from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-fit", 3

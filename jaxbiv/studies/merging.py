@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxbiv.errors import InputError, listing
 from jaxbiv.files import make_folder, write_atomically
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.studies import folder, manifest, store
 from jaxbiv.studies.agreement import Both, disagreement
 from jaxbiv.studies.identity import digest
@@ -190,6 +191,7 @@ def _still_to_copy(target: Path, whole: Manifest, copies: dict[Path, Path]) -> s
     return copies.keys() - held
 
 
+@under_standard_settings
 @waiting("Merging")
 def merge(out: Place, *parts: Place | Iterable[Place]) -> StudyResult:
     """Join the folders that `study(..., shard=)` wrote into `out`, an ordinary study folder.

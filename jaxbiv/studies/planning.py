@@ -22,6 +22,7 @@ from jaxbiv.inference.prediction import QUANTITIES
 from jaxbiv.inference.wald import WALD_METHODS
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.parameters import Params
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.simulation.samplers import as_covariates
 from jaxbiv.simulation.schemes import Scheme, TypeII
 from jaxbiv.studies import grid, manifest, store
@@ -300,6 +301,7 @@ def _stored_sizes(folder: Path, cell: grid.Cell, least: int) -> list[int]:
     return among(range(least, 2 * max([_START, *on_grid]) + 1))
 
 
+@under_standard_settings
 @as_in_a_study
 def sample_size(
     model: Model,

@@ -19,6 +19,7 @@ from jaxbiv.models.own import refresh
 from jaxbiv.models.settings import restored
 from jaxbiv.progress import waiting
 from jaxbiv.public import Public
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.simulation import risks
 from jaxbiv.simulation.samplers import RandomCovariates
 from jaxbiv.simulation.simulate import Source
@@ -47,6 +48,7 @@ class Truth(NamedTuple):
     source: Callable[[], Source]
 
 
+@under_standard_settings
 @dataclass(frozen=True, eq=False, repr=False)
 class StoredStudy(Public):
     """What a study's folder holds."""

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxbiv import export
 from jaxbiv.display import Displayed, Part, Prose
 from jaxbiv.errors import check_names
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.studies import findings, manifest
 from jaxbiv.studies.reading import StoredStudy
 from jaxbiv.studies.wording import Wording, counted
@@ -19,6 +20,7 @@ from jaxbiv.studies.wording import Wording, counted
 _MOST_ROWS, _MOST_GROUPS = 24, 5
 
 
+@under_standard_settings
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyResult(StoredStudy, Displayed):
     """What `study`, `merge` and `load_study` give. Its tables have a column for each axis.
@@ -128,6 +130,7 @@ class StudyResult(StoredStudy, Displayed):
         return [head, self.brief(), *of_tests, *verdicts]
 
 
+@under_standard_settings
 def load_study(out: str | PathLike[str]) -> StudyResult:
     """Open a study's folder, finished or not. Nothing is computed, and nothing in it is changed.
 

@@ -24,6 +24,7 @@ from jaxbiv.public import described
 from jaxbiv.runtime.choice import TURNS
 from jaxbiv.runtime.devices import on_the_host
 from jaxbiv.runtime.plan import pass_work
+from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.simulation.samplers import Sampler
 from jaxbiv.simulation.schemes import Scheme
 from jaxbiv.simulation.simulate import Source
@@ -299,6 +300,7 @@ def run_study(
     return result
 
 
+@under_standard_settings
 @as_in_a_study
 def study(
     model: Model | Sequence[Model],
