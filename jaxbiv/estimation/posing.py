@@ -23,7 +23,7 @@ from jaxbiv.runtime.tracing import is_traced
 _FEW_CLUSTERS = 20
 
 
-def _check_knots(given: Model, model: Model, matrices: Matrices) -> None:
+def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
     if model.margins[0] != model.margins[1] and any(map(model.spans_two_splines, model.equal)):
         warn(
             "The two margins have different knots or cuts, so equal parameters do not make their "
@@ -39,10 +39,9 @@ def _check_knots(given: Model, model: Model, matrices: Matrices) -> None:
             )
             far += compress(predictor.columns, outside)
     if far:
-        raise InputError(
-            "Under effect='aft' a spline's knots are times for a pair whose covariates are zero, "
-            f"and {far[0]} is far from zero, so knots at the data's times would miss the curve. "
-            f"Write center({far[0]}) in the formula, or use effect='ph'."
+        warn(
+            f"A spline's knots are times for a pair whose covariates are zero, and {far[0]} is far "
+            f"from zero, so the fit may be poor. Write center({far[0]}), or use effect='ph'."
         )
 
 
@@ -86,7 +85,7 @@ def posed(
     model, matrices = bind_data(model, data, named)
     model = _alike(model) if data.exchangeable else model
     _check_clusters(data)
-    _check_knots(given, model, matrices)
+    _warn_of_knots(given, model, matrices)
     refresh(model)
     check_fittable(model, matrices)
     warn_of_near_ties(model.law, data)
