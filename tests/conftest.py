@@ -22,6 +22,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--thorough", action="store_true", help="compile everything, with users' settings"
     )
+    parser.addoption(
+        "--record-printed", action="store_true", help="rewrite what the manual's pages should print"
+    )
 
 
 def pytest_configure(config):

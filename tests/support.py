@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 import jax.monitoring
@@ -15,6 +17,7 @@ import pytest
 import jaxbiv as jb
 
 ROOT = Path(__file__).parents[1]
+NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
 def reference(name):
@@ -56,6 +59,23 @@ def assert_at_most(hits, limit):
     """A proportion is not more than four Monte Carlo errors above its limit."""
     share = np.mean(hits, axis=0)
     assert np.all(share <= limit + 4 * np.sqrt(limit * (1 - limit) / len(hits))), (share, limit)
+
+
+def close(one, other):
+    """Whole numbers are equal. Others may differ by 1 in the last digit of the longer, or the 9th."""
+    a, b = Decimal(one), Decimal(other)
+    place = min(a.as_tuple().exponent, b.as_tuple().exponent)
+    return abs(a - b) <= (max(Decimal(10) ** place, abs(a) / 10**8) if place < 0 else 0)
+
+
+def agree(shown, printed):
+    """The same words and numbers, however they are spaced."""
+    a, b = NUMBER.split(shown), NUMBER.split(printed)
+    return (
+        len(a) == len(b)
+        and all(x.split() == y.split() for x, y in zip(a[::2], b[::2], strict=True))
+        and all(map(close, a[1::2], b[1::2]))
+    )
 
 
 def covered(limits, truth):

@@ -11,7 +11,7 @@ import jaxbiv as jb
 from jaxbiv.cli import main, study_file
 from jaxbiv.designs.guard import SAFE_TRANSFORMS
 from jaxbiv.simulation.simulate import Source
-from tests.support import ROOT
+from tests.support import NUMBER, ROOT, agree
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore:.*draws diverged")
@@ -24,6 +24,7 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -33,8 +34,15 @@ def test_python_blocks_run_and_print_what_is_shown(page, capsys, request):
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out
     assert "nan" not in printed.lower()
-    for shown in blocks(page, "output"):
-        assert shown.split() == printed.split()
+    if shown := blocks(page, "output"):
+        assert "".join(shown).split() == printed.split()
+    elif printed:
+        # A posterior's numbers change with the compiler's rounding, so only its words are kept.
+        printed = NUMBER.sub("#", printed) if page.name == "bayes.md" else printed
+        record = ROOT / "tests" / "printed" / f"{page.stem}.txt"
+        if request.config.getoption("--record-printed"):
+            record.write_text(printed, encoding="utf-8")
+        assert agree(record.read_text(encoding="utf-8"), printed), printed
 
 
 def test_shell_blocks_run(monkeypatch):

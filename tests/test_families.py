@@ -131,16 +131,16 @@ def other_scheme(i):
     return others[i % len(others)]
 
 
-ONE_FOR_EACH_LAW = {row.model.law.name: i for i, row in enumerate(ROWS)}.values()
+def ways_of_censoring(i):
+    """`make test` compiles a few rows: with intervals, a threshold, a singular line and a cure."""
+    row, slow = ROWS[i], pytest.mark.slow
+    is_quick = row.model.law.name in ("independent", "hougaard", "marshall_olkin", "clayton")
+    yield pytest.param(row, row.censoring, id=IDS[i], marks=() if is_quick else slow)
+    yield pytest.param(row, other_scheme(i), id=f"{IDS[i]}-other", marks=slow)
 
 
 @pytest.mark.parametrize(
-    ("row", "scheme"),
-    [pytest.param(ROWS[i], ROWS[i].censoring, id=IDS[i]) for i in ONE_FOR_EACH_LAW]
-    + [
-        pytest.param(row, other_scheme(i), id=f"{IDS[i]}-other", marks=pytest.mark.slow)
-        for i, row in enumerate(ROWS)
-    ],
+    ("row", "scheme"), [case for i in range(len(ROWS)) for case in ways_of_censoring(i)]
 )
 def test_interpreted_and_compiled_fits_agree(row, scheme, monkeypatch):
     results = []

@@ -5,7 +5,6 @@ import re
 import runpy
 import shlex
 import sys
-from decimal import Decimal
 from importlib.resources import files
 from pathlib import Path
 
@@ -13,33 +12,15 @@ import pytest
 from matplotlib import image, pyplot
 
 from jaxbiv.cli import main
-from tests.support import ROOT
+from tests.support import ROOT, agree
 
 FOLDER = ROOT / "docs" / "tutorials"
 PAGES = [FOLDER / f"{name}.md" for name in ("eyes", "progression", "simulation")]
 NOTEBOOK = ROOT / "examples" / "eyes.ipynb"
-NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
 def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M)
-
-
-def close(one, other):
-    """Whole numbers are equal. Others may differ by 1 in the last digit of the longer."""
-    a, b = Decimal(one), Decimal(other)
-    place = min(a.as_tuple().exponent, b.as_tuple().exponent)
-    return abs(a - b) <= (Decimal(10) ** place if place < 0 else 0)
-
-
-def agree(shown, printed):
-    """The same words and numbers, however they are spaced."""
-    a, b = NUMBER.split(shown), NUMBER.split(printed)
-    return (
-        len(a) == len(b)
-        and all(x.split() == y.split() for x, y in zip(a[::2], b[::2], strict=True))
-        and all(map(close, a[1::2], b[1::2]))
-    )
 
 
 def follow(language, text, names, monkeypatch):

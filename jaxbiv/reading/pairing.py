@@ -74,7 +74,7 @@ def _as_written(column: np.ndarray, inferred: np.ndarray) -> Values:
     levels = texts[known[first]]
     # A missing cell has the code -1, which picks the last item.
     if np.any(levels[ranks] != texts[known]):
-        return np.where(pd.isna(inferred), None, np.append(texts, None)[codes])
+        return np.where(pd.isna(inferred), None, np.array([*texts, None], object)[codes])
     # Labels such as 08, 09 and 010 keep their spelling, and the order of their numbers.
     places = np.full(len(distinct) + 1, -1)
     places[known] = ranks

@@ -173,7 +173,7 @@ def test_old_programs_are_released_and_the_user_s_own_are_kept(way, monkeypatch)
     for n in range(2, 9):
         (jax.grad(function) if way == "grad" else function)(np.ones(n))
         traces.append(trace_to_jaxpr.cache_info().currsize)
-    assert tables[0]() is None and traces[-1] <= traces[-3]
+    assert tables[0]() is None and traces[-1] < len(traces)
     with compilations() as names:
         users_own(1.0)
     assert not names

@@ -247,7 +247,7 @@ def test_a_cell_that_is_not_stored_has_no_tests(tmp_path):
     jb.study(
         model, RATES | {"phi": 0.0}, [20, 30], replicates=4, tests="independence", out=tmp_path
     )
-    shutil.rmtree(next((tmp_path / "blocks").iterdir()))
+    shutil.rmtree(next(tmp_path.glob("blocks/*/")))
     result = jb.load_study(tmp_path)
     with pytest.warns(jb.FitWarning, match="4 replicates are missing"):
         tests = result.tests()
