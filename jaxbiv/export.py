@@ -35,6 +35,8 @@ _LATEX = str.maketrans(
     | {char: f"$\\{name}$" for char, name in _SYMBOLS.items()}
 )
 _WITH_ERROR = re.compile(r"-?\d\S* \(\d\S*\)")
+# These are compared by their differences, so large ones keep their decimals.
+_COMPARED = ("loglik", "aic", "bic", "deviance", "elpd")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -122,6 +124,8 @@ def _latex_column(name: object, column: pd.Series, decimals: int, by_row: list[i
             f"$<{least:.{decimals}f}$" if p < least else _number(p, digits.decimals_of(p, usual))
             for p in values
         ]
+    if name in _COMPARED:
+        by_row = [max(places, decimals) for places in by_row]
     if all(v.is_integer() and abs(v) < 1e15 or math.isnan(v) for v in values):
         return ["--" if math.isnan(v) else f"${int(v)}$" for v in values]
     return list(map(_number, values, by_row))

@@ -62,7 +62,7 @@ def assert_at_most(hits, limit):
 
 
 def close(one, other):
-    """Whole numbers are equal. Others may differ by 1 in the last digit of the longer, or the 9th."""
+    """Whole numbers are equal. Others may differ by 1 in the longer's last digit, or its 9th."""
     a, b = Decimal(one), Decimal(other)
     place = min(a.as_tuple().exponent, b.as_tuple().exponent)
     return abs(a - b) <= (max(Decimal(10) ** place, abs(a) / 10**8) if place < 0 else 0)

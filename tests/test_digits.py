@@ -117,3 +117,8 @@ def test_a_ranking_s_text_has_no_fits_and_runs_no_formula(clayton):
         assert "=a_b" in text and "Law" not in text
     assert ranking.to_csv(index=False).splitlines()[1].startswith("'=a_b,")
     assert r"=a\_b" in ranking.to_latex(index=False)
+
+
+def test_large_criteria_keep_their_decimals():
+    text = jb.to_latex(pd.DataFrame({"aic": [45120001.25, 45120003.25]}), decimals=2)
+    assert "4.512000125" in text and "4.512000325" in text

@@ -126,12 +126,16 @@ class Structure(Form):
         """The predictor that has, or would have, a coefficient of this name."""
         return next((p for p in self.predictors if p.column_of(name) is not None), None)
 
-    @cached_property
+    @property
     def parameters(self) -> dict[str, Parameter]:
         """Every `Parameter` by name, the fixed and the tied ones included.
 
         Tied ones have the range that they share. Coefficients appear once the model has met data.
         """
+        return dict(self._parameters)
+
+    @cached_property
+    def _parameters(self) -> dict[str, Parameter]:
         own = {name: self.declared.get(name) or Parameter.real(name) for name in self.roles}
         for group in self.equal:
             own |= common_range([own[name] for name in group if name in self.declared])

@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxbiv.data.identifiers import identifier_in
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
@@ -39,8 +40,6 @@ from jaxbiv.version import __version__
 
 FORMAT, VERSION = "jaxbiv-fit", 3
 _START = re.compile(rb'\s*\{\s*"format"\s*:\s*"jaxbiv-fit"')
-# With fewer pairs than this, a factor may well have a level for each.
-_FEWEST_IDS = 10
 _MOST_CLUSTERS = 100_000_000
 _COLUMNS = ("lower1", "upper1", "lower2", "upper2", "entry1", "entry2", "weights")
 _TYPES = {"on_bound": bool, "status": int, "iterations": int}
@@ -75,15 +74,11 @@ def _numbered(count: int) -> list[str]:
 def check_anonymous(model: Model, data: Pairs) -> None:
     """Refuse a model that cannot be saved without identifiers, since a formula reads them."""
     clusters = None if data.cluster is None else [data.cluster_names[i] for i in data.cluster]
-    for name, column in covariates_used(model, data.covariates).columns.items():
-        for values in (np.asarray(side).tolist() for side in column):
-            texts = {value for value in values if isinstance(value, str)}
-            if values == clusters or len(texts) == data.n >= _FEWEST_IDS:
-                raise InputError(
-                    f"A formula reads {name!r}, whose values identify the "
-                    f"{'clusters' if values == clusters else 'pairs'}, so a saved fit would hold "
-                    "them. To allow that, save with identifiers=True (--identifiers)."
-                )
+    if name := identifier_in(covariates_used(model, data.covariates), clusters):
+        raise InputError(
+            f"A formula reads {name!r}, whose values identify the pairs or their clusters, so a "
+            "saved fit would hold them. To allow that, save with identifiers=True (--identifiers)."
+        )
 
 
 def _is_fit(stream: BinaryIO) -> bool:

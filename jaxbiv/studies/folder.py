@@ -31,14 +31,14 @@ _LEFTOVER = re.compile(rf"(?:{_NAMES})\.[0-9a-f]{{8}}{re.escape(PARTIAL)}")
 
 
 def as_folder(out: object) -> Path:
-    """The path of a folder that exists, or that can be made."""
+    """The absolute path of a folder that exists, or that can be made."""
     if not isinstance(out, str | os.PathLike):
         raise InputError(f"out must be the path of a folder, not {out!r}.")
     folder = Path(out)
     for place in (folder, *folder.parents):
         if os.path.lexists(place) and not place.is_dir():
             raise InputError(f"{place} is not a folder, and a study needs one. Give another name.")
-    return folder
+    return folder.absolute()
 
 
 def is_hidden(path: Path) -> bool:

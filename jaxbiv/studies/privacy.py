@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxbiv.data.covariates import Covariates
+from jaxbiv.data.identifiers import identifier_in
 from jaxbiv.designs.formulas import parse
+from jaxbiv.errors import InputError
 
 
 def is_table(covariates: object) -> bool:
@@ -29,6 +31,17 @@ def without_rows(design: Mapping[str, Any]) -> dict[str, Any]:
     if is_table(own):
         return {**design, "covariates": {"fixed": list(own["fixed"])}}
     return {**design, "covariates": {"function": "your own"} if holds_rows(design) else own}
+
+
+def check_anonymous(covariates: object, design: Mapping[str, Any]) -> None:
+    """Refuse to store a table's identifiers, which a formula may read."""
+    if isinstance(covariates, Covariates) and is_table(design["covariates"]):
+        stored = Covariates.from_columns(covariates.select(design["covariates"]["fixed"]))
+        if name := identifier_in(stored):
+            raise InputError(
+                f"A formula reads {name!r}, whose values identify the pairs, so the study's folder "
+                "would hold them. Work that term out first, as a column of the table."
+            )
 
 
 def columns_read(

@@ -146,4 +146,4 @@ def load_study(out: str | PathLike[str]) -> StudyResult:
         >>> jb.load_study("run").summary()["used"].tolist()
         [100, 100]
     """
-    return StudyResult(Path(out), manifest.read(Path(out)))
+    return StudyResult(Path(out).absolute(), manifest.read(Path(out)))

@@ -34,7 +34,7 @@ from jaxbiv.studies.blocks import marks
 from jaxbiv.studies.design import Study
 from jaxbiv.studies.grid import Cell, cell_key
 from jaxbiv.studies.manifest import Manifest
-from jaxbiv.studies.privacy import holds_rows
+from jaxbiv.studies.privacy import check_anonymous, holds_rows
 from jaxbiv.studies.reading import Truth
 from jaxbiv.studies.recovery import recovered
 from jaxbiv.studies.results import StudyResult
@@ -165,6 +165,8 @@ class Run:
         begun = set() if study.runs_own_code else set(store.names_in(self.folder / store.BLOCKS))
         self._prepare(study, [cell for cell in study.cells if cell.name not in begun])
         new = study.manifest()
+        if not (self._scratch or folder.has_results(self.folder)):
+            check_anonymous(study.covariates, new["design"])
         with folder.claimed(self.folder) as self._writable:
             self._summaries = Summaries(self.folder, new["design"])
             self._written = manifest.to_replace(self.folder)

@@ -42,3 +42,8 @@ def test_changing_what_a_result_gave_does_not_change_it():
     for array in (batch.params["rate1"], batch.stderr["rate1"], batch.cov, batch.status):
         with pytest.raises(ValueError, match="read-only"):
             array[...] = 0
+
+
+def test_a_model_hands_out_a_copy_of_its_parameters(clayton):
+    clayton.model.parameters.pop("theta")
+    assert "theta" in clayton.model.parameters and "theta" in clayton.summary().index

@@ -115,6 +115,21 @@ def test_a_formula_that_reads_identifiers_is_saved_only_when_asked(cluster, tmp_
     assert jb.load_fit(path).params == fit.params
 
 
+@pytest.mark.parametrize(
+    ("formula", "column", "cluster"),
+    [
+        ("I(name > 'P5')", {"name": [f"P{max(i, 1)}" for i in range(120)]}, None),
+        ("I(patient_id > 60)", {"patient_id": np.arange(120)}, None),
+        ("site", {"site": np.arange(120) // 2}, (np.arange(120) // 2).astype(str)),
+    ],
+)
+def test_identifiers_are_known_when_repeated_or_held_as_numbers(formula, column, cluster, tmp_path):
+    model = jb.model("independent", "exponential", formula=formula)
+    fit = jb.fit(model, jb.Pairs.complete(T1, T2, column, cluster=cluster))
+    with pytest.raises(jb.InputError, match="whose values identify"):
+        fit.save(tmp_path / "fit.json")
+
+
 @pytest.mark.parametrize("content", ["t1,t2\n1,2\n", '{"format": "jaxbiv-study"}', "{}"])
 def test_a_fit_replaces_no_other_file_unless_forced(clustered, tmp_path, content):
     (path := tmp_path / "fit.json").write_text(content)

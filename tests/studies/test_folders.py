@@ -328,3 +328,19 @@ def test_bad_options_are_refused_before_a_folder_is_made(tmp_path):
     with pytest.raises(jb.InputError, match="draws.*the limit is"):
         small(tmp_path / "run", tests=None, estimators=Estimator("bayes", None, {"draws": 10**12}))
     assert not (tmp_path / "run").exists()
+
+
+def test_a_formula_cannot_bring_identifiers_into_a_folder(tmp_path):
+    term = "I(patient == 'P-1')"
+    model = jb.model("independent", "exponential", formula=term, shared=True)
+    with pytest.raises(jb.InputError, match="'patient', whose values identify"):
+        with_table(tmp_path / "run", model=model, truth=RATES | {f"b[{term}]": 0.0})
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_result_keeps_its_folder_when_the_working_one_changes(tmp_path, monkeypatch, made):
+    monkeypatch.chdir(tmp_path)
+    results = small("run"), jb.load_study("run")
+    monkeypatch.chdir(tmp_path.parent)
+    for result in results:
+        assert_frame_equal(result.replicates(), made.replicates())
