@@ -36,8 +36,13 @@ def refuse(bad: np.ndarray, column: str, fault: str, cure: str) -> None:
         raise RowError(column, fault, [at[0] if len(at) == 1 else tuple(at) for at in places], cure)
 
 
-def numbers(name: str, values: ArrayLike) -> Real:
-    """`values` as float64, copied so that later changes to the source cannot reach it."""
+def numbers(name: str, values: ArrayLike, most: int = 100_000_000) -> Real:
+    """`values` as float64, copied so that later changes to the source cannot reach it.
+
+    A `range` takes no memory until it is copied, so one of more than `most` is refused first.
+    """
+    if isinstance(values, range) and values[most:]:
+        raise InputError(f"{name} is {values}, and the limit is {most:,} values. Give fewer.")
     if isinstance(values, jax.core.Tracer):
         return values.astype(float)
     if isinstance(values, np.ma.MaskedArray):
@@ -73,6 +78,18 @@ def same_shape(columns: Mapping[str, Real]) -> None:
         )
 
 
+def check_broadcast(*inputs: object) -> None:
+    shapes = dict.fromkeys(np.shape(leaf) for leaf in jax.tree.leaves(inputs))
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            "The times, the covariates' rows and the parameters have the shapes "
+            f"{listing([shape for shape in shapes if shape])}. Give each one value, or a common "
+            "length. For a grid, give one as a column, as in t[:, None]."
+        ) from None
+
+
 def check_aligned(inputs: Mapping[str, object]) -> None:
     """Refuse two pandas inputs whose indexes show that pairing by position would mix up rows.
 
@@ -95,14 +112,9 @@ def check_aligned(inputs: Mapping[str, object]) -> None:
             distinct.append((name, index))
 
 
-def row_ids(values: Any) -> np.ndarray | None:
-    """The labels in a pandas object's index, unless they only number its rows."""
-    index = getattr(values, "index", None)
-    if getattr(index, "nlevels", 0) != 1:
-        return None
-    return (
-        None if values.index.name is None and values.index.dtype.kind in "iu" else np.array(index)
-    )
+def row_ids(values: Any) -> Any:
+    """A pandas object's index, and None for any other object."""
+    return values.index.copy() if hasattr(getattr(values, "index", None), "nlevels") else None
 
 
 def _indexes(name: str, value: object) -> Iterator[tuple[str, "pd.Index"]]:

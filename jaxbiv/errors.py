@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import operator
 import os
 import sys
 import warnings
@@ -64,7 +65,11 @@ def check_names(kind: str, names: Iterable[object], valid: Iterable[object]) -> 
 
 def check_count(name: str, value: Any, least: int = 1, most: float = float("inf")) -> int:
     """`value` as a whole number within its limits."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    try:
+        is_count = not isinstance(value, bool) and operator.index(value) >= least
+    except TypeError:
+        is_count = False
+    if not is_count:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if value > most:
         raise InputError(f"{name} is {value:,}, and the limit is {int(most):,}.")

@@ -17,8 +17,8 @@ from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.ties import warn_of_near_ties
+from jaxbiv.runtime.choice import require_host
 from jaxbiv.runtime.settings import require_float64
-from jaxbiv.runtime.tracing import is_traced
 
 _FEW_CLUSTERS = 20
 
@@ -79,8 +79,7 @@ def posed(
     check_model(model)
     check_pairs(data, batch)
     require_float64()
-    if is_traced(data):
-        raise InputError("This runs on the host. Under jit or vmap, use jb.maximize.")
+    require_host(data)
     given = model = _alike(model) if data.exchangeable else model
     model, matrices = bind_data(model, data, named)
     model = _alike(model) if data.exchangeable else model

@@ -14,6 +14,7 @@ from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
+from jaxbiv.runtime.choice import require_host
 
 T = TypeVar("T")
 
@@ -105,6 +106,7 @@ class Record:
         return f"{status.message} It stopped at {', '.join(f'{n} = {v:.4g}' for n, v in stops)}."
 
     def require_estimates(self) -> None:
+        require_host()
         if not self.solution.converged[0]:
             raise InputError(f"This needs a fit that converged. {self.message}")
 

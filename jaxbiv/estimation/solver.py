@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -269,6 +270,10 @@ def start_values(
     """A dict of some or all start values as `Extras`, or None without it."""
     if start is None:
         return None
+    if not isinstance(start, Mapping):
+        raise InputError(
+            f"start is a dict of values, such as an earlier fit.params, not {type(start).__name__}."
+        )
     check_names("parameter", start, model.parameters)
     model.check_ranges(start)
     columns = [

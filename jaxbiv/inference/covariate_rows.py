@@ -14,6 +14,7 @@ from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import Real
+from jaxbiv.reading.headers import key
 
 
 class CovariateRows(NamedTuple):
@@ -22,6 +23,18 @@ class CovariateRows(NamedTuple):
     matrices: Matrices
     #: The values of the covariates that the model reads. `age` by side is `age1` and `age2`.
     labels: dict[str, Real]
+
+
+def _with_sides(model: Model, covariates: AtCovariates) -> AtCovariates:
+    """As in a wide table, the columns `age1` and `age2` give `age` by side."""
+    if covariates is None or isinstance(covariates, Coded):
+        return covariates
+    columns, given = Covariates.of(covariates).columns, _given(model, covariates)
+    spare = {key(name): c for name, c in columns.items() if len(c) == 1 and name not in given}
+    for name in {n for own in model.acting for n in parse(own.formula).variables} - set(given):
+        if (first := key(f"{name}1")) in spare and (second := key(f"{name}2")) in spare:
+            columns[name] = spare[first] + spare[second]
+    return Covariates.from_columns(columns)
 
 
 def _given(model: Model, covariates: AtCovariates) -> dict[str, Column]:
@@ -55,6 +68,7 @@ def covariate_rows(
     """
     if not any(own.target in targets or covariates is not None for own in model.acting):
         return CovariateRows(1, {}, {})
+    covariates = _with_sides(model, covariates)
     given = _given(model, covariates)
     known = tuple(
         own

@@ -52,6 +52,7 @@ def by_method(
     check_names("interval method", [method], methods_for(record))
     stderr = record.arrays.stderr
     if method in BOOTSTRAP_METHODS:
+        check_names("option of a bootstrap", options, ["replicates", "seed", "censoring"])
         drawn = bootstrap.refits(record, kind=BOOTSTRAP_METHODS[method], **options)
         found = drawn.percentiles(tail, names)
         return Intervals(found[:, None], np.array([[drawn.stderr[n] for n in record.model.free]]))
@@ -83,7 +84,7 @@ def profile_curve(record: Record, name: str, values: Real = None) -> tuple[np.nd
         ends, fallback = (limits(record, m, 0.005, [name]).ravel() for m in ("profile", "auto"))
         ends = np.where(model.parameters[name].contains(ends), ends, fallback)
         values = np.interp(np.linspace(0, 1, 48), [0, 1], ends)
-    values = numbers("values", values).flatten()
+    values = numbers("values", values, MAX_PROFILE_VALUES).flatten()
     check_count("The number of values", values.size, 1, MAX_PROFILE_VALUES)
     model.check_ranges({name: values})
     column = np.full(len(values), model.free.index(name))

@@ -45,13 +45,24 @@ def _value(model: Model, name: str, given: Any) -> float | str:
     return float(value)
 
 
+def _names(null: Any) -> list[str]:
+    names = list(null) if np.iterable(null) and not isinstance(null, str) else [null]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "State the null as a list of names, or a dict of values such as {'shape1': 1}. "
+            "lr_test also takes a smaller fit, and wald_test a list of contrasts, such as "
+            "[{'shape1': 1, 'shape2': -1}]."
+        )
+    return names
+
+
 def as_null(model: Model, null: Stated) -> dict[str, float | str]:
     """A dict of null values from one, or from names that are to be zero.
 
     Chains are followed to their ends, so no parameter is both a key and a value.
     """
     if not isinstance(null, Mapping):
-        null = dict.fromkeys([null] if isinstance(null, str) else null, 0.0)
+        null = dict.fromkeys(_names(null), 0.0)
     if not null:
         raise InputError("Name at least one parameter to test.")
     own: dict[str, float | str] = {}
@@ -77,7 +88,7 @@ def contrasts(model: Model, hypothesis: Any, value: Real) -> tuple[np.ndarray, n
         rows, target = hypothesis, value
     else:
         if not isinstance(hypothesis, Mapping):
-            names = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+            names = _names(hypothesis)
             hypothesis = dict(zip(names, np.broadcast_to(value, len(names)).tolist(), strict=True))
         null = as_null(model, hypothesis)
         rows = [

@@ -30,6 +30,7 @@ from jaxbiv.models.structure import Structure
 from jaxbiv.models.univariate import Joint, after, at, by, check_probabilities, partner_seen
 from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.progress import waiting
+from jaxbiv.runtime.choice import require_host
 from jaxbiv.runtime.plan import power_below
 from jaxbiv.runtime.programs import program, run_once
 
@@ -229,12 +230,13 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
     import pandas as pd
 
     quantity = check_quantity(name, arguments)
+    require_host(list(arguments.values()))
     check_aligned(arguments)
     k = (side_index(arguments["side"]),) if "side" in arguments else ()
     if name == "cure" and not model.may_cure(*k):
         raise InputError("On that side of this model all fail. Fit it with cure='mixture'.")
     keys = [key for key in arguments if key != "side"]
-    given = [np.ravel(numbers(key, arguments[key])) for key in keys]
+    given = [np.ravel(numbers(key, arguments[key], MAX_VALUES)) for key in keys]
     if len({len(values) for values in given} - {1}) > 1:
         raise InputError(
             f"{' and '.join(keys)} are paired, row by row: give each one value, or as many values."
@@ -269,6 +271,11 @@ def grid(model: Model, name: str, covariates: AtCovariates, arguments: Mapping[s
 
 def of_values(model: Model, function: Callable[[Params], Real]) -> Callable[[Real], Real]:
     """A user's function of named parameters, as a flat function of the free ones."""
+
+    if not callable(function):
+        raise InputError(
+            f"Give a function of the parameters, such as lambda p: p['theta'], not {function!r}."
+        )
 
     def flat(values: Real) -> Real:
         p = model.fill(dict(zip(model.free, values, strict=True)))
@@ -363,6 +370,16 @@ def through_its_parameter(
     return np.sort([at(np.where(here, end, record.values)) for end in limits], axis=0)
 
 
+def _in_jax(function: Callable[[Real], Real], values: np.ndarray) -> list[np.ndarray]:
+    try:
+        return list(map(np.asarray, run_once(function, values)))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "JAX cannot differentiate this function. Write it with jax.numpy, as in jnp.log, in "
+            "place of NumPy, math or float()."
+        ) from error
+
+
 @assumes("The delta method", COMPOSITE)
 @waiting("Working out intervals by the delta method")
 def delta(
@@ -382,7 +399,7 @@ def delta(
         parts = (slopes_and_values(block, record.values[0]) for block in function.blocks())
     else:
         own = partial(linearised, of_values(record.model, function))
-        parts = (list(map(np.asarray, run_once(own, row))) for row in record.values)
+        parts = (_in_jax(own, row) for row in record.values)
     found, used = [], np.zeros(len(record.model.free), bool)
     for jacobian, values in parts:
         found.append([values, delta_stderr(jacobian[None], cov)[0]])

@@ -4,7 +4,6 @@ A marker is a covariate of the pair, with one coefficient for both sides. Its sc
 are products of the markers with each pair's derivatives, which are worked out once.
 """
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxbiv.checks import RowError, numbers
 from jaxbiv.data import clusters
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, listing
+from jaxbiv.errors import InputError
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
 from jaxbiv.progress import waiting
@@ -36,46 +35,12 @@ REASONS = (
 )
 
 
-def _ids(data: Pairs, name: object) -> Iterator[np.ndarray]:
-    """The columns that may hold the pairs' ids, for an index of this name."""
-    if data.ids is not None:
-        yield data.ids
-    if data.cluster is not None:
-        yield np.fromiter(data.cluster_names, object)[data.cluster]
-    for own, column in data.covariates.columns.items() if data.covariates else ():
-        if len(column) == 1 and (own == name or column[0].dtype.kind in "OU"):
-            yield np.asarray(column[0])
-
-
-def _rows_by_id(index: "pd.Index", data: Pairs) -> np.ndarray | None:
-    """Each pair's row of a data frame, or None where the rows are the pairs in their order."""
-    import pandas as pd
-
-    is_numbering = index.name is None and index.dtype.kind in "iu" and index.is_monotonic_increasing
-    if is_numbering and index.equals(pd.RangeIndex(data.n)):
-        return None
-    labels = index.map(str)
-    for ids in (pd.Index(own).map(str) for own in _ids(data, index.name)):
-        if ids.equals(labels):
-            return None
-        # Numbers of hospitals, say, could lie among the numbers of patients by chance.
-        suits = labels.is_unique and (ids.is_unique or ids.nunique() == len(labels))
-        if suits and (rows := labels.get_indexer(ids)).min() >= 0:
-            return rows
-    if not is_numbering and len(index) == data.n:
-        raise InputError(
-            f"The rows of markers are labelled {listing(index[:3].tolist())} and so on, and the "
-            "pairs do not all have an id among those labels, so the two cannot be matched. Put the "
-            "rows in the pairs' order, and pass markers.reset_index(drop=True). The pairs of a "
-            "long table are in the sorted order of their ids, which markers.sort_index() gives."
-        )
-    return None
-
-
 def _table(markers: Any, data: Pairs) -> tuple[Any, Any, np.ndarray | None]:
     """What to slice into columns without copying the whole, the columns' names if any, and each
     pair's row unless they are in order.
     """
+    from jaxbiv.inference.marker_ids import rows_by_id
+
     if hasattr(markers, "column_names"):
         # An Arrow table cannot be sliced by columns.
         markers = markers.to_pandas(ignore_metadata=True)
@@ -91,11 +56,12 @@ def _table(markers: Any, data: Pairs) -> tuple[Any, Any, np.ndarray | None]:
             f"{type(markers).__name__}."
         )
     markers = markers[:, None] if len(markers.shape) == 1 else markers
-    rows = _rows_by_id(markers.index, data) if hasattr(markers, "iloc") else None
+    rows = rows_by_id(markers.index, data) if hasattr(markers, "iloc") else None
     if len(markers.shape) != 2 or (rows is None and markers.shape[0] != data.n):
         raise InputError(
             f"markers has the shape {markers.shape}. Give a row for each of the {data.n:,} pairs, "
-            "in their order or labelled by their ids, and a column for each marker."
+            "in their order or indexed by their ids, as by markers.set_index('id'), and a column "
+            "for each marker."
         )
     return markers, getattr(markers, "columns", None), rows
 
@@ -108,9 +74,21 @@ def _block(markers: Any, names: Any, columns: slice) -> np.ndarray:
         places = np.array(error.rows)
         rows, column = places[places[:, 1] == places[0, 1], 0], columns.start + places[0, 1]
         name = f"The marker {column if names is None else repr(names[column])}"
-        raise RowError(
-            name, error.fault, rows.tolist(), "Code it as numbers, such as 0, 1, 2."
-        ) from None
+        cure = "Code it as numbers, such as 0, 1, 2."
+        cure += "" if names is None else f" If it holds ids, {_as_index(names[column])}"
+        raise RowError(name, error.fault, rows.tolist(), cure) from None
+
+
+def _as_index(name: object) -> str:
+    return f"make it the index of a pandas data frame, with markers.set_index({name!r})."
+
+
+def _refuse_ids(block: np.ndarray, names: Any, ids: np.ndarray) -> None:
+    for j in np.flatnonzero(block.max(axis=0) == ids[-1]).tolist():
+        if np.array_equal(np.sort(block[:, j]), ids):
+            raise InputError(
+                f"The column {names[j]!r} of markers holds the pairs' ids: {_as_index(names[j])}"
+            )
 
 
 @assumes("The score scan", COMPOSITE)
@@ -118,6 +96,8 @@ def _block(markers: Any, names: Any, columns: slice) -> np.ndarray:
 def scan(record: Record, markers: Any) -> "pd.DataFrame":
     import pandas as pd
     from scipy.special import chdtrc
+
+    from jaxbiv.inference.marker_ids import numeric_ids
 
     record.require_estimates()
     record.model.check_effect()
@@ -137,9 +117,12 @@ def scan(record: Record, markers: Any) -> "pd.DataFrame":
     cross, outer = first * own / weight, own.T @ (own / weight)
     count, size = markers.shape[1], max(_BLOCK_VALUES // max(markers.shape[0], data.n), 1)
     results, reason = np.empty((2, count)), np.empty(count, np.int8)
+    known_ids = [] if names is None else numeric_ids(data)
     for columns in (slice(i, min(i + size, count)) for i in range(0, count, size)):
         g = _block(markers, names, columns)
         g = g if rows is None else g[rows]
+        for ids in known_ids:
+            _refuse_ids(g, list(names[columns]), ids)
         g = g if len(counted) == data.n else g[counted]
         with np.errstate(all="ignore"):
             products, (total, spread) = linear.T @ g, squares.T @ (g * g)

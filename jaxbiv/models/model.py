@@ -8,7 +8,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxbiv.checks import check_aligned
+from jaxbiv.checks import check_aligned, check_broadcast
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.designs.formulas import parse
@@ -237,8 +237,9 @@ class Model(Structure, Displayed):
             The chance that this side fails first, and by t.
         """
         check_aligned({"covariates": covariates, "t": t})
-        joint = joint_at(self, params, covariates)
-        return integrals.incidence[side_index(side)](*joint, as_floats("t", t))
+        joint, t = joint_at(self, params, covariates), as_floats("t", t)
+        check_broadcast(joint.local, t)
+        return integrals.incidence[side_index(side)](*joint, t)
 
     def prob_tie(self, params: Params, covariates: AtCovariates = None) -> Real:
         """The chance that both fail at the same time.
@@ -426,7 +427,9 @@ def _at_times(
     model: Structure, params: Params, covariates: AtCovariates, t1: Real, t2: Real
 ) -> tuple[Joint, Real, Real]:
     check_aligned({"covariates": covariates, "t1": t1, "t2": t2})
-    return joint_at(model, params, covariates), as_floats("t1", t1), as_floats("t2", t2)
+    joint, t1, t2 = joint_at(model, params, covariates), as_floats("t1", t1), as_floats("t2", t2)
+    check_broadcast(joint.local, t1, t2)
+    return joint, t1, t2
 
 
 def _dependence(model: Structure, params: Params, covariates: AtCovariates) -> tuple[Form, Params]:

@@ -1,7 +1,7 @@
 """`Structure`: a form with predictors and constraints, and the bookkeeping of its parameters."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -238,8 +238,8 @@ class Structure(Form):
     def with_equal(self, equal: Iterable[Sequence[str]]) -> Self:
         """This model with more groups of equal parameters. Groups that overlap are joined."""
         groups = list(self.equal)
-        for group in equal:
-            if isinstance(group, str) or len(group) < 2:
+        for group in equal if np.iterable(equal) else [equal]:
+            if isinstance(group, str) or not isinstance(group, Sized) or len(group) < 2:
                 raise InputError("equal takes a list of groups, such as [('shape1', 'shape2')].")
             touching = [other for other in groups if set(other) & set(group)]
             joined = dict.fromkeys(name for other in (*touching, group) for name in other)

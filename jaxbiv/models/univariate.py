@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import numpy as jnp
 
-from jaxbiv.checks import check_aligned, numbers
+from jaxbiv.checks import check_aligned, check_broadcast, numbers
 from jaxbiv.data.construction import ALL_KINDS
 from jaxbiv.errors import InputError
 from jaxbiv.margins import Time
@@ -256,7 +256,9 @@ class Univariate:
 
     def _curve(self, name: str, t: Real) -> Real:
         check_aligned({**self._given, "t": t})
-        return _evaluate(name, *self._arguments, as_floats("t", t))
+        (variable, joint, facts), t = self._arguments, as_floats("t", t)
+        check_broadcast(joint.local, facts, t)
+        return _evaluate(name, variable, joint, facts, t)
 
     def logpdf(self, t: Real) -> Real:
         """The log density.

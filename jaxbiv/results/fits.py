@@ -281,8 +281,8 @@ class Fit(BatchFit):
 
         Args:
             markers: A row for each pair and a column for each marker: an array, a memory map, a
-                sparse matrix or a data frame. It is read in blocks. A data frame whose index holds
-                ids is matched to the pairs by those, or refused.
+                sparse matrix or a data frame. It is read in blocks. A data frame is matched to the
+                pairs by its index, or refused; an array is paired by position.
 
         Returns:
             A row for each marker: its `statistic` and `pvalue`, the coefficient's one-step

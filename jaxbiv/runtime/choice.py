@@ -12,9 +12,10 @@ from collections.abc import Hashable
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxbiv.errors import check_names
+from jaxbiv.errors import InputError, check_names
 from jaxbiv.runtime.forks import lacks_xla
 from jaxbiv.runtime.recent import Recent
+from jaxbiv.runtime.tracing import is_traced
 
 #: NumPy works through about this many array elements while XLA compiles one operation.
 BREAK_EVEN = 1_000_000
@@ -34,6 +35,15 @@ _spent = Recent[list[float]](1024)
 def at_top_level() -> bool:
     """Whether no `jit`, `vmap` or `grad` is at work."""
     return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def require_host(*values: object) -> None:
+    """Refuse traced values, and any call under `jit`, which traces even constants."""
+    if is_traced(values) or (not at_top_level() and is_traced(jax.lax.add(0, 0))):
+        raise InputError(
+            "This runs on the host. Under jit or vmap, use jb.maximize and the model's own "
+            "methods, such as model.sf."
+        )
 
 
 def interprets(work: float, program: Hashable = None) -> bool:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxbiv.runtime.choice import require_host
 from jaxbiv.runtime.plan import in_parallel
 
 Tree = TypeVar("Tree")
@@ -31,6 +32,7 @@ def in_chunks(
     work: Callable[[slice, int, jax.Device], Tree], replicates: int, chunk: int, workers: int
 ) -> Tree:
     """Join the results of `work(rows, chunk, device)` over even slices, less any padding."""
+    require_host()
     pieces = math.ceil(replicates / chunk)
     if pieces > 1 or replicates >= 32 * workers:
         pieces = min(math.ceil(pieces / workers) * workers, replicates)

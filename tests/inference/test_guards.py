@@ -96,7 +96,7 @@ def test_markers_with_ids_are_matched_or_refused(tmp_path):
     assert statistic(jb.Pairs.complete(*t, {"patient": ids}), shuffled) == pytest.approx(wanted)
     clustered = jb.Pairs.complete(*t, cluster=ids)
     assert statistic(clustered, shuffled) == statistic(clustered, markers.reset_index(drop=True))
-    with pytest.raises(jb.InputError, match=r"reset_index\(drop=True\)"):
+    with pytest.raises(jb.InputError, match=r"to_numpy\(\)"):
         statistic(jb.Pairs.complete(*t), markers[::-1])
     long = {"id": np.tile(ids, 2), "eye": np.repeat(["L", "R"], 60), "time": t.ravel()}
     data = jb.Pairs.from_long(long | {"status": np.ones(120)}, member="eye")
@@ -113,7 +113,3 @@ def test_markers_with_ids_are_matched_or_refused(tmp_path):
         assert statistic(own, shuffled) == pytest.approx(wanted)
     jb.fit(MODEL, data).save(tmp_path / "fit.json")
     assert "P59" not in (tmp_path / "fit.json").read_text()
-    # The row numbers that a filter leaves are no ids.
-    assert statistic(jb.Pairs.complete(*t), markers.set_axis(2 * np.arange(60))) == pytest.approx(
-        wanted
-    )
