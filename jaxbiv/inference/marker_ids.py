@@ -66,7 +66,7 @@ def rows_by_id(index: pd.Index, data: Pairs) -> np.ndarray | None:
             "The index of markers matches the pairs in two ways. Name it after the covariate that "
             f"holds the ids, as in markers.rename_axis('id'). {BY_POSITION}"
         )
-    if not found and not _counts_rows(index):
+    if not found and not _counts_rows(index) and len(index) >= data.n:
         raise InputError(
             f"The rows of markers are labelled {listing(index[:3].tolist())} and so on, and the "
             "pairs do not each have one of those labels. Give each id one row of markers, and keep "
