@@ -78,16 +78,15 @@ def check_levels(formula: Formula, learned: Sequence[Learned]) -> None:
     for factor, own in zip(formula.factors, learned, strict=True):
         levels = list(own.levels or ())
         if not states_levels(factor) and (groups := look_alikes(levels)):
-            inner = factor.tree
-            if isinstance(inner, ast.Call) and function_name(inner) == "C" and inner.args:
-                inner = inner.args[0]
-            name = ast.unparse(inner)
-            if isinstance(inner, Column) and not name.isidentifier():
-                name = f"`{name}`"
+            start = f"C({factor.label}"
+            if function_name(factor.tree) == "C":
+                start = factor.label.removesuffix(")")
+            elif factor.is_column and not factor.label.isidentifier():
+                start = f"C(`{factor.label.strip('`')}`"
             listed = levels if len(levels) <= _LISTED else "[...]"
             raise InputError(
                 f"{factor.label} {describe_look_alikes(groups)}. If they are one, spell them "
-                f"alike. If not, list the levels: C({name}, levels={listed})."
+                f"alike. If not, list the levels: {start}, levels={listed})."
             )
 
 

@@ -10,6 +10,7 @@ import copy
 import inspect
 import json
 import operator
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -36,6 +37,9 @@ State = dict[int | str, Any]
 #: A key of a state, true where NumPy's own types would give other values than plain arithmetic.
 #: Designs from releases 0.1 and 0.2 lack it, and so keep the values that they were fitted with.
 WIDENED = "widened"
+#: A key of a state, true where text is put in order as dates, so that new rows must be dates too.
+TEXT_DATES = "text dates"
+_ISO_DATE = re.compile(r"\d{4}-(?:0\d|1[0-2])-[0-3]\d")
 
 
 class Coded(NamedTuple):
@@ -94,6 +98,13 @@ def _kind(value: Any) -> str:
     return value.dtype.kind if hasattr(value, "dtype") else "O"
 
 
+def _texts(value: Any) -> set[str]:
+    """The text that a value holds, unless it is a factor with an order of its own."""
+    if _kind(value) not in "OU" or getattr(getattr(value, "dtype", None), "ordered", False):
+        return set()
+    return {item for item in np.ravel(np.asarray(value, object)) if isinstance(item, str)}
+
+
 def _power(base: Any, exponent: Any) -> Any:
     """In float64, since Python would spend for ever on 9**9**9. A small whole result is an int."""
     result = np.float_power(base, exponent)
@@ -122,7 +133,15 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "FloorDiv": operator.floordiv,
     "Mod": operator.mod,
     "USub": operator.neg,
+    "Lt": operator.lt,
+    "LtE": operator.le,
+    "Gt": operator.gt,
+    "GtE": operator.ge,
 }
+_ORDERINGS = (
+    *(operator.lt, operator.le, operator.gt, operator.ge),
+    *(np.less, np.less_equal, np.greater, np.greater_equal, np.minimum, np.maximum),
+)
 _LOGIC = {"BitAnd": operator.and_, "BitOr": operator.or_}
 _OTHERS: dict[str, Callable[..., Any]] = {
     "Pow": _power,
@@ -164,6 +183,12 @@ class _Rewrite(ast.NodeTransformer):
         self.generic_visit(node)
         name = type(node.op).__name__
         return _call(f"_{name}", node.operand) if name in _OPERATORS else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        name = type(node.ops[0]).__name__
+        is_routed = name in _OPERATORS and len(node.ops) == 1
+        return _call(f"_{name}", node.left, *node.comparators) if is_routed else node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         by_column = isinstance(node.slice, Column)
@@ -213,8 +238,22 @@ class _Evaluation:
             _check_numbers(*operands)
         return self.widened(_ARITHMETIC[name], *operands)
 
+    def check_order(self, operands: Sequence[Any]) -> None:
+        """The alphabet puts "10 mg" before "5 mg", and is right only for dates in ISO form."""
+        texts = list(map(_texts, operands))
+        if not all(texts):
+            return
+        if others := [text for own in texts for text in own if not _ISO_DATE.fullmatch(text)]:
+            raise TypeError(
+                f"text such as {min(others)!r} would be compared by the alphabet. Write dates as "
+                "2021-02-01, or make the column numbers, dates or an ordered pd.Categorical"
+            )
+        self.state[TEXT_DATES] = True
+
     def widened(self, function: Callable[..., Any], *operands: Any) -> Any:
         """In NumPy True + True is True, -True is False, and a product of small integers wraps."""
+        if function in _ORDERINGS and (self.is_new or self.state.get(TEXT_DATES)):
+            self.check_order(operands)
         narrow = [_kind(value) in "biu" for value in operands]
         if not any(narrow) or not (self.is_new or self.state.get(WIDENED)):
             return function(*operands)

@@ -34,7 +34,8 @@ class Learned:
     @property
     def has_centres(self) -> bool:
         """Whether it holds centres, scales, knots or other summaries."""
-        return bool(expressions.state_from_text(self.state).keys() - {expressions.WIDENED})
+        marks = {expressions.WIDENED, expressions.TEXT_DATES}
+        return bool(expressions.state_from_text(self.state).keys() - marks)
 
     @property
     def is_empty(self) -> bool:

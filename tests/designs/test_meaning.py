@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxbiv as jb
 from jaxbiv.data.covariates import Covariates
 from jaxbiv.designs.design import Design
+from jaxbiv.designs.formulas import ReleasedFormula
 from jaxbiv.models.settings import from_settings
 from tests.support import ROOT
 
@@ -238,3 +239,34 @@ def test_a_released_study_keeps_its_samples_and_a_new_one_has_its_own(tmp_path):
     truth = {"rate1": 1, "rate2": 1, f"b1[{term}]": 0.5, f"b2[{term}]": 0.5}
     new = jb.study(model(term), truth, 20, replicates=2, covariates=drawn, out=tmp_path / "new")
     assert_allclose(jb.load_study(tmp_path / "new").sample(0, 1).lower1, new.sample(0, 1).lower1)
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(x > '5 mg')", "I('5 mg' < x)", "np.greater(x, '5 mg')", "I(x > least)"]
+)
+def test_text_is_not_put_in_order_by_the_alphabet(formula):
+    columns = {"x": ["5 mg", "10 mg", "20 mg"], "least": ["5 mg"] * 3}
+    with pytest.raises(jb.InputError, match="'10 mg'.*alphabet.*ordered pd.Categorical"):
+        matrix(formula, columns)
+    assert not matrix(ReleasedFormula(formula), columns).any()
+    ordered = {k: pd.Categorical(v, columns["x"], ordered=True) for k, v in columns.items()}
+    assert_allclose(matrix(formula, ordered), [[0], [1], [1]])
+
+
+def test_dates_as_text_are_compared_only_in_iso_form():
+    formula, iso = "I(day > '2020-02-01')", {"day": DAYS.dt.strftime("%Y-%m-%d")}
+    for columns in (iso, {"day": DAYS}):
+        assert_allclose(matrix(formula, columns), [[0], [1], [1]])
+    other = {"day": DAYS.dt.strftime("%d/%m/%Y")}
+    for given in ((formula, other), (formula, iso, other), ("I(day > '2020-2-1')", iso)):
+        with pytest.raises(jb.InputError, match="Write dates as 2021-02-01"):
+            matrix(*given)
+
+
+@pytest.mark.parametrize("formula", ["x", "`a b`", "C(`a b`, Treatment())", "x.str.strip()"])
+def test_the_cure_for_levels_that_look_alike_is_a_formula(formula):
+    columns = dict.fromkeys(["x", "a b"], ["AA", "Aa", "aa"])
+    with pytest.raises(jb.InputError, match="list the levels") as error:
+        matrix(formula, columns)
+    cure = str(error.value).partition("list the levels: ")[2].removesuffix(".")
+    assert_allclose(matrix(cure, columns), np.eye(3)[:, 1:])
