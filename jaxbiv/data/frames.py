@@ -8,15 +8,27 @@ import numpy as np
 
 from jaxbiv.data.covariates import Covariates, Side
 from jaxbiv.reading.columns import same_values
-from jaxbiv.reading.headers import key
+from jaxbiv.reading.headers import (
+    CLUSTERS,
+    COVARIATE,
+    key,
+    names_flags,
+    suggests_entry,
+    suggests_weights,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The headers that have a role in a wide table.
-_ROLES = re.compile(
-    r"(?:t|time|event|status|lower|upper)[12]|(?:entry|weights)[12]?|cluster|exchangeable"
-)
+_ROLES = re.compile(r"(?:t|time|event|status|lower|upper)[12]|(?:entry|weights)[12]?|exchangeable")
+
+
+def _end(table: Mapping[str, np.ndarray], side: str) -> np.ndarray:
+    """One side's last finite bound."""
+    if f"t{side}" in table:
+        return table[f"t{side}"]
+    return np.where(table[f"upper{side}"] < np.inf, table[f"upper{side}"], table[f"lower{side}"])
 
 
 def wide_frame(
@@ -24,7 +36,7 @@ def wide_frame(
 ) -> "pd.DataFrame":
     """One row per pair, replicate after replicate. `age` by side becomes `age1` and `age2`.
 
-    A covariate whose name is a role's, or another column's, has "covariate " put before it.
+    A covariate that a reader would take for something else has "covariate " put before it.
     """
     import pandas as pd
 
@@ -36,6 +48,22 @@ def wide_frame(
         table["replicate"] = flat(np.arange(shape[0])[:, None])
     table |= {name: flat(values) for name, values in columns.items()}
     own = covariates.rearranged(flat).columns if covariates else {}
+    ends = [_end(table, side) for side in "12"]
+    has_id = "id" in map(key, own)
+
+    def has_role(header: str, values: Side) -> bool:
+        def numbers() -> np.ndarray:
+            return pd.to_numeric(np.asarray(values, object), errors="coerce").astype(float)
+
+        return bool(
+            _ROLES.fullmatch(key(header))
+            or key(header) in CLUSTERS
+            or (has_id and key(header) in ("time", "lower"))
+            or ("lower1" in table and names_flags(header))
+            or suggests_entry(header, numbers, ends)
+            or suggests_weights(header, numbers)
+        )
+
     written = table | {
         f"{name}{side}": values
         for name, column in own.items()
@@ -48,11 +76,11 @@ def wide_frame(
         if len(column) == 2:
             headers = [f"{name}1", f"{name}2"]
         elif rival is not None and not same_values(column[0], rival):
-            headers = [f"covariate {name}"]
+            headers = [COVARIATE + name]
         elif name in written:
             continue
         else:
             headers = [name]
         for header, values in zip(headers, column, strict=True):
-            table[f"covariate {header}" if _ROLES.fullmatch(key(header)) else header] = values
+            table[COVARIATE * has_role(header, values) + header] = values
     return pd.DataFrame(table)

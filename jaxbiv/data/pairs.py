@@ -457,6 +457,7 @@ class Pairs(Displayed):
         Returns:
             A row for each pair, in a form that `read_pairs` reads back. A batch also has the column
             `replicate`, and clusters whose members come in no order the column `exchangeable`.
+            Risks that the times do not show must be stated again, with `risks=`.
         """
         finite = np.isfinite([self.lower1, self.lower2]).all()
         timed = finite and kinds_of(*self.bounds) <= {"right"}

@@ -331,8 +331,11 @@ class Table:
         keys = self._keys(np.ravel(np.asarray(given, object)))
         return list(keys.distinct[keys.codes])
 
+    def among(self, name: str, values: FlagValues) -> np.ndarray:
+        return self._keys(self.columns[name]).among(self._named_keys(values))
+
     def holds(self, name: str, values: FlagValues) -> bool:
-        return bool(self._keys(self.columns[name]).among(self._named_keys(values)).any())
+        return bool(self.among(name, values).any())
 
     def flags(self, name: str, event_value: FlagValues, censored_value: FlagValues) -> np.ndarray:
         keys = self._keys(self.columns[name])

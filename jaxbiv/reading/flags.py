@@ -9,6 +9,9 @@ from jaxbiv.reading.cells import Table
 from jaxbiv.reading.headers import key, names_censoring, names_flags
 from jaxbiv.reading.roles import CAUSE_HINT, Options, Roles, as_covariate
 
+_OUTCOMES = ("alive", "censored", "suspended", "dead", "death", "died", "failed", "failure")
+_MOST_OUTCOMES = 10
+
 
 def check_flag_columns(table: Table, roles: Roles, others: list[str], options: Options) -> None:
     """Times without flags are taken as observed only where nothing suggests otherwise."""
@@ -47,7 +50,7 @@ def _check_unflagged(
                     f"complete=True if each side then has flags. {as_covariate(name)}"
                 )
         return
-    suspects = [name for name in others if table.looks_like_flags(name)]
+    suspects = [name for name in others if _may_be_flags(table, name)]
     if suspects or flags:
         hint = f"; it may be among {listing(suspects)}" if suspects else ""
         whose = "of that side " if flags else ""
@@ -56,6 +59,16 @@ def _check_unflagged(
             f"{_with_value(suspects)}, or if no time {whose}is censored pass complete=True "
             "(--complete)." + CAUSE_HINT * any(key(name) == "cause" for name in others)
         )
+
+
+def _may_be_flags(table: Table, name: str) -> bool:
+    """Any column of two or three values, and one of more whose name or values tell of outcomes."""
+    return table.looks_like_flags(name, _MOST_OUTCOMES) and (
+        table.looks_like_flags(name)
+        or names_flags(name)
+        or key(name).rstrip("12") in ("outcome", "cause")
+        or table.holds(name, _OUTCOMES)
+    )
 
 
 def _with_value(names: list[str]) -> str:

@@ -15,6 +15,8 @@ from jaxbiv.errors import listing
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _TYPOGRAPHY = str.maketrans("\u2010\u2012\u2013\u2014\u2212\u2018\u2019", "-----''")
+# Beside a digit or at the end, such a mark may be a sign, a range or a decimal point.
+_BETWEEN_LETTERS = re.compile(r"(?<=[^\W\d_])[-'`._,/:;]+(?=[^\W\d_])")
 # As #N/A, #DIV/0! and #NAME? are written in Excel's languages, and LibreOffice's Err:502.
 _ERROR = re.compile(
     r"#(?:N/[ABD]|NV|Н/Д|GETTING_DATA|##+|[¡¿]?[^\W\d][\w/]*[!?])|Err:\d{3}", re.IGNORECASE
@@ -63,9 +65,10 @@ def is_error(cell: object) -> bool:
 
 
 def skeleton(label: str) -> str:
-    """What is left of a label without its case, accents, spaces and closing punctuation."""
+    """What is left of a label without its case, accents, spaces and idle punctuation."""
     letters = _ACCENTS.sub("", unicodedata.normalize("NFKD", visible(label)))
-    return letters.translate(_TYPOGRAPHY).casefold().replace(" ", "").rstrip(".,;:!?") or label
+    letters = letters.translate(_TYPOGRAPHY).casefold().replace(" ", "")
+    return _BETWEEN_LETTERS.sub("", letters).rstrip(".,;:!?") or label
 
 
 def look_alikes(levels: Iterable[object]) -> list[list[str]]:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from jaxbiv.errors import InputError, check_flag, check_names, listing, unknown
 from jaxbiv.reading.cells import FlagValues
-from jaxbiv.reading.headers import key, side_numbers
+from jaxbiv.reading.headers import COVARIATE, key, side_numbers
 from jaxbiv.reading.labels import composed, normal_name
 
 #: What a column can be. Each is also the name of the option that says which column it is.
@@ -101,6 +101,7 @@ class Options:
     def unlisted(self, names: Iterable[str]) -> list[str]:
         """Those that the user has not listed as covariates, and that may so have a role."""
         listed = self.covariates or ()
+        names = (name for name in names if not name.startswith(COVARIATE))
         # Listing `status` lists `status1` and `status2`, which give it.
         return [n for n in names if n not in listed and n.rstrip("12").rstrip("_. ") not in listed]
 

@@ -119,7 +119,8 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
     for name in time_columns(roles):
         table.refuse_truth_values(name)
     table.settle_decimal(time_columns(roles))
-    refuse_summaries(table, [*headers1[:2], *headers2[:2]], roles.get("id"))
+    censored = np.any([_seems_censored(table, own, options) for own in {headers1, headers2}], 0)
+    refuse_summaries(table, [*headers1[:2], *headers2[:2]], roles, censored)
     others = [name for name in table.columns if name not in roles.values()]
     check_flag_columns(table, roles, others, options)
     if "cause" in roles:
@@ -161,6 +162,15 @@ def read_table(table: Table, roles: Roles, options: Options) -> PairColumns:
         origins=_origins(table, roles, rows),
         doubts=tuple(doubt for name in kept for doubt in doubts_about(table, name)),
     )
+
+
+def _seems_censored(table: Table, headers: _Headers, options: Options) -> np.ndarray:
+    """Which rows say that they are censored, before any cell is checked."""
+    if headers.event is None:
+        return ~np.isfinite(table.numbers_or_nan(headers.upper))
+    if options.event_value is not None:
+        return ~table.among(headers.event, [*np.ravel(options.event_value), ""])
+    return table.among(headers.event, options.censored_value if options.states_values else [0, "f"])
 
 
 def _suited(table: Table, roles: Roles, options: Options) -> Roles:

@@ -1,18 +1,14 @@
 """Columns that look as if they had a role, and that would pass for covariates."""
 
 import re
+from functools import partial
 
 import numpy as np
 
 from jaxbiv.errors import InputError
 from jaxbiv.reading.cells import Table
-from jaxbiv.reading.headers import key, names_flags
+from jaxbiv.reading.headers import CLUSTERS, key, names_flags, suggests_entry, suggests_weights
 from jaxbiv.reading.roles import Options, Roles, as_covariate
-
-_ENTRY = re.compile(r"(?:entry(?:time|age)|t?start(?:time)?|(?:left)?trunc(?:ation)?(?:time)?)\d?")
-_WEIGHTS = re.compile(r"weights\d?|(?:case|sample|sampling|survey|freq|frequency)weights?|ipt?w")
-# More often a body's weight or a rate than a count of pairs, so the values decide.
-_COUNTS = ("weight", "wt", "freq")
 
 
 def refuse_unused_roles(
@@ -22,21 +18,20 @@ def refuse_unused_roles(
     named = {role.rstrip("12") for role in options.named}
     has_entry = any(role.startswith("entry") for role in roles)
     for name in options.unlisted(others):
-        own = key(name)
+        own, numbers = key(name), partial(table.numbers_or_nan, name)
         if "entry" not in named and (
             re.fullmatch(r"entry[12]?", own)
-            or (not has_entry and _ENTRY.fullmatch(own) and _precedes(table, name, ends))
+            or (not has_entry and suggests_entry(name, numbers, ends))
         ):
             sides = ", or each side's with entry1= and entry2=" * (
                 "t1" in roles or "lower1" in roles
             )
             what, cure = "entry times", f"Name the column of entry times with entry={sides}."
-        elif "weights" not in roles and (
-            _WEIGHTS.fullmatch(own) or (own in _COUNTS and _are_counts(table, name))
-        ):
+        elif "weights" not in roles and suggests_weights(name, numbers):
             what, cure = "case weights", f"To weight each pair by it, pass weights={name!r}."
-        elif own == "cluster" and "cluster" not in roles and not _follows(table, name, roles):
-            what, cure = "clusters", f"To take it as the cluster, pass id={name!r}."
+        elif own in CLUSTERS and "cluster" not in roles and not _follows(table, name, roles):
+            role = "id" if options.from_clusters and "member" not in roles else "cluster"
+            what, cure = "clusters", f"To take it as the cluster, pass {role}={name!r}."
         elif "cause" in roles and names_flags(name) and _hides_censoring(table, name, roles):
             what, cure = "event flags", "Beside a cause, give each censored row the cause 0."
         else:
@@ -47,22 +42,11 @@ def refuse_unused_roles(
         )
 
 
-def _precedes(table: Table, name: str, ends: list[np.ndarray]) -> bool:
-    values = table.numbers_or_nan(name)
-    return bool(values.min() >= 0 < values.max() and any(np.all(values <= end) for end in ends))
-
-
-def _are_counts(table: Table, name: str) -> bool:
-    """Whether the values count up from 1, or are scaled to a mean of 1."""
-    values = table.numbers_or_nan(name)
-    whole = np.all(values == np.round(values)) and values.min() == 1
-    return bool(np.ptp(values) > 0 <= values.min() and (whole or abs(values.mean() - 1) < 1e-3))
-
-
 def _follows(table: Table, name: str, roles: Roles) -> bool:
-    """Whether this column groups the rows just as the ids do."""
-    cells = [table.columns[own].tolist() for own in (name, roles["id"])]
-    return len(set(zip(*cells, strict=True))) == len(set(cells[0])) == len(set(cells[1]))
+    """Whether this column groups the rows just as the ids do, or in a wide table not at all."""
+    own = table.columns[name].tolist()
+    ids = table.columns[roles["id"]].tolist() if "id" in roles else range(len(own))
+    return len(set(zip(own, ids, strict=True))) == len(set(own)) == len(set(ids))
 
 
 def _hides_censoring(table: Table, name: str, roles: Roles) -> bool:

@@ -74,19 +74,26 @@ def test_members_that_cannot_be_sides_are_a_covariate_of_clusters():
         ("weight", [1, 4, 2], "weights"),
         ("Sampling weight", [30.5, 20, 11], "weights"),
         ("weights1", [1, 2, 2], "weights"),
+        *((name, [0.5, 1, 2], "entry") for name in ("age_at_entry", "t0", "enter", "ltrunc")),
+        *((name, [1, 4, 1], "weights") for name in ("frequency", "count", "n", "wgt", "pweight")),
+        ("cluster_id", [0, 1, 1], "cluster"),
     ],
 )
 def test_a_column_that_looks_like_a_role_s_is_named_or_listed(name, values, role):
     table = WIDE.assign(**{name: values})
     refused(rf"{role}=.*covariates=\['{name}'\]", jb.read_pairs, table)
     used, plain = jb.read_pairs(table, **{role: name}), jb.read_pairs(table, covariates=[name])
-    assert list(used.entry2 if role == "entry" else used.weights) == values
+    assert list(getattr(used, role.replace("entry", "entry2"))) == values
     assert plain.entry1 is plain.weights is None and list(plain.covariates[name]) == values
+    again = jb.read_pairs(plain.to_frame())
+    assert list(again.covariates[f"covariate {name}"]) == values
 
 
 def test_ordinary_covariates_have_no_role():
     table = WIDE.assign(weight=[70, 81, 64], entry_age=[50, 61, 47], status=list("msm"), census=1)
     assert list(jb.read_pairs(table).covariates) == ["weight", "entry_age", "status", "census"]
+    own = {"count": [310, 95, 520], "n": [1, 2, 3], "age_at_entry": 50, "cluster_id": [7, 8, 9]}
+    assert list(jb.read_pairs(WIDE.assign(**own)).covariates) == [*own]
 
 
 @pytest.mark.parametrize(
@@ -157,7 +164,9 @@ def test_flags_on_one_side_and_beside_complete():
 
 
 @pytest.mark.parametrize(
-    "name", ["CNSR", "cens", "os_censored", "isCensored", "Suspended", "alive"]
+    "name",
+    ["CNSR", "cens", "os_censored", "isCensored", "Suspended", "alive"]
+    + ["living", "no_event", "NotFailed", "cen", "withdrawn", "still_working", "intact", "lost"],
 )
 def test_a_column_named_for_censoring_needs_its_event_s_value(name):
     table = LONG.assign(**{name: 1 - LONG.status}).drop(columns="status")
@@ -226,3 +235,33 @@ def test_covariates_with_the_names_of_roles_read_back_as_covariates():
     data = jb.Pairs.intervals(*BOUNDS, own | {"time": ([1, 2, 3], [4, 5, 6])})
     again = jb.read_pairs(data.to_frame())
     assert again.same_times(data) and list(again.covariates["covariate entry"]) == [1, 2, 2]
+
+
+def test_covariates_that_suit_another_layout_read_back():
+    own = {"id": [1, 2, 3], "time": [4, 5, 6], "alive": [1, 1, 0]}
+    data = jb.Pairs.intervals([1, 2, 3], [2, 3, 4], *BOUNDS[2:], own)
+    again = jb.read_pairs(data.to_frame())
+    assert again.same_times(data) and list(again.covariates["covariate time"]) == [4, 5, 6]
+
+
+def test_risks_that_the_times_do_not_show_are_stated_again():
+    data = jb.Pairs.semi_competing([1, 2], [1, 1], [3, 4], [1, 0])
+    assert jb.read_pairs(data.to_frame(), risks="semi_competing").risks == data.risks
+
+
+@pytest.mark.parametrize(
+    ("name", "values"), [("cens", [1, 2, 0, 3]), ("fate", ["death", "relapse", "lost", "alive"])]
+)
+def test_flags_with_four_values_are_not_passed_over(name, values):
+    table = {"t1": [1, 5, 3, 7], "t2": [4, 2, 6, 9], f"{name}1": values, f"{name}2": values[::-1]}
+    refused(f"may be among {name}1, {name}2", jb.read_pairs, table)
+    flags = {"event1": f"{name}1", "event2": f"{name}2"}
+    data = jb.read_pairs(table, **flags, event_value=values[:2], censored_value=values[2:])
+    assert_array_equal(data.bounds[1::2], [[1, 5, INF, INF], [INF, INF, 6, 9]])
+
+
+def test_punctuation_parts_labels_only_where_it_may_have_a_meaning():
+    for homes in (["non-smoker", "non smoker", "x"], ["St Mary's", "St. Marys", "x"]):
+        refused("differ only in", jb.read_pairs, WIDE.assign(cluster=homes))
+    for homes in (["A+", "A-", "A"], ["1-2", "12", "x"], ["v7.1", "v71", "x"]):
+        assert len(jb.read_pairs(WIDE.assign(cluster=homes)).cluster_names) == 3
