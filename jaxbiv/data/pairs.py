@@ -416,6 +416,8 @@ class Pairs(Displayed):
             The pairs at those positions.
         """
         positions = np.asarray(rows)
+        if positions.dtype.kind in "iu" and np.any((positions >= self.n) | (positions < -self.n)):
+            raise InputError(f"There are {self.n:,} pairs: give positions from 0 to {self.n - 1}.")
 
         def pick(values: Side) -> Side:
             if values.ndim == positions.ndim == 1:
@@ -537,7 +539,7 @@ def pairs_from_columns(columns: PairColumns) -> Pairs:
 
 
 def side_index(side: int) -> int:
-    if side not in (1, 2):
+    if np.ndim(side) or side not in (1, 2):
         raise InputError(f"side must be 1 or 2, not {side!r}.")
     return side - 1
 

@@ -96,6 +96,8 @@ SLIPS = [
     (lambda f: f.wald_test(f), "list of names"),
     (lambda f: f.lr_test(MODEL), "smaller fit"),
     (lambda f: f.score_test(f), "list of names"),
+    (lambda f: f.predict("survival", side=np.array([1, 2]), t=1), "1 or 2"),
+    (lambda f: f.data.take([60]), "from 0 to 59"),
     (lambda f: f.delta("rate1"), "lambda p"),
     (lambda f: f.delta(lambda p: np.log(p["rate1"])), "jnp.log"),
     (lambda f: f.confint(method="bootstrap", B=10), "replicates"),
