@@ -68,7 +68,7 @@ def of_fit(function):
 
 def marker(data):
     """A covariate that follows its pair into any order of rows."""
-    return np.cos(100 * data.lower2)
+    return np.cos(100 * np.maximum(data.lower2, 0))
 
 
 def selected(make):

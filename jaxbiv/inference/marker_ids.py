@@ -66,6 +66,12 @@ def rows_by_id(index: pd.Index, data: Pairs) -> np.ndarray | None:
             "The index of markers matches the pairs in two ways. Name it after the covariate that "
             f"holds the ids, as in markers.rename_axis('id'). {BY_POSITION}"
         )
+    if found and _counts_rows(index) and len(index) == data.n:
+        raise InputError(
+            "The times were indexed by 0, 1, 2 and so on in another order, as after sorting, so "
+            "the markers' rows may follow either order. To match them by those labels, pass "
+            f"markers.loc[table.index], with the table that gave the times. {BY_POSITION}"
+        )
     if not found and not _counts_rows(index) and len(index) >= data.n:
         raise InputError(
             f"The rows of markers are labelled {listing(index[:3].tolist())} and so on, and the "

@@ -33,7 +33,7 @@ def test_errors_of_many_coefficients_are_those_of_poisson_regression():
 
 
 PROGRAM = """
-import resource, sys, numpy as np, jaxbiv as jb
+import re, numpy as np, jaxbiv as jb
 random, n = np.random.default_rng(0), 4000
 given = {"g": np.arange(n) % 281}
 data = jb.Pairs.complete(*random.exponential(size=(2, n)) / random.gamma(4, 0.25, n), given)
@@ -42,12 +42,13 @@ fit, cox = jb.fit(model, data), jb.estimators.cox(model, data)
 assert fit.summary(method="sandwich")["stderr"].notna().all()
 for own in (fit, cox):
     assert own.predict("survival", given, side=1, t=[1, 2])["stderr"].notna().all()
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak * (1 if sys.platform == "darwin" else 1024))
+# ru_maxrss would include the peak of the process that started this one.
+print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 """
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 @pytest.mark.parametrize("way", ["interpret", "compile"])
 def test_280_columns_on_each_side_take_under_a_gigabyte(way):
     environment = os.environ | {"JAXBIV_RUN": way}

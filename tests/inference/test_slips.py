@@ -56,8 +56,11 @@ def test_markers_follow_the_frame_that_gave_the_times(rows):
     for data in (jb.read_pairs(frame), jb.Pairs.complete(frame["t1"], frame["t2"])):
         assert statistic(data, MARKERS.iloc[rows]) == exact(rows)
         assert statistic(data, G[rows]) == exact(rows)
-        if frame.index.is_unique:
+        if len(rows) < 60:
             assert statistic(data, MARKERS) == exact(rows)
+        elif frame.index.is_unique:
+            with pytest.raises(jb.InputError, match=r"either order.*markers.loc\[table.index\]"):
+                statistic(data, MARKERS)
 
 
 def test_an_index_that_matches_in_no_way_or_in_two_is_refused():

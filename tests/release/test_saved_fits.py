@@ -26,14 +26,12 @@ def test_a_failed_fit_still_says_why_and_refuses_to_predict():
         fit.predict("survival", side=1, t=1.0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.INTERIOR)
 def test_a_fit_predicts_at_new_covariates(name):
     found = cases.predictions(name, jb.load_fit(cases.fit_path(name)))
     assert not differences(found, RELEASED[name]["predictions"], rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.CONVERGED)
 def test_the_parameters_mean_the_same_in_a_model_built_today(name):
     case, released = cases.FITS[name], RELEASED[name]["estimates"]

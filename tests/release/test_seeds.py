@@ -6,21 +6,13 @@ from tests.release import cases
 from tests.release.support import differences, recorded, recorded_samples
 
 RELEASED = {group: recorded_samples(group) for group in ("samples", "bootstraps")}
-QUICK = ("seed/", "scheme/exponential", "model/plain", "command/censored")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name.startswith(QUICK) else pytest.mark.slow)
-        for name in RELEASED["samples"]
-    ],
-)
+@pytest.mark.parametrize("name", RELEASED["samples"])
 def test_samples(name):
     assert not differences(cases.SAMPLES[name](), RELEASED["samples"][name], rtol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED["bootstraps"])
 def test_bootstraps(name):
     # Refits agree to the solver's tolerance. Another sample would move them by about a tenth.

@@ -147,12 +147,11 @@ def test_arviz_agrees(kind):
     import arviz
 
     post = posterior(kind)
+    exported = post.to_arviz()
     if kind == "fractional weights":
-        with pytest.warns(jb.FitWarning, match="not whole numbers.*own loo and waic"):
-            exported = post.to_arviz()
         assert not hasattr(exported, "log_likelihood")
+        assert_allclose(exported.constant_data["weights"], post.data.weights[post.data.weights > 0])
     else:
-        exported = post.to_arviz()
         draws = [post.draws[name] for name in free(kind)]
         wanted = by_hand.loglik(draws, by_hand.repeated(post.data))
         assert_allclose(exported.log_likelihood["pairs"], wanted, atol=1e-6)
