@@ -70,7 +70,8 @@ def rows_by_id(index: pd.Index, data: Pairs) -> np.ndarray | None:
         raise InputError(
             "The times were indexed by 0, 1, 2 and so on in another order, as after sorting, so "
             "the markers' rows may follow either order. To match them by those labels, pass "
-            f"markers.loc[table.index], with the table that gave the times. {BY_POSITION}"
+            "markers.loc[table.index], with the table that gave the times, or make their ids the "
+            f"index, as with markers.set_index('id'). {BY_POSITION}"
         )
     if not found and not _counts_rows(index) and len(index) >= data.n:
         raise InputError(
