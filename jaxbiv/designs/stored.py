@@ -47,7 +47,8 @@ def _old_order(name: str, sides: list[dict[str, list[Any]]]) -> list[str] | None
     return sorted(texts)
 
 
-def restored_covariates(columns: dict[str, Any]) -> Covariates:
+def restored_covariates(columns: dict[str, Any], ordered: bool = False) -> Covariates:
+    """A factor's levels are stored in their order, but not whether it is `ordered`."""
     import pandas as pd
 
     def restored(name: str, own: list[dict[str, list[Any]]]) -> Any:
@@ -55,7 +56,7 @@ def restored_covariates(columns: dict[str, Any]) -> Covariates:
         for side in own:
             levels = side.get("levels", order)
             values = [np.nan if value is None else value for value in side["values"]]
-            sides.append(values if levels is None else pd.Categorical(values, levels))
+            sides.append(values if levels is None else pd.Categorical(values, levels, ordered))
         return tuple(sides) if len(sides) == 2 else sides[0]
 
     return Covariates.of({name: restored(name, own) for name, own in columns.items()})

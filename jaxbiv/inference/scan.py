@@ -87,7 +87,8 @@ def _refuse_ids(block: np.ndarray, names: Any, ids: np.ndarray) -> None:
     for j in np.flatnonzero(block.max(axis=0) == ids[-1]).tolist():
         if np.array_equal(np.sort(block[:, j]), ids):
             raise InputError(
-                f"The column {names[j]!r} of markers holds the pairs' ids: {_as_index(names[j])}"
+                f"The column {names[j]!r} of markers holds the pairs' ids: {_as_index(names[j])} "
+                "If it is a marker, pass markers.to_numpy(), with the rows in the pairs' order."
             )
 
 

@@ -15,8 +15,9 @@ from jaxbiv.errors import listing
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _TYPOGRAPHY = str.maketrans("\u2010\u2012\u2013\u2014\u2212\u2018\u2019", "-----''")
-# Beside a digit or at the end, such a mark may be a sign, a range or a decimal point.
-_BETWEEN_LETTERS = re.compile(r"(?<=[^\W\d_])[-'`._,/:;]+(?=[^\W\d_])")
+# Beside a digit or at the end, such a mark may be a sign, a range or a decimal point. Between
+# Roman numerals it joins two stages, so that I/II is not III.
+_BETWEEN_LETTERS = re.compile(r"(?<=[^\W\d_])[-'`._,/:;]+(?=[^\W\d_])(?!(?i:[iv]+[abc]?)\b)")
 # As #N/A, #DIV/0! and #NAME? are written in Excel's languages, and LibreOffice's Err:502.
 _ERROR = re.compile(
     r"#(?:N/[ABD]|NV|Н/Д|GETTING_DATA|##+|[¡¿]?[^\W\d][\w/]*[!?])|Err:\d{3}", re.IGNORECASE

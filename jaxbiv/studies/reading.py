@@ -254,8 +254,9 @@ class StoredStudy(Public):
             raise InputError(
                 "The covariates came from your own function: call study again, and use its result."
             )
+        # A formula may compare a factor's levels, and no other is changed by their being ordered.
         covariates = stored and (
-            restored_covariates(stored["fixed"])
+            restored_covariates(stored["fixed"], ordered=True)
             if is_table(stored)
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )

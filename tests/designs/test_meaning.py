@@ -270,3 +270,7 @@ def test_the_cure_for_levels_that_look_alike_is_a_formula(formula):
         matrix(formula, columns)
     cure = str(error.value).partition("list the levels: ")[2].removesuffix(".")
     assert_allclose(matrix(cure, columns), np.eye(3)[:, 1:])
+
+
+def test_stages_that_are_joined_are_no_misspelling():
+    assert matrix("stage", {"stage": ["I/II", "III", "IV"]}).tolist() == [[0, 0], [1, 0], [0, 1]]

@@ -106,7 +106,7 @@ def test_a_saved_fit_is_private_and_names_nobody_yet_gives_the_same_numbers(clus
 @pytest.mark.parametrize("cluster", [PATIENTS, None])
 def test_a_formula_that_reads_identifiers_is_saved_only_when_asked(cluster, tmp_path):
     names = cluster or [f"PAT-{48560 + i}" for i in range(120)]
-    model = jb.model("independent", "exponential", formula="I(name > 'PAT-48600')")
+    model = jb.model("independent", "exponential", formula="I(name == 'PAT-48600')")
     fit = jb.fit(model, jb.Pairs.complete(T1, T2, {"name": names}, cluster=cluster))
     with pytest.raises(jb.InputError, match="'name', whose values identify.*identifiers=True"):
         fit.save(path := tmp_path / "fit.json")
@@ -118,7 +118,7 @@ def test_a_formula_that_reads_identifiers_is_saved_only_when_asked(cluster, tmp_
 @pytest.mark.parametrize(
     ("formula", "column", "cluster"),
     [
-        ("I(name > 'P5')", {"name": [f"P{max(i, 1)}" for i in range(120)]}, None),
+        ("I(name == 'P5')", {"name": [f"P{max(i, 1)}" for i in range(120)]}, None),
         ("I(patient_id > 60)", {"patient_id": np.arange(120)}, None),
         ("site", {"site": np.arange(120) // 2}, (np.arange(120) // 2).astype(str)),
     ],
@@ -128,6 +128,23 @@ def test_identifiers_are_known_when_repeated_or_held_as_numbers(formula, column,
     fit = jb.fit(model, jb.Pairs.complete(T1, T2, column, cluster=cluster))
     with pytest.raises(jb.InputError, match="whose values identify"):
         fit.save(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [
+        (
+            "I(day > '2021-02-01')",
+            {"day": (np.datetime64("2021-01-01") + np.arange(120)).astype(str)},
+        ),
+        ("age", {"age": np.linspace(20, 70, 120).astype(object)}),
+        ("log_ID", {"log_ID": np.linspace(0, 1, 120)}),
+    ],
+)
+def test_dates_and_measurements_are_no_identifiers(formula, column, tmp_path):
+    model = jb.model("independent", "exponential", formula=formula)
+    (fit := jb.fit(model, jb.Pairs.complete(T1, T2, column))).save(tmp_path / "fit.json")
+    assert jb.load_fit(tmp_path / "fit.json").params == fit.params
 
 
 @pytest.mark.parametrize("content", ["t1,t2\n1,2\n", '{"format": "jaxbiv-study"}', "{}"])

@@ -344,3 +344,11 @@ def test_a_result_keeps_its_folder_when_the_working_one_changes(tmp_path, monkey
     monkeypatch.chdir(tmp_path.parent)
     for result in results:
         assert_frame_equal(result.replicates(), made.replicates())
+
+
+def test_a_stored_factor_keeps_its_order(tmp_path):
+    grade = pd.Categorical(["low", "mid", "high"] * 10, ["low", "mid", "high"], ordered=True)
+    model = jb.model("independent", "exponential", formula="I(grade > 'low')", shared=True)
+    truth = RATES | {"b[I(grade > 'low')]": 0.5}
+    result = with_table(tmp_path, model=model, truth=truth, covariates={"grade": grade})
+    assert np.array_equal(jb.load_study(tmp_path).sample(0, 1).bounds, result.sample(0, 1).bounds)
