@@ -184,7 +184,7 @@ def test_those_cases_hold_every_primitive_that_has_a_rule():
     }
     listed = {*primitives.ELEMENTWISE, *primitives.OTHERS, *interpreter._CONTROL}
     # Only later releases of JAX have these.
-    assert listed - tested <= {"log2", "one_minus_square", "stack", "unstack"}
+    assert listed - tested <= {"log2", "one_minus_square"}
 
 
 @pytest.mark.parametrize(
