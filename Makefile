@@ -18,10 +18,9 @@ test: $(VENV)/dev
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 # Compiling for a GPU needs the CUDA toolkit's ptxas, and those tests are skipped without it.
-# Lowering for CUDA takes no compiler settings, so `make test` has done all of that.
 test-all: $(VENV)/dev $(if $(shell command -v ptxas),cuda)
 	$(BIN)/python $(PYTEST) -m slow --ignore tests/test_families.py $(ARGS)
-	$(BIN)/python $(PYTEST) --thorough tests/test_families.py -k "not lowers_for_cuda" $(ARGS)
+	$(BIN)/python $(PYTEST) --thorough tests/test_families.py $(ARGS)
 
 test-newest test-lowest: test-%: .venv-%/test
 	.venv-$*/bin/python $(PYTEST) -m "not slow" $(LIBRARY_TESTS) $(ARGS)

@@ -20,10 +20,23 @@ from tests.families import IDS, ROWS
 from tests.support import assert_rate, covered, scaled
 
 N, FEW, MANY = 400, 8, 256
-every_family = pytest.mark.parametrize(
-    "i",
-    [pytest.param(i, id=name, marks=pytest.mark.xdist_group(name)) for i, name in enumerate(IDS)],
-)
+#: Rows with intervals, a threshold, a singular line and a cure. `make test` gives them every check.
+QUICK = [
+    row.model.law.name in ("independent", "hougaard", "marshall_olkin", "clayton") for row in ROWS
+]
+
+
+def families(quick):
+    marks = (
+        [pytest.mark.xdist_group(name)] + [pytest.mark.slow] * (not quick[i])
+        for i, name in enumerate(IDS)
+    )
+    return pytest.mark.parametrize(
+        "i", [pytest.param(i, id=IDS[i], marks=own) for i, own in enumerate(marks)]
+    )
+
+
+every_family, few_quickly = families([True] * len(ROWS)), families(QUICK)
 
 
 @cache
@@ -69,7 +82,7 @@ def test_the_truth_is_recovered_with_nominal_coverage(i):
         )
 
 
-@every_family
+@few_quickly
 def test_derivatives_match_finite_differences(i, fits):
     """The solver's score is zero, and its covariance inverts the curvature of `loglik`."""
     model, k = (
@@ -91,7 +104,7 @@ def test_derivatives_match_finite_differences(i, fits):
     assert_allclose((across + back - up - down) / (4 * step**2), np.eye(size), atol=2e-3)
 
 
-@every_family
+@few_quickly
 def test_a_batch_equals_a_loop(i, fits):
     for k in (3, len(fits.loglik) - 1):
         alone = jb.fit_batch(fits.model, fits.data.replicate(slice(k, k + 1)))
@@ -132,10 +145,8 @@ def other_scheme(i):
 
 
 def ways_of_censoring(i):
-    """`make test` compiles a few rows: with intervals, a threshold, a singular line and a cure."""
     row, slow = ROWS[i], pytest.mark.slow
-    is_quick = row.model.law.name in ("independent", "hougaard", "marshall_olkin", "clayton")
-    yield pytest.param(row, row.censoring, id=IDS[i], marks=() if is_quick else slow)
+    yield pytest.param(row, row.censoring, id=IDS[i], marks=() if QUICK[i] else slow)
     yield pytest.param(row, other_scheme(i), id=f"{IDS[i]}-other", marks=slow)
 
 
@@ -159,7 +170,7 @@ def test_interpreted_and_compiled_fits_agree(row, scheme, monkeypatch):
         assert np.array_equal(ours.on_bound[name], theirs.on_bound[name])
 
 
-@every_family
+@few_quickly
 def test_a_block_of_a_study_lowers_for_cuda_with_no_callback(i):
     model, truth, censoring, _ = ROWS[i]
     source, wide, design = (

@@ -71,6 +71,7 @@ def test_intervals_cover(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theta", "coverage"), [(0.0, 0.975), (0.2, 0.95), (0.5, 0.95)])
 def test_default_intervals_cover_on_and_near_a_bound(theta, coverage):
     """On the bound, only one end can miss."""
@@ -112,6 +113,7 @@ def test_a_summary_shows_the_error_of_its_own_method(clayton):
     assert dict(drawn["stderr"]) == pytest.approx(clayton.bootstrap(20, seed=1).stderr)
 
 
+@pytest.mark.slow
 def test_profile_intervals_hold_when_the_truth_is_on_the_bound():
     """Only one end can miss, so two-sided intervals cover 97.5% of the time."""
     truth = RATES | {"theta": 0.0}

@@ -135,7 +135,7 @@ def test_identifiers_are_known_when_repeated_or_held_as_numbers(formula, column,
     [
         (
             "I(day > '2021-02-01')",
-            {"day": (np.datetime64("2021-01-01") + np.arange(120)).astype(str)},
+            {"day": np.arange("2021-01-01", "2021-05-01", dtype="M8[D]").astype(str)},
         ),
         ("age", {"age": np.linspace(20, 70, 120).astype(object)}),
         ("log_ID", {"log_ID": np.linspace(0, 1, 120)}),

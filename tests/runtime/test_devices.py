@@ -33,6 +33,7 @@ def fits():
     return data, jb.fit_batch(MODEL, data)
 
 
+@pytest.mark.slow
 def test_wide_lanes_that_refill_give_the_same_results_and_waste_less(fits, wide, monkeypatch):
     data, expected = fits
     all_at_once = turns.useful_share(MODEL, data)
@@ -52,6 +53,7 @@ def test_batches_and_blocks_are_sized_by_the_compiler_s_figure(fits, wide):
     assert study.block(study.cells[0]) == chunk
 
 
+@pytest.mark.slow
 def test_a_study_larger_than_memory_is_cut_up_and_gives_the_same_results(request, monkeypatch):
     expected = jb.study(MODEL, TRUTH, 16, SCHEME, 300)
     request.getfixturevalue("wide")
