@@ -6,7 +6,7 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -27,8 +27,6 @@ from jaxbiv.simulation.risks import from_settings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DPI = 200
 
 
 def _finite(value: object) -> object:
@@ -143,7 +141,7 @@ def fit(
     if save:
         storage.check_target(save, force)
     if plot:
-        _check_plot(plot, force, _is_of_our_size)
+        outputs.check_plot(plot, force, outputs.is_of_our_size)
     groups = [_listed([group]) for group in equal or ()]
     model = _model(
         **settings,
@@ -176,7 +174,7 @@ def fit(
         )
     if plot and found.converged:
         image = _image(found, level, plot)
-        _check_plot(plot, force, lambda old: old == image)
+        outputs.check_plot(plot, force, lambda old: old == image)
     if save:
         try:
             found.save(save, identifiers=identifiers, force=force)
@@ -190,30 +188,12 @@ def fit(
     return found.converged
 
 
-def _is_of_our_size(image: bytes) -> bool:
-    from jaxbiv.plots.style import SIZE
-
-    width, height = (round(_DPI * inches).to_bytes(4) for inches in SIZE)
-    return image.startswith(b"IHDR" + width + height, 12)
-
-
-def _check_plot(path: Path, force: bool, is_the_same: Callable[[bytes], bool]) -> None:
-    """A plot replaces a marked one, or an unmarked PNG of the very same picture."""
-    format = outputs.image_format(path)
-
-    def is_plot(stream: BinaryIO) -> bool:
-        old = stream.read()
-        return outputs.is_plot(old, format) or is_the_same(old)
-
-    check_replaceable(path, "a plot as `jaxbiv fit` left it", is_plot, force)
-
-
 def _image(found: Any, level: float, path: Path) -> bytes:
     drawn, image = jb.plots.figure(), io.BytesIO()
     curves = jb.plots.incidence if found.data.risks else jb.plots.survival
     try:
         curves(found, level=level, ax=drawn.subplots())
-        drawn.savefig(image, format=outputs.image_format(path), dpi=_DPI)
+        drawn.savefig(image, format=outputs.image_format(path), dpi=outputs.DPI)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     return image.getvalue()
@@ -289,7 +269,7 @@ def simulate(
 
     outputs.check_places({"--out": out})
     if out:
-        _check_sample(out, force, is_of_this_size)
+        outputs.check_sample(out, force, is_of_this_size)
     scheme = _scheme(censoring, fraction, risks)
     data = jb.simulate(
         seed, _model(**settings), _assignments("truth", truth), n, replicates, scheme
@@ -297,22 +277,10 @@ def simulate(
     table = data.to_frame()
     content = json.dumps(_finite(table.to_dict("list"))).encode() if as_json else export.csv(table)
     if out:
-        _check_sample(out, force, lambda stream: stream.read() == content)
+        outputs.check_sample(out, force, lambda stream: stream.read() == content)
         write_atomically(out, content if is_stream(out) else outputs.marked_sample(content))
     else:
         sys.stdout.write(content.decode())
-
-
-def _check_sample(path: Path, force: bool, is_the_same: Callable[[BinaryIO], bool]) -> None:
-    """A sample replaces a marked one, or its own unmarked copy, such as `simulate > FILE` gives."""
-
-    def is_sample(stream: BinaryIO) -> bool:
-        if outputs.is_sample(stream):
-            return True
-        stream.seek(0)
-        return is_the_same(stream)
-
-    check_replaceable(path, "a sample as `jaxbiv simulate` left it", is_sample, force)
 
 
 def _show_study(result: "jb.StudyResult", as_json: bool) -> None:
@@ -419,21 +387,13 @@ def sample_size(
     )
 
 
-def _files_of_study(folder: Path) -> Iterator[Path]:
-    from jaxbiv.studies import store
-
-    yield from (folder / name for name in (store.MANIFEST, store.SUMMARY, store.TESTS))
-    for root in store.roots(folder):
-        yield from (root / store.BLOCKS).rglob("*")
-
-
 def report(folder: Path, out: Path | None, latex: Path | None, force: bool, as_json: bool) -> None:
     from jaxbiv.plots.report import check_target, page
 
     # Drawing sets off many collections, and each would walk all that JAX and Matplotlib imported.
     gc.freeze()
     result, target = jb.load_study(folder), out or folder / "report.html"
-    outputs.check_places({"--out": target, "--latex": latex}, _files_of_study(folder))
+    outputs.check_places({"--out": target, "--latex": latex}, outputs.files_of_study(folder))
     if latex:
         check_replaceable(latex, "a study's LaTeX table", outputs.is_summary_table, force)
     check_target(target, result, force)

@@ -5,14 +5,16 @@ import gzip
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import combinations
 from pathlib import Path
 from typing import BinaryIO
 
 from jaxbiv.errors import InputError, look_up
-from jaxbiv.files import is_stream
+from jaxbiv.files import check_replaceable, is_stream
 
+#: A plot's dots per inch.
+DPI = 200
 _DECIMAL = re.compile(rb"(\d\.\d+)(?:e([+-]\d+))?")
 _MARKED_NUMBERS = 16
 _FIRST_COLUMN = re.compile(rb'(\{")?(replicate|t1|lower1)[,"]')
@@ -133,3 +135,41 @@ def is_summary_table(stream: BinaryIO) -> bool:
     """Whether this is a study's LaTeX table, with nothing before or after it."""
     head = stream.read(_HEAD)
     return head.startswith(rb"\begin") and bool(_SUMMARY_TABLE.fullmatch(head + stream.read()))
+
+
+def is_of_our_size(image: bytes) -> bool:
+    from jaxbiv.plots.style import SIZE
+
+    width, height = (round(DPI * inches).to_bytes(4) for inches in SIZE)
+    return image.startswith(b"IHDR" + width + height, 12)
+
+
+def check_plot(path: Path, force: bool, is_the_same: Callable[[bytes], bool]) -> None:
+    """A plot replaces a marked one, or an unmarked PNG of the very same picture."""
+    format = image_format(path)
+
+    def is_earlier(stream: BinaryIO) -> bool:
+        old = stream.read()
+        return is_plot(old, format) or is_the_same(old)
+
+    check_replaceable(path, "a plot as `jaxbiv fit` left it", is_earlier, force)
+
+
+def check_sample(path: Path, force: bool, is_the_same: Callable[[BinaryIO], bool]) -> None:
+    """A sample replaces a marked one, or its own unmarked copy, such as `simulate > FILE` gives."""
+
+    def is_earlier(stream: BinaryIO) -> bool:
+        if is_sample(stream):
+            return True
+        stream.seek(0)
+        return is_the_same(stream)
+
+    check_replaceable(path, "a sample as `jaxbiv simulate` left it", is_earlier, force)
+
+
+def files_of_study(folder: Path) -> Iterator[Path]:
+    from jaxbiv.studies import store
+
+    yield from (folder / name for name in (store.MANIFEST, store.SUMMARY, store.TESTS))
+    for root in store.roots(folder):
+        yield from (root / store.BLOCKS).rglob("*")
