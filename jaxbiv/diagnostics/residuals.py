@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbiv.data.construction import ALL_KINDS
 from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
-from jaxbiv.errors import InputError, check_flag
+from jaxbiv.errors import InputError
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.follow_up import way
 from jaxbiv.inference.product_limit import observed
@@ -77,9 +77,7 @@ def of_side(record: Record, k: int, given_partner: bool, sign: int | None) -> Re
 def table(record: Record, given_partner: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    if check_flag("given_partner", given_partner) and record.model.law.on_line(
-        np.zeros(()), np.zeros(())
-    ):
+    if given_partner and record.model.law.on_line(np.zeros(()), np.zeros(())):
         raise InputError(
             f"Under {record.model.law.name}, a time given its partner's has a point mass, so its "
             "residuals are not exponential. Use given_partner=False, or fit.goodness_of_fit()."

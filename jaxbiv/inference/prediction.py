@@ -214,11 +214,7 @@ def check_quantity(name: object, arguments: Mapping[str, Real]) -> Quantity:
 def _targets(model: Model, name: str, k: tuple[int, ...], given_partner: bool) -> set[str]:
     """The targets of the formulas that can change a quantity."""
     if QUANTITIES[name].of_law:
-        return {
-            own.target
-            for own in model.acting
-            if replace(model, predictors=(own,)).dependence_varies
-        }
+        return {own.target for own in model.acting if own in model.on_dependence}
     is_copula = not isinstance(model.law, Frailty | SharedClock)
     if is_copula and QUANTITIES[name].takes and not given_partner:
         return {SIDES[k[0]], *model.side_names(k[0]).values()}

@@ -439,7 +439,7 @@ def _dependence(model: Structure, params: Params, covariates: AtCovariates) -> t
         kept = tuple(
             own
             for own in model.predictors
-            if replace(model, predictors=(own,)).dependence_varies
+            if own in model.on_dependence
             or (given and given.issuperset(parse(own.formula).variables))
         )
 

@@ -98,16 +98,26 @@ class Structure(Form):
         return any(predictor.on_a_side for predictor in self.predictors)
 
     @property
-    def dependence_varies(self) -> bool:
-        """Whether covariates change the rank correlations."""
+    def on_dependence(self) -> tuple[Predictor, ...]:
+        """The predictors that change the rank correlations, or may once the model has met data."""
         names = {parameter.name for parameter in self.law.parameters}
         if self.law.line_slope != 1:
             names |= set(self.side_names(0).values())
-        return self.varies(names)
+        return self._acting_on(names)
+
+    @property
+    def dependence_varies(self) -> bool:
+        """Whether covariates change the rank correlations."""
+        return bool(self.on_dependence)
+
+    def _acting_on(self, names: Collection[object]) -> tuple[Predictor, ...]:
+        return tuple(
+            p for p in self.predictors if p.target in names and (p.columns or not p.design)
+        )
 
     def varies(self, names: Collection[object]) -> bool:
         """Whether covariates act on any of these parameters, or may once the model has met data."""
-        return any(p.target in names for p in self.predictors if p.columns or not p.design)
+        return bool(self._acting_on(names))
 
     @cached_property
     def roles(self) -> dict[str, Role]:
