@@ -147,3 +147,10 @@ def test_one_entry_column_in_a_wide_table_is_not_passed_over(read):
     content = "t1,event1,t2,event2,Entry\n1,1,2,1,0.5\n2,1,3,1,1.5\n4,1,3,0,2.5\n"
     for data in (read(content), read(content, entry="entry")):
         assert list(data.entry1) == list(data.entry2) == [0.5, 1.5, 2.5]
+
+
+def test_a_warning_points_at_the_caller(tmp_path):
+    (path := tmp_path / "pairs.csv").write_text(with_x("41", "5o", "63"))
+    with pytest.warns(jb.FitWarning) as caught:
+        jb.read_pairs(path)
+    assert caught[0].filename == __file__
