@@ -1,11 +1,13 @@
 """Covariates as JSON can hold them, for saved fits and study folders."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from jaxbiv.data.covariates import Covariates, Side
-from jaxbiv.designs.variables import as_level
+from jaxbiv.designs.layout import Layout
+from jaxbiv.designs.variables import Variable, as_level
 from jaxbiv.errors import InputError
 from jaxbiv.reading.labels import composed
 
@@ -23,6 +25,24 @@ def _stored(values: Side) -> dict[str, list[Any]]:
 
 def stored_covariates(covariates: Covariates) -> dict[str, Any]:
     return {name: [_stored(side) for side in own] for name, own in covariates.columns.items()}
+
+
+def date_types(covariates: Covariates) -> list[dict[str, Any]]:
+    """The types of the dates and durations, which are stored as text."""
+    variables = (Variable.of(n, c, Layout.of({n: c})) for n, c in covariates.columns.items())
+    return [asdict(variable) for variable in variables if variable.kind in ("date", "duration")]
+
+
+def with_dates(covariates: Covariates, types: list[dict[str, Any]]) -> Covariates:
+    """Restored covariates, with the text of each of their `date_types` read again."""
+    columns = dict(covariates)
+    for variable in (Variable(**stored) for stored in types):
+        sides = [
+            variable.converted((side,), Layout(1, side.shape))
+            for side in covariates.columns[variable.name]
+        ]
+        columns[variable.name] = tuple(sides) if len(sides) == 2 else sides[0]
+    return Covariates.of(columns)
 
 
 def all_composed(stored: Any) -> Any:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.designs.stored import date_types
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.estimation.batch import as_batch
 from jaxbiv.estimation.footprint import fitted_at_once
@@ -188,14 +189,15 @@ class Study:
             | ({} if self.counts is None else {"replicates": self.count(cell)})
             for cell in self.cells
         ]
-        covariates = self.covariates
+        covariates, extras = self.covariates, {}
         if isinstance(covariates, Covariates):
             read = covariates.select(columns_read(covariates, design, cells))
             covariates = Covariates.from_columns(read)
+            extras = {"dates": dates} if (dates := date_types(covariates)) else {}
         design["covariates"] = described(covariates)
         share = {"shard": list(self.shard)} if self.shard else {}
         most = max(map(self.count, self.cells))
-        return manifest.new(design=design, replicates=most, cells=cells, **share)
+        return manifest.new(design=design, replicates=most, cells=cells, **share, **extras)
 
     @cached_property
     def _layout(self) -> tuple[tuple[int, ...], float]:

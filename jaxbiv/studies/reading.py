@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.designs.stored import restored_covariates
+from jaxbiv.designs.stored import restored_covariates, with_dates
 from jaxbiv.errors import InputError, check_count, listing, warn
 from jaxbiv.laws import Law
 from jaxbiv.models.own import refresh
@@ -256,7 +256,9 @@ class StoredStudy(Public):
             )
         # A formula may compare a factor's levels, and no other is changed by their being ordered.
         covariates = stored and (
-            restored_covariates(stored["fixed"], ordered=True)
+            with_dates(
+                restored_covariates(stored["fixed"], ordered=True), self._manifest.get("dates", [])
+            )
             if is_table(stored)
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )

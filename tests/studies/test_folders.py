@@ -352,3 +352,25 @@ def test_a_stored_factor_keeps_its_order(tmp_path):
     truth = RATES | {"b[I(grade > 'low')]": 0.5}
     result = with_table(tmp_path, model=model, truth=truth, covariates={"grade": grade})
     assert np.array_equal(jb.load_study(tmp_path).sample(0, 1).bounds, result.sample(0, 1).bounds)
+
+
+DAYS = pd.date_range("2020-01-07", periods=30, freq="9D")
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I(z > '2020-03-01')", DAYS),
+        ("I(z == '2020-03-01')", DAYS),
+        ("I(z > '2020-03-01')", DAYS.tz_localize("Europe/Paris")),
+        ("I(z > '90 days')", DAYS - DAYS[0]),
+    ],
+)
+def test_stored_dates_are_dates_again(tmp_path, term, column):
+    """One date is 1 March at midnight, which as text would come after '2020-03-01'."""
+    model = jb.model("independent", "exponential", formula=term, shared=True)
+    truth, table = RATES | {f"b[{term}]": 0.5}, pd.DataFrame({"z": column})
+    result = with_table(tmp_path, model=model, truth=truth, covariates=table)
+    rebuilt = jb.load_study(tmp_path).sample(0, 1)
+    assert np.array_equal(rebuilt.bounds, result.sample(0, 1).bounds)
+    assert list(pd.Series(rebuilt.covariates["z"])) == list(column)
