@@ -73,6 +73,22 @@ class Record:
             return self
         return replace(self, arrays=self.arrays.with_cov(self.curvature.sandwich))
 
+    @cached_property
+    def is_sandwich(self) -> np.ndarray:
+        """For each replicate, whether its covariance is a sandwich or a jackknife.
+
+        That is so for clusters and for weights that are not counts. No profile or plain likelihood
+        ratio then applies.
+        """
+        data = self.data
+        fractions = data.weights is not None and (np.asarray(data.weights) % 1 != 0).any(axis=-1)
+        return np.broadcast_to(fractions | (data.cluster is not None), len(self.arrays.status))
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        """Student's degrees of freedom, laid out as `values`; inf where the normal holds."""
+        return np.broadcast_to(np.inf, self.arrays.last.shape)
+
     @property
     def single(self) -> bool:
         return len(self.data.shape) == 1

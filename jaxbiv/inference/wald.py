@@ -9,7 +9,7 @@ from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
 from jaxbiv.estimation.record import Record
 from jaxbiv.models.model import Model
-from jaxbiv.parameters import Parameter
+from jaxbiv.parameters import Parameter, Real
 
 WALD_METHODS = ("auto", "wald", "transformed")
 SIDES = ("both", "lower", "upper")
@@ -26,8 +26,17 @@ def normal_cutoff(tail: float) -> float:
     return -NormalDist().inv_cdf(tail)
 
 
+def cutoff(tail: float, df: Real) -> Real:
+    """The value that Student's t exceeds with the chance `tail`. At inf it is the normal's."""
+    if not np.isfinite(df).any():
+        return np.full(np.shape(df), normal_cutoff(tail))[()]
+    from scipy.special import stdtrit
+
+    return np.where(np.isfinite(df), -stdtrit(df, tail), normal_cutoff(tail))[()]
+
+
 def wald_limits(
-    parameter: Parameter, estimate: np.ndarray, stderr: np.ndarray, cutoff: float, method: str
+    parameter: Parameter, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Limits on the natural scale for "wald", and otherwise on the link scale."""
     plain = [estimate + sign * cutoff * stderr for sign in (-1, 1)]
@@ -46,7 +55,7 @@ def can_reach_a_bound(model: Model, name: str) -> bool:
 
 
 def _cut_at_the_bound(
-    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: float
+    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real
 ) -> np.ndarray:
     """Wald's limits on a scale that goes smoothly through the bound, cut there (Andrews 1999).
 
@@ -80,18 +89,19 @@ def parameter_limits(
     record: Record, method: str, tail: float, names: Sequence[str], stderr: np.ndarray
 ) -> np.ndarray:
     """Limits of free parameters, as (2, replicates, names). `stderr` is laid out as the values."""
-    model, cutoff = record.model, normal_cutoff(tail)
+    model = record.model
     found = np.empty((2, len(record.values), len(names)))
     for place, name in enumerate(names):
         i = model.free.index(name)
+        reach = cutoff(tail, record.df[:, i])
         own = record.values[:, i], np.where(record.solution.converged, stderr[:, i], np.nan)
         if method == "auto" and can_reach_a_bound(model, name):
-            found[:, :, place] = _cut_at_the_bound(model, name, *own, cutoff)
+            found[:, :, place] = _cut_at_the_bound(model, name, *own, reach)
         else:
-            found[:, :, place] = wald_limits(model.parameters[name], *own, cutoff, method)
+            found[:, :, place] = wald_limits(model.parameters[name], *own, reach, method)
         if method == "auto" and name in (*model.curve_names(0), *model.curve_names(1)):
             # A spline's first slope can lie at 0, where its log has no error worth the name.
-            plain = wald_limits(model.parameters[name], *own, cutoff, "wald")
+            plain = wald_limits(model.parameters[name], *own, reach, "wald")
             cut = np.maximum(plain, model.parameters[name].lower)
             found[:, :, place] = np.where(record.arrays.on_bound[:, i], cut, found[:, :, place])
     return found
