@@ -11,21 +11,21 @@ from jaxbiv.data.covariates import Covariates
 _FEWEST_PAIRS = 10
 # A few units may be listed twice.
 _DISTINCT_SHARE = 0.8
-# The words of a header, as in patient_id, PatientID or famId2.
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-# Ordinary words that end as patid and caseid do.
-_NO_ID = re.compile(r".*(acid|lipid|fluid|liquid|solid|oid|paid|morbid|humid|grid|hybrid|covid)")
-_UNIT = re.compile(
-    r"(pat|patient|subj|subject|participant|person|case|record|serial|chart|nhs)"
-    r"(no|nr|num|number|code|key)?|mrn|ssn"
-)
+# Under a header such as id, each may be listed for a few pairs, as a family is.
+_DISTINCT_SHARE_OF_IDS = 0.25
+# The words of a header, as in patient_id or PatientID. ID50 is one word.
+_WORD = re.compile(r"(?:[A-Z]?[a-z]+|[A-Z]+s?(?![a-z]))(?:\d\d+)?")
+_UNIT = "pat|patient|u?subj|subject|participant|person|case|record|serial|chart|nhs"
+_OWNER = f"{_UNIT}|pt|study|hosp|hospital|fam|family|hh|pair|twin|unit|sample"
+_NUMBER = "no|nr|num|number|code|key"
+_ID_WORD = re.compile(f"({_OWNER}|[peiuf])?ids?|id({_OWNER}|{_NUMBER})|identifier|mrn|ssn|seqn")
+_ID_HEADER = re.compile(f"{_UNIT}|({_OWNER})({_NUMBER})")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def _is_id_header(header: str) -> bool:
     words = [word.lower() for word in _WORD.findall(header)]
-    ends_in_id = any(word.endswith("id") and not _NO_ID.fullmatch(word) for word in words[-1:])
-    return ends_in_id or bool({"id", "mrn"} & {*words}) or bool(_UNIT.fullmatch("".join(words)))
+    return any(map(_ID_WORD.fullmatch, words)) or bool(_ID_HEADER.fullmatch("".join(words)))
 
 
 def _could_name(header: str, value: object) -> bool:
@@ -39,11 +39,10 @@ def identifier_in(covariates: Covariates, clusters: list[object] | None = None) 
     """The name of the first such covariate. `clusters` has the label of each pair's cluster."""
     labels = None if clusters is None else list(map(str, clusters))
     for name, column in covariates.columns.items():
+        share = _DISTINCT_SHARE_OF_IDS if _is_id_header(name) else _DISTINCT_SHARE
         for values in map(np.ravel, column):
             distinct = pd.unique(values).tolist()
-            are_many = len(values) >= _FEWEST_PAIRS and len(distinct) >= _DISTINCT_SHARE * len(
-                values
-            )
+            are_many = len(distinct) >= share * len(values) and len(values) >= _FEWEST_PAIRS
             if are_many and sum(_could_name(name, v) for v in distinct) > len(distinct) / 2:
                 return name
             if labels and list(map(str, values.tolist())) == labels:

@@ -1,5 +1,6 @@
 """Covariates as JSON can hold them, for saved fits and study folders."""
 
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +11,12 @@ from jaxbiv.designs.layout import Layout
 from jaxbiv.designs.variables import Variable, as_level
 from jaxbiv.errors import InputError
 from jaxbiv.reading.labels import composed
+
+# How pandas prints a date with no time zone, and a duration.
+_PRINTED = {
+    "date": re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+"),
+    "duration": re.compile(r"-?\d+ days \+?\d\d:\d\d:[\d.]+"),
+}
 
 
 def _stored(values: Side) -> dict[str, list[Any]]:
@@ -31,6 +38,17 @@ def date_types(covariates: Covariates) -> list[dict[str, Any]]:
     """The types of the dates and durations, which are stored as text."""
     variables = (Variable.of(n, c, Layout.of({n: c})) for n, c in covariates.columns.items())
     return [asdict(variable) for variable in variables if variable.kind in ("date", "duration")]
+
+
+def evident_date_types(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    """As `date_types`, for stored columns whose types were not recorded."""
+    return [
+        {"name": name, "kind": kind}
+        for name, sides in columns.items()
+        for kind, form in _PRINTED.items()
+        if all("levels" not in side for side in sides)
+        and all(form.fullmatch(str(value)) for side in sides for value in side["values"])
+    ]
 
 
 def with_dates(covariates: Covariates, types: list[dict[str, Any]]) -> Covariates:

@@ -40,7 +40,8 @@ def check_anonymous(covariates: object, design: Mapping[str, Any]) -> None:
         if name := identifier_in(stored):
             raise InputError(
                 f"A formula reads {name!r}, whose values identify the pairs, so the study's folder "
-                "would hold them. Work that term out first, as a column of the table."
+                "would hold them. Work that term out first, as a column of the table. If they are "
+                "measurements, give the column a name that does not suggest an id."
             )
 
 

@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxbiv.data.covariates import Covariates
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.designs.stored import restored_covariates, with_dates
+from jaxbiv.designs.stored import evident_date_types, restored_covariates, with_dates
 from jaxbiv.errors import InputError, check_count, listing, warn
 from jaxbiv.laws import Law
 from jaxbiv.models.own import refresh
@@ -242,6 +243,12 @@ class StoredStudy(Public):
     def _number(self, cell: int) -> int:
         return check_count("cell", cell, 0, len(self._manifest["cells"]) - 1)
 
+    def _table(self, columns: dict[str, Any]) -> Covariates:
+        # A formula may compare a factor's levels, and no other is changed by their being ordered.
+        table, recorded = restored_covariates(columns, ordered=True), self._manifest["version"] > 2
+        dates = self._manifest.get("dates", []) if recorded else evident_date_types(columns)
+        return with_dates(table, dates)
+
     def _source(self, cell: int, released: bool) -> Source:
         if self._truths is not None:
             source = self._truths[cell].source()
@@ -254,11 +261,8 @@ class StoredStudy(Public):
             raise InputError(
                 "The covariates came from your own function: call study again, and use its result."
             )
-        # A formula may compare a factor's levels, and no other is changed by their being ordered.
         covariates = stored and (
-            with_dates(
-                restored_covariates(stored["fixed"], ordered=True), self._manifest.get("dates", [])
-            )
+            self._table(stored["fixed"])
             if is_table(stored)
             else RandomCovariates(tuple(map(tuple, stored["random"])))
         )

@@ -122,8 +122,17 @@ def test_a_formula_that_reads_identifiers_is_saved_only_when_asked(cluster, tmp_
         ("I(patient_id > 60)", {"patient_id": np.arange(120)}, None),
         *(
             (f"I({header} > 60)", {header: np.arange(120)}, None)
-            for header in ("PatientID", "patientId", "patid", "id_patient", "Subject", "case_no")
+            for header in (
+                "PatientID",
+                "patientId",
+                "patid",
+                "id_patient",
+                "Subject",
+                "case_no",
+                "IDNO",
+            )
         ),
+        ("I(famid > 6)", {"famid": np.arange(120) // 3}, None),
         ("site", {"site": np.arange(120) // 2}, (np.arange(120) // 2).astype(str)),
     ],
 )
@@ -142,7 +151,10 @@ def test_identifiers_are_known_when_repeated_or_held_as_numbers(formula, column,
             {"day": np.arange("2021-01-01", "2021-05-01", dtype="M8[D]").astype(str)},
         ),
         ("age", {"age": np.linspace(20, 70, 120).astype(object)}),
-        *((header, {header: np.arange(120)}) for header in ("lipid", "UricAcid", "patient_age")),
+        *(
+            (header, {header: np.arange(120)})
+            for header in ("lipid", "bp_mid", "ID50", "patient_age")
+        ),
         ("log_ID", {"log_ID": np.linspace(0, 1, 120)}),
     ],
 )

@@ -374,3 +374,9 @@ def test_stored_dates_are_dates_again(tmp_path, term, column):
     rebuilt = jb.load_study(tmp_path).sample(0, 1)
     assert np.array_equal(rebuilt.bounds, result.sample(0, 1).bounds)
     assert list(pd.Series(rebuilt.covariates["z"])) == list(column)
+    if getattr(column, "tz", None) is None:
+        # Version 2 recorded no types.
+        stored = json.loads((tmp_path / "study.json").read_text())
+        del stored["dates"]
+        (tmp_path / "study.json").write_text(json.dumps(stored | {"version": 2}))
+        assert np.array_equal(jb.load_study(tmp_path).sample(0, 1).bounds, rebuilt.bounds)
