@@ -122,7 +122,7 @@ def solve_all(
         own = jax.tree.map(lambda a: padded(a[rows], chunk, a.shape[1]), extras)
         counts = np.int64(rows.stop - rows.start), np.int64(max_iterations)
         found = solve(method, plan, *plan.placed((model.bare, *part, own, *counts), device))
-        return found if with_cov else found._replace(cov=np.empty((chunk, 0, 0)))
+        return found if with_cov else found._replace(correlation=np.empty((chunk, 0, 0)))
 
     chunk = 1 if single else fitted_at_once(plan, model, data, matrices, n, replicates)
     return in_chunks(work, replicates, chunk, plan.workers())

@@ -51,7 +51,8 @@ class Arrays(NamedTuple):
     #: Where the solver stopped, which is an estimate only if it converged.
     last: Real
     stderr: Real
-    cov: Real
+    #: Kept apart from the errors, since the variance of a scale of 1e176 is no float.
+    correlation: Real
     on_bound: Real
     loglik: Real
     status: Real
@@ -59,8 +60,31 @@ class Arrays(NamedTuple):
     #: The change in each parameter per unit of its coordinate: its natural size.
     unit: Real = None
 
-    def with_cov(self, cov: np.ndarray) -> Arrays:
-        return self._replace(cov=cov, stderr=np.sqrt(np.einsum("rii->ri", cov)))
+    @property
+    def cov(self) -> Real:
+        """The covariance, to be shown. Arithmetic takes `scaled_cov`, which does not overflow."""
+        return self.scaled_cov(1.0)
+
+    def scaled_cov(self, factors: Real) -> Real:
+        """The covariance of the parameters, each multiplied by its factor."""
+        if not self.correlation.size:
+            return self.correlation
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = self.stderr * factors
+            return self.correlation * errors[..., :, None] * errors[..., None, :]
+
+    def with_cov(self, cov: np.ndarray, sizes: Real = 1.0) -> Arrays:
+        """With `cov` as the covariance of the parameters, each divided by its size."""
+        errors = np.sqrt(np.einsum("rii->ri", cov))
+        return self._replace(stderr=errors * sizes, correlation=correlation_of(cov, errors))
+
+
+def correlation_of(cov: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    """A parameter with no error has zeros. A covariance that left float64's range gives NaN."""
+    divisor = np.where(stderr == 0, 1.0, stderr)
+    found = cov / divisor[:, :, None] / divisor[:, None]
+    on_diagonal = np.eye(stderr.shape[1], dtype=bool) & (stderr > 0)[:, None]
+    return np.where(on_diagonal, 1.0, np.where(np.isinf(found), np.nan, found))
 
 
 class Extras(NamedTuple):
@@ -140,10 +164,10 @@ def _covariance(
     # Rates can be so small that their squares underflow, so each row is scaled first.
     size = jnp.maximum(jnp.max(jnp.abs(jacobian), axis=1), 1e-300)
     scaled = linalg.sandwiched(jacobian / size[:, None], inverse)
-    size = jnp.where(on_bound & ~definite[None], jnp.nan, size)
+    errors = jnp.sqrt(linalg.diagonal(scaled))
     return {
-        "stderr": size * jnp.sqrt(linalg.diagonal(scaled)),
-        "cov": scaled * linalg.outer(size),
+        "stderr": jnp.where(on_bound & ~definite[None], jnp.nan, size * errors),
+        "correlation": scaled / linalg.outer(jnp.where(errors > 0, errors, 1.0)),
         "on_bound": on_bound,
         "unit": jnp.abs(linalg.diagonal(jacobian)),
     }

@@ -4,6 +4,7 @@ The file holds the model's settings and designs, the results and the data, so th
 the fit works after loading. Version 1 has no designs: they are learned again from its data,
 without the weights, as they were then. Version 3 may count its clusters instead of naming them,
 and writes an infinite or missing number among levels, covariates or settings as {"$number": ...}.
+It holds the estimates' correlations, where earlier versions hold their covariance.
 """
 
 import json
@@ -21,7 +22,7 @@ from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
 from jaxbiv.errors import InputError, check_count, check_names, warn
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import Arrays
+from jaxbiv.estimation.solver import Arrays, correlation_of
 from jaxbiv.estimation.status import Status
 from jaxbiv.files import (
     check_format,
@@ -177,8 +178,10 @@ def _record(document: Document, given: Model | None) -> Record:
         )
     seen = data.with_weights(None) if document["version"] == 1 else data
     model, matrices = bind_data(_model(document, given), seen, document["free"])
-    results = document["results"]
-    arrays = Arrays(*(np.array([results[n]], _TYPES.get(n, float)) for n in Arrays._fields))
+    results = {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
+    if "cov" in results:
+        results["correlation"] = correlation_of(results["cov"], results["stderr"])
+    arrays = Arrays(*(results[name] for name in Arrays._fields))
     size = len(model.free)
     if list(model.free) != document["free"] or arrays.cov.shape != (1, size, size):
         raise InputError(f"The fit has the parameters {document['free']}, and not {model.free}.")
