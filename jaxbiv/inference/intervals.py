@@ -9,6 +9,7 @@ from jaxbiv.checks import numbers
 from jaxbiv.errors import check_count, check_names, warn
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference import bootstrap, profile, wald
+from jaxbiv.inference.small_samples import likelihood_cutoff, needs_profile  # noqa: F401
 from jaxbiv.inference.wald import WALD_METHODS, normal_cutoff
 from jaxbiv.parameters import Real
 
