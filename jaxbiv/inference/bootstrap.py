@@ -15,13 +15,15 @@ from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import InputError, check_count, check_level, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
 from jaxbiv.estimation.record import Record, read_only
-from jaxbiv.estimation.solver import Arrays, named
+from jaxbiv.estimation.solver import Arrays
 from jaxbiv.estimation.status import Status
+from jaxbiv.inference.failed_refits import counted_values
 from jaxbiv.inference.follow_up import observed_like
 from jaxbiv.models.binding import Coded
 from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Parameter
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.settings import under_standard_settings
 from jaxbiv.runtime.streams import as_generator, as_key, folded
@@ -51,10 +53,15 @@ class Bootstrap(Tabulated):
 
     _params: dict[str, np.ndarray]
     _status: np.ndarray
+    _ranges: dict[str, Parameter]
 
     @property
     def params(self) -> dict[str, np.ndarray]:
-        """Each parameter's value in each refit. A failed one is NaN, and is never redrawn."""
+        """Each parameter's value in each refit. A refit that fails is never redrawn.
+
+        Where a refit has no maximum, a parameter that runs off has that end of its range, which may
+        be infinite. One that the refit does not determine is NaN.
+        """
         return read_only(self._params)
 
     @property
@@ -64,62 +71,84 @@ class Bootstrap(Tabulated):
 
     @property
     def failed(self) -> int:
-        """How many refits failed."""
+        """How many refits found no maximum."""
         return int(np.count_nonzero(self.status))
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Each parameter's standard deviation over the refits that converged."""
-        return {name: float(np.std(v[self.status == 0], ddof=1)) for name, v in self.params.items()}
+        """Each parameter's standard deviation over the refits in which it is finite."""
+        return {name: float(np.std(v[np.isfinite(v)], ddof=1)) for name, v in self.params.items()}
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The spread of the refits that converged.
+        """The spread of the refits.
 
         Args:
             level: The intervals' level, between 0 and 1.
 
         Returns:
-            By parameter: the `mean`, the `stderr`, and the percentiles `lower` and `upper`.
+            By parameter: the `mean` and the `stderr` of its finite values, and the percentiles
+            `lower` and `upper` of all refits. A value that is NaN counts outside both of those.
         """
         import pandas as pd
 
         check_level(level)
-        mean = pd.DataFrame(self.params)[self.status == 0].mean()
+        mean = pd.Series({name: v[np.isfinite(v)].mean() for name, v in self.params.items()})
         lower, upper = self.percentiles((1 - level) / 2, list(self.params))
         columns = {"mean": mean, "stderr": self.stderr, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, mean.index).rename_axis("parameter")
 
     def percentiles(self, tail: float, names: Sequence[str]) -> np.ndarray:
         """The lower limits, and the upper ones, that leave `tail` of the refits outside each."""
-        return np.nanquantile([self._params[name] for name in names], [tail, 1 - tail], axis=1)
+        given = [(self._params[name], self._ranges[name]) for name in names]
+        lower = [_percentile(values, tail, parameter.lower) for values, parameter in given]
+        upper = [_percentile(values, 1 - tail, parameter.upper) for values, parameter in given]
+        return np.array([lower, upper])
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether most refits converged or ran off, and enough converged to have a spread."""
+        lost = ~np.isin(self._status, (Status.CONVERGED, Status.UNBOUNDED))
+        return bool(2 * lost.sum() < len(lost) and len(lost) - self.failed > 1)
 
     def _parts(self) -> list[Part]:
         title = f"Bootstrap of {len(self.status):,} refits, of which {self.failed:,} failed"
         return [title, self.to_frame().rename(columns={"lower": "2.5%", "upper": "97.5%"})]
 
 
+def _percentile(values: np.ndarray, share: float, unknown: float) -> float:
+    """NumPy's percentile, for values that may be infinite, and with `unknown` in place of NaN."""
+    values = np.where(np.isnan(values), unknown, values)
+    for method in ("lower", "higher"):
+        if np.isinf(neighbour := np.quantile(values, share, method=method)):
+            return float(neighbour)
+    return float(np.quantile(np.nan_to_num(values), share))
+
+
 def mostly_failed(status: np.ndarray) -> bool:
     return 2 * len(status[status != 0]) >= len(status)
 
 
+def _too_many_failures(status: np.ndarray, what: str) -> InputError:
+    failed = status[status != 0]
+    return InputError(
+        f"{len(failed)} of {len(status)} bootstrap {what} failed, so the rest do not show how the "
+        "estimates vary. Use a simpler model, or a method that refits no samples. The commonest "
+        f"cause: {Status(int(np.bincount(failed).argmax())).message}"
+    )
+
+
 def check_failures(status: np.ndarray, what: str = "fits") -> None:
-    """Warn of failed refits, and refuse if half or more failed.
+    """For a statistic that a failed refit lacks: warn of those, and refuse if half or more failed.
 
     It is mostly the extreme samples that fail, so the others are no fair sample of the whole.
     """
-    failed = status[status != 0]
-    if not len(failed):
-        return
-    count = f"{len(failed)} of {len(status)} bootstrap {what} failed"
     if mostly_failed(status):
-        raise InputError(
-            f"{count}, so the rest do not show how the estimates vary. Use a simpler model, or "
-            f"a method that refits no samples. The commonest cause: "
-            f"{Status(int(np.bincount(failed).argmax())).message}"
+        raise _too_many_failures(status, what)
+    if failed := np.count_nonzero(status):
+        warn(
+            f"{failed} of {len(status)} bootstrap {what} failed, and are left out. Those are often "
+            "the extreme ones, so the spread may be wider."
         )
-    warn(
-        f"{count}, and are left out. Those are often the extreme ones, so the spread may be wider."
-    )
 
 
 def check_replicates(replicates: int, n: int) -> int:
@@ -178,6 +207,19 @@ def by_clusters(data: Pairs, matrices: Matrices, replicates: int, seed: int) -> 
 def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
     fits = [solve_all(model, *sample, once=True, with_cov=False) for sample in samples]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
+
+
+def of_samples(record: Record, samples: Iterator[Batch], i: int = 0) -> Bootstrap:
+    """The refits of samples that were drawn for the record's replicate i."""
+    model, values, statuses = record.model, [], []
+    for sample in samples:
+        found = solve_all(model, *sample, once=True, with_cov=False)
+        values.append(counted_values(record, i, sample, found))
+        statuses.append(found.status)
+    status = np.concatenate(statuses)
+    params = model.fill(dict(zip(model.free, np.concatenate(values).T, strict=True)))
+    params = {name: np.full(len(status), value) for name, value in params.items()}
+    return Bootstrap(params, status, model.parameters)
 
 
 def unweighted(record: Record) -> Record:
@@ -252,6 +294,7 @@ def refits(
         samples = by_model(record, replicates, seed)
     else:
         samples = by_scheme(record, replicates, seed, censoring)
-    found = named(record.model, refitted(record.model, samples), np)
-    check_failures(found.status)
-    return Bootstrap(found.params, found.status)
+    found = of_samples(record, samples)
+    if not found.is_informative:
+        raise _too_many_failures(found.status, "fits")
+    return found

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxbiv as jb
+from jaxbiv.runtime.streams import as_generator
 from tests.diagnostics import warp
 from tests.support import assert_rate
 
@@ -44,12 +46,44 @@ def with_events(first, second):
     return jb.fit(PLAIN, data)
 
 
-def test_a_few_failed_refits_are_counted_and_left_out():
-    with pytest.warns(jb.FitWarning, match=r"\d+ of 200 bootstrap fits failed.*spread"):
-        found = with_events(2, 40).bootstrap(200)
-    assert_rate(found.status != 0, (38 / 40) ** 40)
-    assert found.failed == np.isnan(found.params["rate1"]).sum()
-    assert found.stderr["rate1"] == pytest.approx(np.nanstd(found.params["rate1"], ddof=1))
+def resampled_rates(fit, side, rows):
+    """Events over exposure among these rows, in the resamples that the seed 0 gives."""
+    resamples = as_generator(0).integers(40, size=(200, 40))
+    counts = np.array([np.bincount(drawn, minlength=40) for drawn in resamples]) * rows
+    lower, upper = fit.data.side(side)
+    with np.errstate(invalid="ignore"):
+        return counts @ (lower == upper) / (counts @ lower)
+
+
+def test_a_side_with_no_events_has_a_rate_of_zero_and_its_partner_keeps_its_own():
+    fit = with_events(2, 40)
+    found = fit.bootstrap(200)
+    assert_rate(found.status == jb.Status.NO_EVENTS, (38 / 40) ** 40)
+    for side in (1, 2):
+        rates = resampled_rates(fit, side, 1)
+        assert_allclose(found.params[f"rate{side}"], rates, rtol=1e-5)
+        limits = found.to_frame().loc[f"rate{side}", ["lower", "upper"]]
+        assert_allclose(limits, np.quantile(rates, [0.025, 0.975]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("coding", [0, 1], ids=["reference", "other"])
+@pytest.mark.parametrize("size", [12, 2], ids=["no events", "no pairs"])
+def test_a_group_s_refits_count_at_the_end_that_they_run_to_or_else_at_both(coding, size):
+    t, i = np.arange(1.0, 41), np.arange(40)
+    small = i < size
+    x = 1.0 * (small == coding)
+    data = jb.Pairs.right_censored(t, (i < 2) | ~small, t[::-1], i >= 0, {"x": x}, check=False)
+    fit = jb.fit(jb.model("independent", "exponential", formula=("x", None), effect="ph"), data)
+    found = fit.bootstrap(200)
+    base, other = (resampled_rates(fit, 1, x == value) for value in (0, 1))
+    assert found.failed > 10
+    with np.errstate(divide="ignore"):
+        assert_allclose(found.params["b1[x]"], np.log(other / base), atol=1e-4)
+    assert_allclose(found.params["rate1"], base, rtol=1e-4)
+    assert_allclose(found.params["rate2"], resampled_rates(fit, 2, 1), rtol=1e-4)
+    limits = fit.ratios(method="bootstrap", replicates=200).iloc[0]
+    open_ends = (limits["lower"] == 0, limits["upper"] == np.inf)
+    assert open_ends == (size == 2 or coding == 1, size == 2 or coding == 0)
 
 
 def test_no_result_is_given_where_most_refits_fail():
