@@ -182,12 +182,11 @@ def test_deaths_are_not_lost_to_the_way_that_side_1_is_written_down(colon):
         data = jb.Pairs.semi_competing(t1 * factor, d1, t2, d2)
         assert nonparametric.aalen_johansen(data, 2)["events"].sum() == 38
     eve = np.where(d1 == 0, t1 - 1 / 365.25, t1)
-    with pytest.warns(jb.FitWarning, match="last visit before death"):
-        data = jb.Pairs.semi_competing(eve, d1, t2, d2)
+    data = jb.Pairs.semi_competing(eve, d1, t2, d2)
+    assert nonparametric.aalen_johansen(data, 2)["events"].sum() == 38
     with pytest.raises(jb.InputError, match="does not allow for semi-competing"):
         jb.estimators.two_stage(CLAYTON, data)
-    with pytest.warns(jb.FitWarning, match="last visit before death"):
-        assert jb.Pairs.right_censored(eve, d1, t2, d2).risks == "semi_competing"
+    assert jb.Pairs.right_censored(eve, d1, t2, d2).risks == "semi_competing"
     assert jb.Pairs.right_censored(t1, np.maximum(d1, d2), t2, d2).risks is None
     with pytest.raises(jb.InputError, match="progression-free survival"):
         jb.Pairs.semi_competing(t1, np.maximum(d1, d2), t2, d2)

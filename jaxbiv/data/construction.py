@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxbiv import checks
 from jaxbiv.data import clusters, risks
 from jaxbiv.data.covariates import Covariates, CovariateSource
+from jaxbiv.data.equal_times import are_equal
 from jaxbiv.errors import check_flag
 from jaxbiv.parameters import Real
 from jaxbiv.reading import totals
@@ -154,6 +155,7 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
         entry = checks.numbers("entry", 0.0 if options.entry1 is None else options.entry1)
         if not is_traced(entry) and entry.shape in ((), t.shape, t.shape[-1:]):
             checks.check_times("entry", entry, options.signed)
+            entry = _moved_onto(t, entry)
             checks.check_entry("entry", entry, t, np.where(code == 0, np.inf, t))
     xp = jnp if traced else np
     # An unchecked cause that is none of the three becomes NaN, which the solver reports.
@@ -165,6 +167,15 @@ def by_cause(time: ArrayLike, cause: ArrayLike, options: Options) -> Fields:
 def _ids(times: ArrayLike) -> Fields:
     """A Series labels the pairs. A data frame's index labels the replicates."""
     return {"ids": checks.row_ids(times) if getattr(times, "ndim", 0) == 1 else None}
+
+
+def _moved_onto(times: np.ndarray, entry: np.ndarray) -> np.ndarray:
+    """Entry times, with those that differ from `times` by rounding alone set equal to them."""
+    parted = are_equal(entry, times) & (entry != times)
+    if parted.any():
+        entry = np.where(parted, times, entry)
+        entry.flags.writeable = False
+    return entry
 
 
 def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Options) -> Fields:
@@ -179,17 +190,23 @@ def _checked(first: _Bounds, second: _Bounds, kinds: frozenset[str], options: Op
         xp = jnp if is_traced(values) else np
         extras[name] = xp.broadcast_to(values, shape)
     if options.check and not is_traced(bounds, extras):
+        if "entry1" in extras:
+            extras["entry1"] = _moved_onto(extras["entry2"], extras["entry1"])
+        if kind:
+            bounds = risks.matched(bounds)
+            first = first._replace(lower=bounds[0], upper=bounds[1])
         for side, entry in ((first, "entry1"), (second, "entry2")):
             lower, upper = side.lower, side.upper
             checks.check_bounds(side.lower_name, side.upper_name, lower, upper, options.signed)
             if entry in extras:
                 checks.check_times(entry, extras[entry], options.signed)
+                extras[entry] = _moved_onto(lower, extras[entry])
                 checks.check_entry(entry, extras[entry], lower, upper)
         if "weights" in extras:
             checks.check_weights(extras["weights"])
         names = (first.lower_name, second.lower_name)
         if kind:
-            risks.check(kind, risks.matched(bounds), names, extras)
+            risks.check(kind, bounds, names, extras)
         elif kinds == {"right"} and options.risks is None:
             kind = risks.detected(bounds, names, extras, options.exchangeable)
         bounds = risks.matched(bounds) if kind else bounds

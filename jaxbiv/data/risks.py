@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbiv.checks import RowError, refuse
-from jaxbiv.errors import InputError, listing, warn
+from jaxbiv.data.equal_times import TOLERANCE, are_equal, joined
+from jaxbiv.errors import InputError
 
 #: For each kind of risks, the sides that their partner's event censors.
 CENSORED_SIDES: dict[str | None, tuple[int, ...]] = {
@@ -19,7 +20,8 @@ CENSORED_SIDES: dict[str | None, tuple[int, ...]] = {
 _TELLING, _SLIPS = 3, 0.05
 # A time this near its partner's event may be the last visit before it.
 _NEAR = 0.95
-_ROUNDING = 1e-9
+# Progression may have gone unseen for at most this share of the time until the first events.
+_UNWATCHED = 0.03
 # Independent censoring would put so many times at their partners' events less often than this.
 _CHANCE = 1e-4
 # The most that one exact tie owes to chance, where nine in ten of the events' times are distinct.
@@ -41,7 +43,7 @@ class FirstEvents(NamedTuple):
     def of(cls, bounds: Sequence[np.ndarray]) -> "FirstEvents":
         lower1, upper1, lower2, upper2 = map(np.asarray, bounds)
         time = np.minimum(lower1, lower2)
-        return cls(time, (upper1 == time, upper2 == time))
+        return cls(time, (are_equal(upper1, time), are_equal(upper2, time)))
 
     @property
     def event(self) -> np.ndarray:
@@ -56,7 +58,7 @@ def censored_by_partner(upper: np.ndarray, partner_upper: np.ndarray) -> np.ndar
 def matched(bounds: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """With side 1's time at side 2's, where they differ by rounding alone."""
     t1, upper1, t2, upper2 = bounds
-    same = np.isclose(t1, t2, _ROUNDING, 0)
+    same = are_equal(t1, t2)
     return np.where(same, t2, t1), np.where(same & (upper1 == t1), t2, upper1), t2, upper2
 
 
@@ -104,19 +106,32 @@ def _check_coding(t1: np.ndarray, upper1: np.ndarray, t2: np.ndarray, upper2: np
             "No unit is followed after progression, so these are competing risks. Use "
             "jb.Pairs.competing, or risks='competing'."
         )
-    if (early := hidden & (t1 < t2)).any():
-        rows = listing(np.unique(np.nonzero(early)[-1]).tolist())
-        warn(
-            f"In row {rows} (counting from 0), side 1 is censored before a death with no "
-            "progression. That is taken as an independent end of the search for progression, so "
-            "aalen_johansen and goodness_of_fit do not count that death as a first event. If it "
-            "is just the last visit before death, give side 1 the time of death."
+
+
+def watched_until_death(
+    bounds: Sequence[np.ndarray], entry: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """Side 1's times, where one that is censored before a death has the time of that death.
+
+    Trials censor progression at the last visit, and count the death that follows as the first
+    event. That errs by the progressions that fell between the two, so the gaps must be short.
+    """
+    t1, upper1, t2, upper2 = bounds
+    early = censored_by_partner(upper1, upper2) & (t1 < t2) & (weight > 0)
+    times = np.where(early, t2, t1)
+    if weight @ (times - t1) > _UNWATCHED * (weight @ (times - np.maximum(entry, 0))):
+        cure = (
+            "The data do not say whether those deaths were first events. If no progression "
+            "preceded them, give side 1 the time of death. If the search for progression ended "
+            "for an unrelated reason, censor side 2 at side 1's time. A fit needs neither change."
         )
+        refuse(early, "t1", "is censored long before a death", cure)
+    return times
 
 
 def _ends_at_partner(lower: np.ndarray, upper: np.ndarray, partner_upper: np.ndarray) -> bool:
     """Whether a side is censored at its partner's event more often than chance allows."""
-    beyond = lower > partner_upper * (1 + _ROUNDING)
+    beyond = lower > partner_upper * (1 + TOLERANCE)
     hidden = censored_by_partner(upper, partner_upper) & ~beyond & (lower > 0)
     ended = hidden & (lower >= _NEAR * partner_upper)
     count = np.count_nonzero(ended)
@@ -125,15 +140,15 @@ def _ends_at_partner(lower: np.ndarray, upper: np.ndarray, partner_upper: np.nda
     # Each row's chance is the share of the units at risk just before that leave by then.
     # It is near 1 at the end of a study, and high on a coarse grid.
     event = partner_upper[ended]
-    start, stop = _NEAR * event, event * (1 + _ROUNDING)
+    start, stop = _NEAR * event, event * (1 + TOLERANCE)
     times = np.sort(lower, None)
     before = np.searchsorted(times, start)
     chance = (np.searchsorted(times, stop, "right") - before) / (len(times) - before)
     all_times = np.concatenate([lower[~ended], partner_upper[partner_upper < np.inf]])
-    distinct, repeats = np.unique(all_times, return_counts=True)
+    distinct, repeats = np.unique(joined(all_times), return_counts=True)
     if len(distinct) >= _DISTINCT * len(all_times):
-        alone = repeats[np.searchsorted(distinct, event)] == 1
-        tied = alone & np.isclose(lower[ended], event, _ROUNDING, 0)
+        alone = repeats[np.searchsorted(distinct, event, "right") - 1] == 1
+        tied = alone & are_equal(lower[ended], event)
         chance = np.where(tied, np.minimum(chance, _RARE_TIE), chance)
     return bool(np.log(chance).sum() < np.log(_CHANCE))
 
@@ -158,7 +173,7 @@ def detected(
     first, second = _ends_at_partner(t1, upper1, upper2), _ends_at_partner(t2, upper2, upper1)
     if not (first or second):
         return None
-    one_time = np.allclose(t1, t2, _ROUNDING, 0)
+    one_time = are_equal(t1, t2).all()
     if not (first or one_time):
         raise InputError(
             "Side 2 is censored at its partner's event and not followed beyond it, as under "

@@ -26,7 +26,7 @@ def _of_risks(model: Model, data: Pairs) -> Iterator[str]:
         )
     joining = set(model.law.independence or [p.name for p in model.law.parameters])
     # Under a singular law, ties show the dependence.
-    if data.risks != "competing" or model.law.on_line(np.zeros(()), np.zeros(())) or unseen:
+    if data.risks != "competing" or model.law.is_singular or unseen:
         return
     if joining - model.constants.keys():
         yield (

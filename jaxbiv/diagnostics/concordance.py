@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbiv.data.observation import ONE_WAY, WEIGHTED, assumes, direction
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.diagnostics.nonparametric import checked_weights
+from jaxbiv.diagnostics.nonparametric import checked_weights, with_equal_times
 from jaxbiv.errors import InputError
 from jaxbiv.inference.product_limit import Steps, censoring_curve, observed, shares_censoring
 from jaxbiv.inference.quadrants import sums_below
@@ -83,6 +83,7 @@ def kendall_tau(data: Pairs) -> float:
     Returns:
         The estimate, from -1 to 1.
     """
+    data = with_equal_times(data)
     weight, sign = checked_weights(data), direction(data, 1, 2) or 1
     counted = weight > 0
     t1, d1, t2, d2 = (a[counted] for side in (1, 2) for a in observed(data, side, sign))

@@ -1,6 +1,7 @@
 """A goodness-of-fit test: events against exposure, in cells of the residuals."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from jaxbiv.data.observation import LIKELIHOOD, Feature, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import FirstEvents
+from jaxbiv.diagnostics.incidence import with_first_deaths
 from jaxbiv.diagnostics.residuals import Residuals, joint_of, of_side
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record
@@ -99,7 +101,7 @@ def statistic_for(model: Form, data: Pairs) -> Callable[[Record], np.ndarray]:
 )
 @waiting("Simulating the goodness-of-fit test")
 def goodness_of_fit(record: Record, replicates: int, seed: int) -> TestResult:
-    model, whole = record.model, unweighted(record)
+    model, whole = record.model, unweighted(replace(record, data=with_first_deaths(record.data)))
     check_replicates(replicates, whole.data.n)
     measure = statistic_for(model, whole.data)
     statistic, values, statuses = measure(whole)[0], [], []

@@ -1,5 +1,6 @@
 """Aalen and Johansen's estimate of the chance that a side fails first, and by a time."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,13 +8,21 @@ import numpy as np
 from jaxbiv.checks import refuse
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
-from jaxbiv.data.risks import FirstEvents
-from jaxbiv.diagnostics.nonparametric import band, checked_weights, refuse_gaps
+from jaxbiv.data.risks import FirstEvents, watched_until_death
+from jaxbiv.diagnostics.nonparametric import band, checked_weights, refuse_gaps, with_equal_times
 from jaxbiv.inference.product_limit import product_limit
 from jaxbiv.runtime.settings import under_standard_settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def with_first_deaths(data: Pairs) -> Pairs:
+    """One sample, in which a death that follows the last visit for progression is a first event."""
+    if data.risks != "semi_competing":
+        return data
+    times = watched_until_death(data.bounds, data.entries[0], checked_weights(data))
+    return replace(data, lower1=times)
 
 
 @assumes(
@@ -25,13 +34,15 @@ def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFra
     """The incidence of those first events for which `cause` holds; by default, of all."""
     import pandas as pd
 
+    data = with_first_deaths(with_equal_times(data))
     weight, first, (entry, other) = checked_weights(data), FirstEvents.of(data.bounds), data.entries
     refuse(
         (weight > 0) & (entry != other),
         "entry1",
         "differs from entry2",
         "The Aalen-Johansen estimate does not allow for sides that enter at different times. "
-        "Use a fitted model's: fit.predict('incidence', side=..., t=...).",
+        "If they enter on one date at different ages, count both times from that date, and leave "
+        "out entry1 and entry2.",
     )
     refuse_gaps("entry1", entry, first.time, first.event, weight > 0)
     time, at_risk, failures, free = product_limit(first.time, first.event, weight, entry)
@@ -59,7 +70,8 @@ def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFra
 def aalen_johansen(data: Pairs, side: int, level: float = 0.95) -> "pd.DataFrame":
     """Aalen and Johansen's estimate of the chance that a side fails first, and by each time.
 
-    Two events at one time count for side 1.
+    Two events at one time count for side 1. Under semi-competing risks, a death soon after the last
+    visit that showed no progression counts as a first event.
 
     Args:
         data: One sample of exact or right-censored times, which may be competing or semi-competing

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbiv.checks import numbers, refuse
+from jaxbiv.data.equal_times import TOLERANCE
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.diagnostics.nonparametric import checked_weights
+from jaxbiv.diagnostics.nonparametric import checked_weights, with_equal_times
 from jaxbiv.errors import InputError
 from jaxbiv.inference.product_limit import from_above, observed, product_limit
 from jaxbiv.progress import waiting
@@ -41,7 +42,9 @@ class _Axis(NamedTuple):
         steps = product_limit(time, event, weight)
         times = np.r_[0.0, steps.times] if given is None else numbers(f"t{side}", given).flatten()
         refuse(np.isnan(times), f"t{side}", "is missing (NaN)", "Remove it.")
-        places, own = (np.searchsorted(steps.times, t, "right") for t in (times, time))
+        # An event that rounding put just after a time has happened by then.
+        reached = times * (1 + TOLERANCE * np.sign(times))
+        places, own = (np.searchsorted(steps.times, t, "right") for t in (reached, time))
         at_risk, outlasts = np.clip([own, own - event], 0, places.max(initial=0))
         return cls(times, places, np.r_[1.0, steps.survival][places], at_risk, outlasts)
 
@@ -107,7 +110,7 @@ def dabrowska(
     """
     import pandas as pd
 
-    weight = checked_weights(data)
+    weight, data = checked_weights(data), with_equal_times(data)
     first, second = _Axis.of(data, 1, weight, t1), _Axis.of(data, 2, weight, t2)
     if (count := len(first.times) * len(second.times)) > MAX_VALUES:
         raise InputError(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxbiv.checks import check_bounds, check_weights, refuse
+from jaxbiv.data.equal_times import joined
 from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.diagnostics.masses import most_likely
@@ -36,6 +38,15 @@ def checked_weights(data: Pairs) -> np.ndarray:
     if not weight.any():
         raise InputError("Every weight is 0. Give the pairs that count a weight such as 1.")
     return weight
+
+
+def with_equal_times(data: Pairs) -> Pairs:
+    """One sample, with times that differ by rounding alone made equal across all its columns."""
+    check_pairs(data, batch=False)
+    names = ["lower1", "upper1", "lower2", "upper2"]
+    names += [] if data.entry1 is None else ["entry1", "entry2"]
+    times = joined(np.concatenate([getattr(data, name) for name in names]))
+    return replace(data, **dict(zip(names, times.reshape(len(names), -1), strict=True)))
 
 
 def entry_times(data: Pairs, side: int) -> np.ndarray:
@@ -90,6 +101,7 @@ def band(curve: np.ndarray, stderr: np.ndarray, level: float) -> dict[str, np.nd
 def _curve(data: Pairs, side: int, sign: int, level: float) -> pd.DataFrame:
     import pandas as pd
 
+    data = with_equal_times(data)
     weight, entry = checked_weights(data), entry_times(data, side)
     time, at_risk, events, curve = product_limit(*observed(data, side, sign), weight, entry)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -186,7 +198,7 @@ def turnbull(data: Pairs, side: int, max_iterations: int = 100_000) -> pd.DataFr
     """
     import pandas as pd
 
-    check_pairs(data, batch=False)
+    data = with_equal_times(data)
     max_iterations = check_count("max_iterations", max_iterations, 1, MAX_STEPS)
     weight, (lower, upper) = checked_weights(data.pooled), data.pooled.side(side)
     lower, upper, weight = lower[weight > 0], upper[weight > 0], weight[weight > 0] / weight.sum()

@@ -77,7 +77,7 @@ def of_side(record: Record, k: int, given_partner: bool, sign: int | None) -> Re
 def table(record: Record, given_partner: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    if given_partner and record.model.law.on_line(np.zeros(()), np.zeros(())):
+    if given_partner and record.model.law.is_singular:
         raise InputError(
             f"Under {record.model.law.name}, a time given its partner's has a point mass, so its "
             "residuals are not exponential. Use given_partner=False, or fit.goodness_of_fit()."

@@ -16,7 +16,7 @@ from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import SIDES, Matrices
-from jaxbiv.models.ties import warn_of_near_ties
+from jaxbiv.models.ties import check_near_ties, check_one_clock
 from jaxbiv.runtime.choice import require_host
 from jaxbiv.runtime.settings import require_float64
 
@@ -73,9 +73,12 @@ def _check_clusters(data: Pairs) -> None:
 
 
 def posed(
-    model: Model, data: Pairs, batch: bool | None = None, named: object = ()
+    model: Model, data: Pairs, batch: bool | None = None, named: object = (), by_ranks: bool = False
 ) -> tuple[Model, Matrices]:
-    """The model bound to the data and its design matrices, both checked."""
+    """The model bound to the data and its design matrices, both checked.
+
+    An estimator that works `by_ranks`, and allows for ties among them, takes times on any grid.
+    """
     check_model(model)
     check_pairs(data, batch)
     require_float64()
@@ -87,7 +90,8 @@ def posed(
     _warn_of_knots(given, model, matrices)
     refresh(model)
     check_fittable(model, matrices)
-    warn_of_near_ties(model.law, data)
+    check_one_clock(model.law, data)
+    check_near_ties(model.law, data)
     return model, matrices
 
 

@@ -53,7 +53,8 @@ class Freund(SharedClock, Law):
     parameters = tuple(map(Parameter, ("theta1", "theta2", "theta1_prime", "theta2_prime")))
     independence = {"theta1_prime": "theta1", "theta2_prime": "theta2"}
     impossible = (
-        'Tied events cannot happen under this law. If they come of rounding, use ties="average".'
+        'Tied events cannot happen under this law. If they come of rounding, use ties="average". '
+        "If the times truly differ, though by under 1e-8 of their size, use tie_tolerance=0."
     )
     uniforms = 3
 

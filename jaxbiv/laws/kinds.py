@@ -34,7 +34,10 @@ class Kind(Family):
     conditional_on: ClassVar[str] = ""
     #: The sides that have a margin of their own.
     distinct_sides: ClassVar[tuple[int, ...]] = (0, 1)
-    #: Where order matters: the relative gap up to which a pair's two times count as equal.
+    #: Whether a line has positive probability.
+    is_singular: ClassVar[bool] = False
+    #: Where order matters: the relative gap up to which a pair's two times count as equal, if it is
+    #: not that of `equal_times`.
     tie_tolerance: float | None = None
 
     @property
@@ -227,6 +230,8 @@ class SharedClock(Kind):
 
 class Singular(Kind):
     """The line x = y has positive probability. Two events on it have a density along it."""
+
+    is_singular = True
 
     def on_line(self, log_x: Real, log_y: Real) -> Real:
         before, after = order(log_x, log_y)

@@ -69,7 +69,7 @@ def model(
             cure1 or cure2 then never fails, and the margin and its covariates describe the others.
         **options: The law's settings: `df` (4) for student; `ratio` (1) for linear; `ties`,
             "refuse" (the default) or "average", for freund and dprh; and for any law with one
-            clock `tie_tolerance`, the relative gap up to which two times tie.
+            clock `tie_tolerance`, the relative gap up to which two times tie (1e-8).
 
     Returns:
         A `Model`, to fit, to simulate from or to evaluate.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.diagnostics import cautions
 from jaxbiv.display import Part, Tabulated
-from jaxbiv.errors import InputError, check_names, warn
+from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.inference import selection
 from jaxbiv.laws import LAWS, Law
@@ -21,7 +21,7 @@ from jaxbiv.margins import MARGINS, Margin
 from jaxbiv.models.build import model as build
 from jaxbiv.models.build import split_rotation
 from jaxbiv.models.model import Model
-from jaxbiv.models.ties import with_ties
+from jaxbiv.models.ties import on_line
 from jaxbiv.progress import waiting
 from jaxbiv.results.estimates import Estimates
 from jaxbiv.results.fits import Fit
@@ -111,24 +111,18 @@ def _tell_apart(rows: list[dict[str, Any]]) -> None:
             row["model"] = "; ".join([row["model"], *filter(None, compress(own, differs))])
 
 
-def _ties(found: Fit) -> int:
-    """How many pairs the fit scores by a density along a line."""
-    law = found.model.law
-    data = with_ties(law, found.data)
-    exact = (data.lower1 == data.upper1) & (data.lower2 == data.upper2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_ratio = np.log(data.lower2 / (law.line_slope * data.lower1))
-    return int(np.sum(exact & (np.abs(log_ratio) < 1) & law.on_line(0.0, log_ratio)))
-
-
-def _warn_of_ties(fits: list[Fit]) -> None:
-    """A density along a line and one over the plane have different units."""
-    if len(counts := set(map(_ties, fits))) > 1:
-        warn(
-            f"{max(counts)} pairs are ties, which a singular law scores by a density along a line "
-            "and the other laws by one over the plane. The ranking between those two kinds then "
-            "depends on the unit of time, and means nothing. To compare them, give each time as "
-            "the interval that it was rounded from."
+def _check_ties(fits: list[Fit]) -> None:
+    """Refuse to rank a density along a line against one over the plane: their units differ."""
+    laws = {}
+    for found in fits:
+        weights = 1 if found.data.weights is None else found.data.weights
+        laws[np.sum(weights * on_line(found.model.law, found.data))] = found.model.law.name
+    if len(laws) > 1:
+        raise InputError(
+            f"{laws[max(laws)]} scores {max(laws):.6g} tied pairs by a density along a line, which "
+            f"{laws[min(laws)]} does not, so their ranking would depend on the unit of time. Give "
+            "each event as the interval that it was rounded from, with jb.Pairs.intervals. If the "
+            "ties are exact, only a singular law can explain them: leave out the other laws."
         )
 
 
@@ -156,6 +150,10 @@ def compare(
         `bic`, Kendall's `tau`, `status` and `note`. A candidate that fails or does not suit the
         data comes last, with the reason in `note`. The column `fit` holds the fits, and is not
         printed. `to_frame()` gives a plain table without them.
+
+    Raises:
+        InputError: If exact times tie and only some of the laws are singular, since their
+            likelihoods then have different units.
 
     Example:
         >>> ranking = jb.compare(jb.datasets.diabetic(), ["independent", "clayton"], ["weibull"])
@@ -187,7 +185,7 @@ def compare(
         # What rules out every candidate alike, such as a slip in a formula, leaves no ranking.
         raise InputError(rows[0]["note"])
     _tell_apart(rows)
-    _warn_of_ties([row["fit"] for row in rows if row["status"] == "converged"])
+    _check_ties([row["fit"] for row in rows if row["status"] == "converged"])
     table = Ranking(rows, columns=[*COLUMNS, "fit"]).astype({"parameters": "Int64"})
     table["delta_aic"] = table["aic"] - table["aic"].min()
     return table.sort_values("aic", kind="stable", ignore_index=True)
