@@ -52,10 +52,10 @@ def _bootstrap(record: Record, tail: float, seed: int, first: int) -> tuple[np.n
     for i in np.flatnonzero(record.solution.converged).tolist():
         data, matrices = record.data.times_only.replicate(i), record.matrices_of(i)
         samples = bootstrap.by_pairs(data, matrices, BOOTSTRAP_REPLICATES, [seed, first + i])
-        refits = bootstrap.refitted(record.model, samples)
-        failed[i] = np.count_nonzero(refits.status)
-        if not bootstrap.mostly_failed(refits.status):
-            limits[:, i] = np.quantile(refits.last[refits.status == 0], [tail, 1 - tail], axis=0)
+        refits = bootstrap.of_samples(record, samples, i)
+        failed[i] = refits.failed
+        if refits.is_informative:
+            limits[:, i] = refits.percentiles(tail, record.model.free)
     return limits, failed
 
 

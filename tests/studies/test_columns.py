@@ -166,13 +166,13 @@ def test_a_bayes_estimator_has_only_its_credible_interval(optimised):
 
 
 def test_failed_refits_and_missing_errors_are_counted(monkeypatch):
-    statuses, refitted = [], bootstrap.refitted
+    statuses, refitted = [], bootstrap.of_samples
 
     def watched(*arguments):
         statuses.append((found := refitted(*arguments)).status)
         return found
 
-    monkeypatch.setattr(bootstrap, "refitted", watched)
+    monkeypatch.setattr(bootstrap, "of_samples", watched)
     scheme, estimators = jb.censoring.TypeII(1), ["mle", lambda data: {"rate1": data.lower1.max()}]
     result = jb.study(model(), RATES, 20, scheme, 8, estimators=estimators, intervals="bootstrap")
     mle, _, own = (row for _, row in result.summary().iterrows())
