@@ -166,7 +166,7 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
     baseline = ("common" if data.exchangeable else "separate") if baseline is None else baseline
     if data.exchangeable and baseline == "separate":
         raise InputError("The members of a cluster come in no order: use baseline='common'.")
-    model, matrices = posed(_on_clocks(model, baseline), data)
+    model, matrices = posed(_on_clocks(model, baseline), data, by_ranks=True)
     for group in model.equal:
         if len({model.roles[name].target in SIDES for name in group}) > 1:
             raise InputError(f"{group} tie the margins to the law, so no stage can come first.")
