@@ -35,6 +35,7 @@ from jaxbiv.margins import Margin
 from jaxbiv.models import likelihood, settings
 from jaxbiv.models.binding import bind_data, covariates_used
 from jaxbiv.models.model import Model, check_model
+from jaxbiv.models.ties import without_joining
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.settings import require_float64
 from jaxbiv.version import __version__
@@ -178,6 +179,9 @@ def _record(document: Document, given: Model | None) -> Record:
         )
     seen = data.with_weights(None) if document["version"] == 1 else data
     model, matrices = bind_data(_model(document, given), seen, document["free"])
+    if document["version"] < 3:
+        # Those releases took near ties as distinct times, unless a tolerance was given.
+        model = replace(model, law=without_joining(model.law, data))
     results = {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
     if "cov" in results:
         results["correlation"] = correlation_of(results["cov"], results["stderr"])
