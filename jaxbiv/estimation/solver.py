@@ -59,6 +59,8 @@ class Arrays(NamedTuple):
     iterations: Real
     #: The change in each parameter per unit of its coordinate: its natural size.
     unit: Real = None
+    #: Student's degrees of freedom, where the errors come from a sandwich or a jackknife.
+    df: Real = None
 
     @property
     def cov(self) -> Real:

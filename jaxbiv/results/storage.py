@@ -4,7 +4,8 @@ The file holds the model's settings and designs, the results and the data, so th
 the fit works after loading. Version 1 has no designs: they are learned again from its data,
 without the weights, as they were then. Version 3 may count its clusters instead of naming them,
 and writes an infinite or missing number among levels, covariates or settings as {"$number": ...}.
-It holds the estimates' correlations, where earlier versions hold their covariance.
+It holds the estimates' correlations, where earlier versions hold their covariance, and with a
+sandwich their degrees of freedom.
 """
 
 import json
@@ -112,7 +113,7 @@ def save(record: Record, path: str | PathLike[str], identifiers: bool, force: bo
         "written_by": __version__,
         **strict_json({"model": settings.to_settings(model), **settings.beyond_settings(model)}),
         "free": list(model.free),
-        "results": {name: _plain(values[0]) for name, values in record.arrays._asdict().items()},
+        "results": {n: _plain(v[0]) for n, v in record.arrays._asdict().items() if v is not None},
         "data": {name: _plain(v) for name in _COLUMNS if (v := getattr(data, name)) is not None},
         **({"risks": data.risks} if data.risks else {}),
         **({"members": data.members} if data.members else {}),
@@ -185,7 +186,7 @@ def _record(document: Document, given: Model | None) -> Record:
     results = {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
     if "cov" in results:
         results["correlation"] = correlation_of(results["cov"], results["stderr"])
-    arrays = Arrays(*(results[name] for name in Arrays._fields))
+    arrays = Arrays(*(results[name] for name in Arrays._fields if name != "df"), results.get("df"))
     size = len(model.free)
     if list(model.free) != document["free"] or arrays.cov.shape != (1, size, size):
         raise InputError(f"The fit has the parameters {document['free']}, and not {model.free}.")
