@@ -101,6 +101,20 @@ def _carried(point: Point, coordinates: Coordinates, problem: Problem) -> Point:
     )
 
 
+def of_parameters(
+    coordinates: Coordinates,
+    problem: Problem,
+    z: Real,
+    function: Callable[[Params, Any], Real],
+    data: object,
+) -> Point:
+    """`function(p, data)` with its derivatives, where p lacks the coefficients."""
+    (jet,) = _propagate(coordinates, problem, z, lambda p, _, own: function(p, own), [], data)
+    count = len(coordinates.base) + len(problem.means)
+    point = _dense(jet, count, lambda terms: stacked(terms, z.shape[1]))
+    return _carried(point, coordinates, problem)
+
+
 def parameter_derivatives(
     coordinates: Coordinates, problem: Problem, z: Real, multipliers: Real
 ) -> tuple[Real, Real]:
