@@ -1,11 +1,11 @@
-"""Profile likelihoods and their intervals. Each round of refits is one batch."""
+"""Profile likelihoods and their intervals."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation.contour import limits_on_contour
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, Extras
@@ -17,6 +17,7 @@ from jaxbiv.progress import waiting
 
 _ROUNDS = 40
 _TOLERANCE = 1e-5
+_FAILED = (Status.ITERATION_LIMIT, Status.INVALID_INPUT, Status.NO_EVENTS)
 
 
 def refit(record: Record, which: np.ndarray, held: np.ndarray, start: np.ndarray) -> Arrays:
@@ -52,14 +53,14 @@ def _along_the_ridge(
     with np.errstate(all="ignore"):
         links, slopes = linked(estimates), each(Parameter.link_slope, estimates)
         moved = (linked(values[:, None] + 0 * links) - links)[tasks, column]
-        cov = record.arrays.cov[which, column] * slopes * slopes[tasks, column, None]
-        spread = np.sqrt(cov[tasks, column])
-        shift = cov * (np.clip(moved / spread, -4, 4) / spread)[:, None]
+        spreads = record.arrays.stderr[which] * slopes
+        reach = np.clip(moved / spreads[tasks, column], -4, 4)
+        shift = record.arrays.correlation[which, column] * spreads * reach[:, None]
         seen = linked(known) - links
         through = seen * np.minimum(moved / seen[tasks, column], 4)[:, None]
         shift = np.where(np.isnan(known), shift, through)
-        reach = np.array([np.inf if p.is_real else 50 for p in parameters])
-        start = each(lambda p, z: p.unlink(z, np), links + np.clip(shift, -reach, reach))
+        most = np.array([np.inf if p.is_real else 50 for p in parameters])
+        start = each(lambda p, z: p.unlink(z, np), links + np.clip(shift, -most, most))
         usable = np.isfinite(shift + links)
     # Near a closed bound the link scale is too steep to follow.
     steep = np.array([bool(p.closed_ends) and p.upper < np.inf for p in parameters])
@@ -71,45 +72,51 @@ def _along_the_ridge(
     return start
 
 
-@assumes("The profile likelihood", LIKELIHOOD)
 def _held_fits(
     record: Record, which: np.ndarray, column: np.ndarray, values: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
-    """A row for each value: the maximum, and then the parameters there. NaN where the fit fails."""
+    """A row for each value: the supremum, and then the parameters there.
+
+    A refit that runs off to an edge or along a ridge has a supremum, and NaN for its parameters.
+    One that fails has neither.
+    """
 
     def results(found: Arrays) -> np.ndarray:
-        good = found.status[:, None] == Status.CONVERGED
-        return np.where(good, np.c_[found.loglik, found.last], np.nan)
+        supremum = np.where(np.isin(found.status, _FAILED), np.nan, found.loglik)
+        converged = found.status[:, None] == Status.CONVERGED
+        return np.c_[supremum, np.where(converged, found.last, np.nan)]
 
     held = np.full(known.shape, np.nan)
     held[np.arange(len(which)), column] = values
     start = _along_the_ridge(record, which, column, values, known)
     rows = results(refit(record, which, held, start))
-    if (failed := np.isnan(rows[:, 0])).any():
-        rows[failed] = results(refit(record, which[failed], held[failed], held[failed] * np.nan))
+    if (again := np.isnan(rows[:, 1])).any():
+        second = results(refit(record, which[again], held[again], held[again] * np.nan))
+        rows[again] = np.c_[np.fmax(rows[again, 0], second[:, 0]), second[:, 1:]]
     return rows
 
 
 def profile_loglik(
     record: Record, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """The maximum with the parameter `column` held at `values`; NaN where that fit fails."""
+    """The supremum with the parameter `column` held at `values`; NaN where that fit fails."""
     unknown = np.full((len(which), len(record.model.free)), np.nan)
     return _held_fits(record, which, column, values, unknown)[:, 0]
 
 
-def _walk(
-    parameter: Parameter, estimate: np.ndarray, sign: float, distance: np.ndarray
-) -> np.ndarray:
-    """Leave the estimate at unit speed: stop at a closed end, and only near an open one."""
+def _pivot(parameter: Parameter, sign: float) -> float:
+    """The open end from which a search moves by factors; inf if it moves by equal steps."""
     end = parameter.upper if sign > 0 else parameter.lower
+    if np.isfinite(end) and end not in parameter.closed_ends:
+        return end
+    return parameter.lower if sign > 0 and not parameter.closed_ends else np.inf
+
+
+def _walk(estimate: np.ndarray, pivot: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Leave the estimate at unit speed, and never reach the pivot."""
     with np.errstate(all="ignore"):
-        if np.isfinite(end) and end not in parameter.closed_ends:
-            return end + (estimate - end) * np.exp(-distance / np.abs(estimate - end))
-        if sign > 0 and np.isfinite(parameter.lower) and not parameter.closed_ends:
-            gap = estimate - parameter.lower
-            return parameter.lower + gap * np.exp(distance / gap)
-    return np.clip(estimate + sign * distance, parameter.lower, parameter.upper)
+        geometric = pivot + (estimate - pivot) * np.exp(step / (estimate - pivot))
+    return np.where(np.isfinite(pivot), geometric, estimate + step)
 
 
 def _edges(record: Record) -> np.ndarray:
@@ -129,60 +136,91 @@ def _edges(record: Record) -> np.ndarray:
     return edges
 
 
+def _by_bracketing(record: Record, cutoffs: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A limit for each cutoff that is not NaN, by rounds of refits. Each round is one batch.
+
+    A search that does not settle ends at the nearest value that was rejected. If none was, the
+    limit is open.
+    """
+    model, arrays = record.model, record.arrays
+    asked = ~np.isnan(cutoffs)
+    end, which, column = np.nonzero(asked)
+    cutoff, edge, estimate = cutoffs[asked], edges[asked], record.values[which, column]
+    parameters = [model.parameters[name] for name in model.free]
+    pivot = np.array([[_pivot(p, sign) for p in parameters] for sign in (-1, 1)])[end, column]
+    is_reached = np.array([p.contains(edge) for p in parameters])[column, np.arange(len(edge))]
+    gap, room = np.abs(estimate - pivot), np.where(is_reached, np.abs(edge - estimate), np.inf)
+    stderr = arrays.stderr[which, column]
+    first = np.where(stderr > 0, cutoff * stderr, 0.1 * arrays.unit[which, column])
+    distance, limits = np.minimum(first, 3 * gap), edge.copy()
+    # Distances with the root deviance there: the bracket's two ends, and the latest trial.
+    inside, latest = np.zeros((2, 2, len(which)))
+    outside = np.full((2, len(which)), np.inf)
+    known = np.full((len(which), len(model.free)), np.nan)
+    active = np.ones(len(which), bool)
+    for turn in range(_ROUNDS):
+        distance = np.minimum(distance, room)
+        values = np.where(distance < room, _walk(estimate, pivot, (2 * end - 1) * distance), edge)
+        fits = np.full((len(which), 1 + len(model.free)), np.nan)
+        fits[active] = _held_fits(
+            record, which[active], column[active], values[active], known[active]
+        )
+        root = np.sqrt(2 * np.maximum(arrays.loglik[which] - fits[:, 0], 0))
+        within, found = root < cutoff, np.abs(root - cutoff) < _TOLERANCE
+        is_far = (distance > np.minimum(4 * first, 5 * gap)) & (distance > 1.25 * inside[0])
+        has_levelled = is_far & (np.abs(root - inside[1]) < 0.05 * (cutoff - root))
+        is_open = within & ((values == edge) | (has_levelled & ~np.isfinite(outside[1])))
+        limits = np.where(found | (root > cutoff), values, np.where(is_open, edge, limits))
+        trial = np.array([distance, root])
+        inside, outside = np.where(within, trial, inside), np.where(within, outside, trial)
+        known = np.where(within[:, None] & ~np.isnan(fits[:, 1:]), fits[:, 1:], known)
+        active &= ~(found | is_open | (inside[0] > (1 - _TOLERANCE) * outside[0]))
+        if not active.any():
+            break
+        # A fit that failed is tried again once there is a start near it. But on a bound the
+        # data can be impossible, as ties are without a common shock.
+        has_failed = np.isnan(outside[1]) & (outside[0] < room)
+        outside[:, has_failed & (inside[0] > 0.85 * outside[0])] = np.inf
+        with np.errstate(all="ignore"):
+            (near, low), (far, high) = inside, outside
+            secant = distance + (cutoff - root) * (distance - latest[0]) / (root - latest[1])
+            share = np.clip(np.nan_to_num((cutoff - low) / (high - low), nan=0.5), 0.2, 0.8)
+            is_inside = (secant > near) & (secant < far) & (turn % 6 < 5)
+            between = np.where(is_inside, secant, near + share * (far - near))
+            # Far along an open end the refits lose their footing, so the first steps are short.
+            longest = near + np.minimum(3 * near, np.maximum(3 * gap, near - 6 * gap))
+            onward = np.minimum(np.where(secant > near, secant, np.inf), longest)
+            onward = np.maximum(onward, 1.3 * near * (turn >= 4))
+        distance, latest = np.where(far < np.inf, between, onward), trial
+    return limits
+
+
 @waiting("Profiling the likelihood")
 def profile_limits(
-    record: Record, names: Sequence[str], cutoff: float, wanted: np.ndarray | bool = True
+    record: Record, names: Sequence[str], cutoff: Real, wanted: Real = True
 ) -> np.ndarray:
     """Where the root of twice the drop in log-likelihood is `cutoff`: (2, replicates, names).
 
-    A limit is the end of the range if the profile never drops that far, and NaN if refits fail.
-    It is also NaN where `wanted`, of shape (replicates, names), is false.
+    A limit is the end of the range if the profile never drops that far. It is NaN where the fit
+    failed, or `wanted` is false. `cutoff` and `wanted` broadcast to (replicates, names).
     """
-    model, arrays = record.model, record.arrays
-    shape = (2, len(arrays.last), len(names))
-    if not np.any(wanted):
-        return np.full(shape, np.nan)
-    end, which, place = (a.ravel() for a in np.indices(shape))
-    column = np.array([model.free.index(name) for name in names], int)[place]
-    estimate, stderr = record.values[which, column], arrays.stderr[which, column]
-    edge = _edges(record)[end, which, column]
-    reached = np.array([model.parameters[name].contains(edge) for name in model.free])
-    room = np.where(reached[column, np.arange(len(edge))], np.abs(edge - estimate), np.inf)
-    asked = np.broadcast_to(wanted, shape).ravel()
-    first = np.where(stderr > 0, cutoff * stderr, 0.1 * arrays.unit[which, column])
-    distance, limits = first.copy(), np.where(asked & (estimate == edge), edge, np.nan)
-    # The bracket: distances inside and outside the interval, and the root deviance at each.
-    inside, outside = np.zeros((2, len(which))), np.full((2, len(which)), np.inf)
-    known = np.full((len(which), len(model.free)), np.nan)
-    active = np.flatnonzero(asked & np.isfinite(estimate) & (estimate != edge))
-    for turn in range(_ROUNDS):
-        if not len(active):
-            break
-        values, distance = np.empty(len(active)), np.minimum(distance, room)
-        for j, e in {*zip(column[active], end[active], strict=True)}:
-            rows = (column[active] == j) & (end[active] == e)
-            own = active[rows]
-            values[rows] = _walk(
-                model.parameters[model.free[j]], estimate[own], 2.0 * e - 1, distance[own]
-            )
-        values = np.where(distance[active] == room[active], edge[active], values)
-        fits = _held_fits(record, which[active], column[active], values, known[active])
-        loglik = fits[:, 0]
-        root = np.sqrt(2 * np.maximum(arrays.loglik[which[active]] - loglik, 0))
-        within = root < cutoff
-        inside[:, active[within]] = distance[active[within]], root[within]
-        outside[:, active[~within]] = distance[active[~within]], root[~within]
-        known[active[within]] = fits[within, 1:]
-        # A fit that failed is tried again once there is a start near it.
-        outside[:, np.isnan(outside[1]) & (inside[0] > 0.85 * outside[0])] = np.inf
-        found = np.abs(root - cutoff) < _TOLERANCE
-        endless = within & ((values == edge[active]) | (distance[active] > 1e4 * first[active]))
-        limits[active] = np.where(found, values, np.where(endless, edge[active], np.nan))
-        active = active[~(found | endless)]
-        (near, low), (far, high) = inside[:, active], outside[:, active]
-        with np.errstate(all="ignore"):
-            secant = np.nan_to_num((cutoff - low) / (high - low), nan=0.5)
-            share = secant if turn % 4 < 3 else np.clip(secant, 0.3, 0.7)
-            onward = near * np.clip(1.05 * cutoff / low, 1.05, 4)
-            distance[active] = np.where(far < np.inf, near + share * (far - near), onward)
-    return limits.reshape(shape)
+    columns = [record.model.free.index(name) for name in names]
+    cutoffs = np.full(record.values.shape, np.nan)
+    cutoffs[:, columns] = np.where(wanted, np.abs(cutoff), np.nan)
+    asked = np.isfinite(cutoffs + record.values)
+    if not asked.any():
+        return np.full((2, len(cutoffs), len(names)), np.nan)
+    edges = _edges(record)
+    limits = np.where(asked & ((record.values == edges) | (cutoffs == 0)), record.values, np.nan)
+
+    def left() -> np.ndarray:
+        return np.where(asked & np.isnan(limits), cutoffs, np.nan)
+
+    # Refits use the program of a single fit, so for a few limits they are sooner done. But one that
+    # holds a spline's coefficient cannot keep the curve from falling.
+    if not record.single or asked.sum() > 2 or any(m.curve_names for m in record.model.margins):
+        limits = np.where(np.isnan(limits), limits_on_contour(record, left()), limits)
+    if (stragglers := ~np.isnan(left())).any():
+        limits[stragglers] = _by_bracketing(record, left(), edges)
+    # A one-sided limit at a level below 50% lies on the other side of the estimate.
+    return np.where(np.less(cutoff, 0), limits[::-1, :, columns], limits[:, :, columns])

@@ -18,7 +18,7 @@ from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.tracing import arrays_for
 
 #: Wald's limits need so many events on each side, and in each level of a factor.
-SIDE_EVENTS, LEVEL_EVENTS = 35, 10
+SIDE_EVENTS, LEVEL_EVENTS = 45, 10
 #: So many pairs are enough for any number of parameters.
 AMPLE_PAIRS = 180
 # Profiles cost the fourth power of the number of parameters. Beyond this many, a level with few
@@ -63,12 +63,12 @@ def _events(record: Record) -> np.ndarray:
 def _sizes(record: Record, events: np.ndarray) -> np.ndarray:
     """The size of a complete sample that is as far from the limit as each side is.
 
-    After r failures of very many units, a Weibull shape has the law of a normal variance from 2 r
-    observations.
+    Censored units count for less. After r failures of very many, a Weibull shape's estimate has
+    the law of a normal variance's from 2 r observations, and it is less biased if r is random.
     """
     data = record.data
     pairs = data.n if data.weights is None else np.sum(data.weights, axis=-1)
-    return np.minimum(pairs, 2 * events)
+    return np.minimum(pairs, 3 * events)
 
 
 def _sides_of(model: Model, name: str) -> set[int]:
@@ -92,10 +92,10 @@ def enough_pairs(model: Model) -> float:
     """The size from which Wald's limits hold their level.
 
     With k parameters in a normal regression, the mean square of Wald's statistic for the log of
-    the variance is about 1 + k (k + 2) / (2 n). Up to 1.125, a 95% interval covers 93.5%.
+    the variance is about 1 + k (k + 2) / (2 n). Up to 1.1, a 95% interval covers 93.8%.
     """
     k = parameters_per_side(model)
-    return min(4 * k * (k + 2), AMPLE_PAIRS)
+    return min(5 * k * (k + 2), AMPLE_PAIRS)
 
 
 def _terms(record: Record) -> Iterator[tuple[list[int], np.ndarray]]:
@@ -151,8 +151,9 @@ def needs_profile(record: Record) -> np.ndarray:
 def bartlett_factors(record: Record, names: Sequence[str]) -> np.ndarray:
     """What the deviance is divided by, as (replicates, names); 1 where the sample is large.
 
-    These are Bartlett's (1937) factors of a normal regression with k parameters, to first order:
-    1 + k / (n - k) for a coefficient, and for the others the variance's, 1 + k^2 / (2 (n - k)).
+    These are Bartlett's (1937) factors of a normal regression with k parameters, to first order.
+    A margin's parameter takes the variance's, 1 + k^2 / (2 (n - k)), and the law's count themselves
+    in k. A coefficient takes 1 + 2 k / (n - k): dependence ties it to both sides' parameters.
     """
     model, small = record.model, needs_profile(record)
     factors = np.ones((len(small), len(names)))
@@ -162,8 +163,10 @@ def bartlett_factors(record: Record, names: Sequence[str]) -> np.ndarray:
     for place, name in enumerate(names):
         sides = sorted(_sides_of(model, name))
         size = sizes[sides].max(axis=0) if sides else sizes.min(axis=0)
-        excess = k if model.roles[name].kind == "coefficient" else k * k / 2
-        factors[small, place] += excess / np.maximum(size - k, size / 2)
+        kind = model.roles[name].kind
+        count = k + 1 if kind == "law" else k
+        excess = 2 * count if kind == "coefficient" else count**2 / 2
+        factors[small, place] += excess / np.maximum(size - count, size / 2)
     return factors
 
 

@@ -59,7 +59,7 @@ class Estimates(Tabulated):
 
     @property
     def stderr(self) -> dict[str, Real]:
-        """Every parameter's standard error. With clusters it is the sandwich's, over those."""
+        """Every parameter's standard error, which allows for any clusters or survey weights."""
         return {name: self.record.shown(v) for name, v in self.record.solution.stderr.items()}
 
     @property
@@ -98,10 +98,11 @@ class Estimates(Tabulated):
         """Confidence intervals.
 
         Args:
-            method: "wald" (natural scale), "transformed" (log or logit scale), or "auto", which is
-                "transformed" unless the parameter can lie on a bound, and holds its level there. A
-                maximum likelihood fit also takes "profile" and "sandwich", and a single one
-                "bootstrap" and "parametric_bootstrap".
+            method: "auto" suits the data: it takes the profile likelihood where pairs or events
+                are few, and otherwise Wald's limits on a scale that keeps them in range. The others
+                are "wald" (natural scale) and "transformed" (log or logit scale). A maximum
+                likelihood fit also takes "profile" and "sandwich", and a single one "bootstrap" and
+                "parametric_bootstrap".
             side: "both"; or "lower" or "upper" for that one limit, with the end of the range.
             simultaneous: Bonferroni's intervals, which hold together.
             parameters: The names wanted; by default all.
@@ -145,8 +146,8 @@ class Estimates(Tabulated):
             **options: For a bootstrap: `replicates`, `seed` and `censoring`.
 
         Returns:
-            By coefficient, the `ratio` with its `lower` and `upper` limits, Wald's `pvalue`, and
-            its `kind`, such as "time ratio" or "hazard ratio".
+            By coefficient, the `ratio` with its `lower` and `upper` limits, the `pvalue` of a ratio
+            of 1 by the same method, and its `kind`, such as "time ratio" or "hazard ratio".
 
         Example:
             >>> model = jb.model("clayton", "weibull", formula="adult", effect="ph")
@@ -156,8 +157,8 @@ class Estimates(Tabulated):
         """
         if not ratios.coefficients(self.model):
             raise InputError("This model has no free coefficients. Give jb.model a formula=.")
-        summary = self.summary(level, method, **options)
-        return ratios.table(self.model, summary)
+        summary = tables.summary(self.record, level, method, with_pvalues=True, **options)
+        return tables.ratio_table(self.record, summary)
 
     def to_frame(self) -> pd.DataFrame:
         """The estimates as a table.

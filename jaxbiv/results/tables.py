@@ -10,6 +10,7 @@ from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import named
 from jaxbiv.inference import intervals
 from jaxbiv.inference.wald import tail_probability
+from jaxbiv.results import ratios
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,9 +43,14 @@ def with_errors(
     side: str = "both",
     simultaneous: bool = False,
     parameters: str | Iterable[str] | None = None,
+    *,
+    with_pvalues: bool = False,
     **options: Any,
 ) -> "pd.DataFrame":
-    """The columns `stderr`, `lower` and `upper`, all by one method."""
+    """The columns `stderr`, `lower` and `upper`, all by one method.
+
+    `with_pvalues` adds the `pvalue` of each coefficient whose interval is not Wald's.
+    """
     import pandas as pd
 
     model = record.model
@@ -53,7 +59,7 @@ def with_errors(
     leaders = [model.leaders[name] for name in wanted]
     free = [name for name in model.free if name in leaders]
     tail = tail_probability(level, side, max(len(free), 1) if simultaneous else 1)
-    found, stderr = intervals.by_method(record, method, tail, free, **options)
+    found, stderr, drawn = intervals.by_method(record, method, tail, free, **options)
     errors = named(model, record.arrays._replace(stderr=stderr), np).stderr
     columns = {"stderr": _by_replicate([errors[name] for name in wanted])}
     for end, values in zip(("lower", "upper"), found, strict=True):
@@ -62,6 +68,13 @@ def with_errors(
             own = {n: np.full(len(values), getattr(model.parameters[n], end)) for n in free}
         own |= {name: np.full(len(values), value) for name, value in model.constants.items()}
         columns[end] = _by_replicate([own[leader] for leader in leaders])
+    if with_pvalues:
+        tested = [name for name in ratios.coefficients(model) if name in wanted]
+        pvalues = np.full((len(record.values), len(wanted)), np.nan)
+        if tested:
+            places = [wanted.index(name) for name in tested]
+            pvalues[:, places] = intervals.pvalues_of_zero(record, method, tested, drawn)
+        columns["pvalue"] = pvalues.ravel()
     return pd.DataFrame(columns, _index(record, wanted))
 
 
@@ -83,3 +96,9 @@ def summary(record: Record, level: float, method: str, **options: Any) -> "pd.Da
         {n: np.where(solution.on_bound[n], "on a bound", note(n)) for n in names}
     )
     return table
+
+
+def ratio_table(record: Record, table: "pd.DataFrame") -> "pd.DataFrame":
+    """From a summary with p-values: the ratios, each with the p-value that suits its interval."""
+    found = ratios.table(record.model, table)
+    return found.assign(pvalue=table["pvalue"].reindex(found.index).fillna(found["pvalue"]))
