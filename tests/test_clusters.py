@@ -56,9 +56,8 @@ def test_errors_equal_those_of_survreg_and_coxph_with_clusters():
     table = pd.read_csv(FOLDER / "kidney.csv")[1:].eval("g = (id - 1) // 1.5")
     data = jb.Pairs.from_clusters(table, id="g")
     fit = jb.fit(jb.model("independent", "weibull_sev", formula="sex + age"), data)
-    found = [
-        [own[name] for name in ("mu1", "b1[sex]", "b1[age]")] for own in (fit.params, fit.stderr)
-    ]
+    errors = {name: fit.robust_cov.loc[name, name] ** 0.5 for name in fit.model.free}
+    found = [[own[name] for name in ("mu1", "b1[sex]", "b1[age]")] for own in (fit.params, errors)]
     assert_allclose(
         found,
         [[3.52656451, 0.894858315, -0.00561338835], [1.17083775, 0.544584456, 0.00903476526]],
@@ -175,7 +174,7 @@ def test_a_saved_fit_keeps_its_clusters(fit, tmp_path):
     again = jb.load_fit(tmp_path / "fit.json")
     assert str(again) == str(fit) and "composite log-likelihood" in str(fit)
     stored = jb.load_fit(ROOT / "tests" / "formats" / "fit-2-clusters.json")
-    assert jb.fit(MODEL, stored.data).stderr == pytest.approx(stored.stderr, rel=1e-6)
+    assert_allclose(jb.fit(MODEL, stored.data).robust_cov, stored.cov, 1e-5)
 
 
 def test_a_plot_pools_the_members_and_has_no_band(fit):

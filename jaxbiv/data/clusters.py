@@ -1,5 +1,7 @@
 """Pairs that belong together in clusters, and sums over those."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -59,3 +61,35 @@ def count(cluster: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """For each replicate, how many clusters have a pair that counts."""
     own = np.ones(np.shape(cluster)) if weights is None else weights
     return np.count_nonzero(totals(cluster, np.atleast_2d(own)[..., None]), axis=(1, 2))
+
+
+def are_survey_weights(weights: np.ndarray | None) -> np.ndarray:
+    """For each replicate, whether some weight is no whole number, so that none is a count."""
+    return (np.atleast_2d(1.0 if weights is None else weights) % 1 != 0).any(axis=1)
+
+
+class Units(NamedTuple):
+    """The independent parts of each sample: its clusters, or else its pairs."""
+
+    #: Each pair's unit, and its weight there, as (replicates, pairs).
+    codes: np.ndarray
+    weights: np.ndarray
+    #: How many like units each stands for. Only a pair whose weight is a count stands for several.
+    copies: np.ndarray
+    are_clusters: bool
+
+    @classmethod
+    def of(cls, cluster: np.ndarray | None, weights: np.ndarray) -> "Units":
+        """`weights` has the shape (replicates, pairs)."""
+        if cluster is not None:
+            codes = np.broadcast_to(cluster, weights.shape)
+            return cls(codes, weights, 1.0 * (totals(codes, weights[..., None])[..., 0] > 0), True)
+        codes = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
+        survey, counted = are_survey_weights(weights)[:, None], 1.0 * (weights > 0)
+        copies = np.where(survey, counted, weights)
+        return cls(codes, np.where(survey, weights, counted), copies, False)
+
+    def totals(self, terms: np.ndarray) -> np.ndarray:
+        """From (replicates, pairs, columns) to the weighted sums over one copy of each unit."""
+        weighted = terms * self.weights[..., None]
+        return totals(self.codes, weighted) if self.are_clusters else weighted

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxbiv.data.clusters import are_survey_weights, has_company
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
-from jaxbiv.estimation import scores
-from jaxbiv.estimation.solver import Arrays, Solution, named
+from jaxbiv.estimation import jackknife, scores
+from jaxbiv.estimation.batch import Batch, solve_all
+from jaxbiv.estimation.solver import Arrays, Extras, Solution, named
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
@@ -60,34 +62,59 @@ class Record:
         """A copied or unpickled array would be writable."""
         return Record, (self.model, self.data, self.matrices, self.arrays, self.is_maximum)
 
+    def _influence(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The information, its inverse, and each pair's effect on the estimates."""
+        found = scores.derivatives(self.model, self.values, self.data, self.matrices)
+        bread = scores.inverse(found.information, self.arrays.stderr > 0)
+        return found.information, bread, scores.influence(bread, found.scores)
+
     @cached_property
     def curvature(self) -> Curvature:
-        found = scores.derivatives(self.model, self.values, self.data, self.matrices)
-        bread = scores.inverse(found.information, ~np.isnan(self.arrays.stderr))
-        sandwich = scores.sandwich(bread, found.scores, self.data)
-        return read_only(Curvature(found.information, bread, sandwich))
+        information, bread, influence = self._influence()
+        return read_only(Curvature(information, bread, scores.variance(influence, self.data)))
 
     def over_clusters(self) -> "Record":
-        """With the sandwich for its covariance, if the data have clusters."""
-        if self.data.cluster is None:
+        """With the sandwich's errors or the jackknife's, where clusters or weights call for them.
+
+        A parameter that was held inside its range has the error 0 or NaN, and stays held.
+        """
+        if not self.is_sandwich.any():
             return self
-        return replace(self, arrays=self.arrays.with_cov(self.curvature.sandwich))
+        model, arrays = self.model, self.arrays
+        held = np.where((arrays.stderr > 0) | arrays.on_bound, np.nan, arrays.last)
+
+        def refit(batch: Batch, replicates: np.ndarray) -> Arrays:
+            extras = Extras(arrays.last[replicates], held[replicates])
+            return solve_all(model, *batch, extras, once=True, with_cov=False)
+
+        sample = model, self.data, self.matrices, arrays
+        found = jackknife.with_errors(*sample, self._influence()[2], refit, self.is_sandwich)
+        return replace(self, arrays=found)
 
     @cached_property
     def is_sandwich(self) -> np.ndarray:
         """For each replicate, whether its covariance is a sandwich or a jackknife.
 
-        That is so for clusters and for weights that are not counts. No profile or plain likelihood
-        ratio then applies.
+        That is so for clusters, for weights that are not counts, and for estimates made in stages.
         """
-        data = self.data
-        fractions = data.weights is not None and (np.asarray(data.weights) % 1 != 0).any(axis=-1)
-        return np.broadcast_to(fractions | (data.cluster is not None), len(self.arrays.status))
+        in_stages = not self.is_maximum and self.arrays.df is not None
+        found = are_survey_weights(self.data.weights) | (self.data.cluster is not None) | in_stages
+        return np.broadcast_to(found, len(self.arrays.status))
 
     @cached_property
+    def is_composite(self) -> np.ndarray:
+        """For each replicate, whether what was maximised is not the data's own likelihood."""
+        data, found = self.data, are_survey_weights(self.data.weights)
+        if data.cluster is not None:
+            weights = np.broadcast_to(1.0 if data.weights is None else data.weights, data.shape)
+            found = found | (has_company(data.cluster) | (weights > 1)).any(axis=-1)
+        return np.broadcast_to(found, len(self.arrays.status))
+
+    @property
     def df(self) -> np.ndarray:
         """Student's degrees of freedom, laid out as `values`; inf where the normal holds."""
-        return np.broadcast_to(np.inf, self.arrays.last.shape)
+        df = np.inf if self.arrays.df is None else self.arrays.df
+        return np.broadcast_to(df, self.arrays.last.shape)
 
     @property
     def single(self) -> bool:

@@ -177,15 +177,19 @@ def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:
         )
 
 
+def units_of(data: Pairs) -> clusters.Units:
+    weights = 1.0 if data.weights is None else data.weights
+    return clusters.Units.of(data.cluster, np.atleast_2d(np.broadcast_to(weights, data.shape)))
+
+
 def independent_parts(terms: np.ndarray, data: Pairs) -> np.ndarray:
     """From each pair's terms to rows whose outer products add up to the variance of their sum.
 
-    A pair of weight w stands for w pairs. With clusters, all of those lie in its cluster.
+    A whole weight w stands for w pairs, which with clusters all lie in one. Any other is a survey
+    weight, which multiplies its pair's term.
     """
-    weights = np.asarray(1.0 if data.weights is None else data.weights)[..., None]
-    if data.cluster is None:
-        return terms * np.sqrt(weights)
-    return clusters.totals(data.cluster, terms * weights)
+    units = units_of(data)
+    return units.totals(terms) * np.sqrt(units.copies)[..., None]
 
 
 def variance(terms: np.ndarray, data: Pairs) -> np.ndarray:
@@ -193,8 +197,6 @@ def variance(terms: np.ndarray, data: Pairs) -> np.ndarray:
     return parts.swapaxes(1, 2) @ parts
 
 
-def sandwich(bread: np.ndarray, scores: np.ndarray, data: Pairs) -> np.ndarray:
-    """bread (the scores' variance) bread'. A held parameter has a row of zeros, and gets NaN."""
-    cov = variance(scores @ bread.swapaxes(1, 2), data)
-    held: Real = ~bread.any(axis=2)
-    return np.where(held[:, :, None] | held[:, None], np.nan, cov)
+def influence(bread: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Each pair's effect on the estimates. A held parameter has a row of zeros, and gets NaN."""
+    return np.where(bread.any(axis=2)[:, None], scores @ bread.swapaxes(1, 2), np.nan)

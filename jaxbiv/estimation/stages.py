@@ -8,11 +8,11 @@ import numpy as np
 from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
-from jaxbiv.estimation import scores
-from jaxbiv.estimation.batch import solve_all
+from jaxbiv.estimation import jackknife, scores
+from jaxbiv.estimation.batch import Batch, solve_all
 from jaxbiv.estimation.posing import check_columns, posed
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import Extras
+from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.laws import Independent, Law
 from jaxbiv.models.model import Model, check_model
 
@@ -25,6 +25,12 @@ class _Margins(NamedTuple):
     derivatives: scores.Derivatives
     #: The inverse of the information.
     bread: np.ndarray
+
+    def refit(self, batch: Batch, replicates: np.ndarray) -> Arrays:
+        record = self.record
+        matrices = {target: batch.matrices[target] for target in record.matrices}
+        start = Extras(record.arrays.last[replicates])
+        return solve_all(record.model, batch.data, matrices, start, once=True, with_cov=False)
 
 
 def _independent(model: Model) -> Model:
@@ -44,13 +50,30 @@ def _margins(model: Model, data: Pairs) -> _Margins:
     arrays = solve_all(plain, data, matrices)
     found = scores.derivatives(plain, arrays.last, data, matrices)
     bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
-    arrays = arrays.with_cov(scores.sandwich(bread, found.scores, data))
     return _Margins(Record(plain, data, matrices, arrays, is_maximum=False), found, bread)
+
+
+def _with_errors(record: Record, influence: np.ndarray, refit: jackknife.Refit) -> Record:
+    sample = record.model, record.data, record.matrices, record.arrays
+    return replace(record, arrays=jackknife.with_errors(*sample, influence, refit))
 
 
 @assumes("Working independence", _SUITED, _CURE)
 def working_independence(model: Model, data: Pairs) -> Record:
-    return _margins(model, data).record
+    first = _margins(model, data)
+    influence = scores.influence(first.bread, first.derivatives.scores)
+    return _with_errors(first.record, influence, first.refit)
+
+
+def _second_stage(model: Model, batch: Batch, margin: np.ndarray, early: Arrays) -> Arrays:
+    """The law's fit, with the first stage's results in the columns `margin`."""
+    held = np.full((len(early.last), len(model.free)), np.nan)
+    held[:, margin] = early.last
+    arrays = solve_all(model, *batch, Extras(held, held))
+    on_bound = arrays.on_bound.copy()
+    on_bound[:, margin] = early.on_bound
+    status = np.where(early.status == 0, arrays.status, early.status)
+    return arrays._replace(status=status, on_bound=on_bound)
 
 
 @assumes("Two-stage estimation", _SUITED, _CURE)
@@ -64,17 +87,16 @@ def two_stage(model: Model, data: Pairs) -> Record:
         if len({name in of_margins for name in group}) > 1 and group[0] not in model.constants:
             raise InputError(f"{group} tie the margins to the law, so no stage can come first.")
     margin = np.array([model.free.index(name) for name in first.record.model.free], int)
-    held = np.full((len(early.last), len(model.free)), np.nan)
-    held[:, margin] = early.last
-    arrays = solve_all(model, data, matrices, Extras(held, held))
+    arrays = _second_stage(model, Batch(data, matrices), margin, early)
     joint, _, information = scores.derivatives(model, arrays.last, data, matrices)
     joint[:, :, margin] = first.derivatives.scores
-    whole = scores.inverse(information, np.isnan(held) & ~np.isnan(arrays.stderr))
+    of_law = ~np.isin(np.arange(len(model.free)), margin)
+    whole = scores.inverse(information, of_law & ~np.isnan(arrays.stderr))
     whole[:, :, margin] = -whole @ information[:, :, margin] @ first.bread
-    whole[np.ix_(np.arange(len(held)), margin, margin)] = first.bread
-    on_bound = arrays.on_bound.copy()
-    on_bound[:, margin] = early.on_bound
-    status = np.where(early.status == 0, arrays.status, early.status)
-    arrays = arrays._replace(status=status, on_bound=on_bound)
-    arrays = arrays.with_cov(scores.sandwich(whole, joint, data))
-    return Record(model, data, matrices, arrays, is_maximum=False)
+    whole[np.ix_(np.arange(len(whole)), margin, margin)] = first.bread
+
+    def refit(batch: Batch, replicates: np.ndarray) -> Arrays:
+        return _second_stage(model, batch, margin, first.refit(batch, replicates))
+
+    record = Record(model, data, matrices, arrays, is_maximum=False)
+    return _with_errors(record, scores.influence(whole, joint), refit)

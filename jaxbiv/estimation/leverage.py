@@ -1,0 +1,144 @@
+"""How many independent units each parameter rests on, in effect.
+
+A unit is a cluster, or without clusters a pair. Each estimate is taken as a linear regression's,
+on the members that had an event, and the members of a unit as perfectly correlated. If unit g then
+has the share s_g of its variance, the units count as 1 / sum(s_g^2) (Carter, Schnepel and
+Steigerwald 2017). No estimate and no residual enters that count.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbiv.data.clusters import Units
+from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.batch import Batch
+from jaxbiv.estimation.problem import placing
+from jaxbiv.models.predictors import SIDES
+from jaxbiv.models.structure import Structure
+
+#: The usual rule for a plain sandwich is 50 clusters (Cameron and Miller 2015).
+MANY_UNITS = 50
+# Censoring and a covariate's spread lower a count even in a good sample: 200 pairs with a normal
+# covariate and 30% censored count as about 47.
+_MANY_FOR_ONE_PARAMETER = 25
+# This keeps a singular design solvable. Its variances then grow by about the reciprocal.
+_RIDGE, _UNIDENTIFIED = 1e-12, 1e4
+
+
+class Leverage(NamedTuple):
+    #: Whether a replicate's units are too few for the plain sandwich.
+    few: np.ndarray
+    #: Student's degrees of freedom, as (replicates, parameters).
+    df: np.ndarray
+    #: Each unit's largest share of any parameter, as (replicates, units).
+    largest: np.ndarray
+
+
+class _Regression(NamedTuple):
+    """The linear regression that stands in for a model. Coefficients precede intercepts."""
+
+    #: Each predictor's columns, and whether each pair has an event that informs it.
+    rows: list[tuple[np.ndarray, np.ndarray]]
+    #: For each free parameter, its column, or -1.
+    columns: np.ndarray
+
+    def inverse(self, weights: np.ndarray) -> np.ndarray:
+        """Of the weighted cross products. The ridge is the same whatever the weights leave out."""
+        gram = sum(x.swapaxes(1, 2) @ (x * (weights * d)[..., None]) for x, d in self.rows)
+        size = sum(np.einsum("rnk,rnk->rk", x, x) for x, _ in self.rows)
+        scale = np.where(size > 0, size * weights.mean(axis=1, keepdims=True), 1.0) ** -0.5
+        scales = scale[:, :, None] * scale[:, None]
+        return np.linalg.inv(gram * scales + _RIDGE * np.eye(scale.shape[1])) * scales
+
+
+def _levels(model: Structure, target: str) -> tuple[str, ...]:
+    """The parameters that serve a predictor as its intercept."""
+    if target not in SIDES:
+        return (model.leaders[target],)
+    k = SIDES.index(target)
+    margin, names = model.margins[k], model.side_names(k)
+    ones = {parameter.name: 1.0 for parameter in margin.parameters}
+    levels = margin.level[:1] if margin.level else margin.units(ones, 0.0, 0.0)
+    found = model.law.clock_rates or [names[name] for name in levels if name in names]
+    return tuple(model.leaders[name] for name in found) or (target,)
+
+
+def _events(model: Structure, data: Pairs, name: str) -> np.ndarray:
+    """Each pair's events on the sides that a parameter, or a side's predictor, describes."""
+    if name in SIDES:
+        sides = {SIDES.index(name)}
+    else:
+        sides = {k for tied in model.tied_to(name) for k in model.roles[tied].sides or (0, 1)}
+    return sum(1.0 * (data.bounds[2 * k + 1] < np.inf) for k in sides)
+
+
+def _regression(model: Structure, batch: Batch, held: np.ndarray) -> _Regression:
+    coefficients = [name for name in model.free if name not in model.declared]
+    levels = {predictor.target: _levels(model, predictor.target) for predictor in model.acting}
+    intercepts = list(dict.fromkeys(levels.values()))
+    first, rows = len(model.free) - len(coefficients), []
+    for predictor in model.acting:
+        x = np.zeros((*batch.data.shape, len(coefficients) + len(intercepts)))
+        placed = placing(model, predictor)
+        merged = batch.matrices[predictor.target] @ placed.merge
+        x[..., placed.positions - first] = np.where(held[:, None, placed.positions], 0.0, merged)
+        x[..., len(coefficients) + intercepts.index(levels[predictor.target])] = 1.0
+        x[batch.data.weights == 0] = 0.0
+        rows.append((x, _events(model, batch.data, predictor.target)))
+    places = {name: i for i, name in enumerate(coefficients)}
+    places |= {name: i for i, names in enumerate(intercepts, len(places)) for name in names}
+    return _Regression(rows, np.array([places.get(name, -1) for name in model.free]))
+
+
+def _shares(units: Units, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From how far each pair moves some estimates: each unit's share of them, and their counts."""
+    moved = units.totals(loads)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squares = (moved / moved.max(axis=1, keepdims=True)) ** 2
+        shares = np.nan_to_num(squares / np.einsum("rg,rgk->rk", units.copies, squares)[:, None])
+        return shares, 1 / np.einsum("rg,rgk->rk", units.copies, shares**2)
+
+
+def leverage(model: Structure, batch: Batch, units: Units, held: np.ndarray) -> Leverage:
+    """`held` flags the parameters that were not estimated."""
+    data, base = batch.data, [name for name in model.free if name in model.declared]
+    loads = [(~data.unseen).sum(axis=0), *(_events(model, data, name) for name in base)]
+    shares, counts = _shares(units, np.stack(loads, axis=-1))
+    by_size, counts, largest = counts[:, 0], counts[:, 1:], shares.max(axis=2)
+    found = counts = np.minimum(counts, by_size[:, None])
+    if size := len(model.free) - len(base):
+        regression = _regression(model, batch, held)
+        inverse = regression.inverse(data.weights)
+        shares, by_column = _shares(
+            units, sum(np.abs(x @ inverse) * d[..., None] for x, d in regression.rows)
+        )
+        largest = np.maximum(largest, shares[..., :size].max(axis=2))
+        counts = np.concatenate([counts, by_column[:, :size]], axis=1)
+        # An intercept's count changes with the covariates' origin, which must decide nothing else.
+        least = counts.min(axis=1, keepdims=True)
+        in_column = np.maximum(by_column[:, regression.columns], least)
+        found = np.where(regression.columns < 0, counts, in_column)
+        found = np.minimum(found, by_size[:, None])
+    # Rounding must not decide a count that is exactly at its limit.
+    few = by_size < MANY_UNITS - 1e-6
+    few |= (counts < _MANY_FOR_ONE_PARAMETER - 1e-6).any(axis=1)
+    return Leverage(few, np.maximum(found - 1, 1.0), largest)
+
+
+def unidentified(
+    model: Structure, batch: Batch, weights: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    """The parameters of which the events say nothing, once the batch has these weights instead."""
+    data, lost = batch.data, np.zeros(held.shape, bool)
+    for i, name in enumerate(model.free):
+        if name in model.declared:
+            lost[:, i] = ~(weights * _events(model, data, name)).any(axis=1)
+    if any(name not in model.declared for name in model.free):
+        regression = _regression(model, batch, held)
+        before, after = (
+            np.einsum("rii->ri", regression.inverse(w)) for w in (data.weights, weights)
+        )
+        grown = after > _UNIDENTIFIED * before
+        lost |= grown[:, regression.columns] & (regression.columns >= 0)
+    return lost & ~held
