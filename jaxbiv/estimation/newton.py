@@ -28,6 +28,9 @@ _FLAT = 1e4
 # At an open end other coordinates lose their meaning, and there is no way back. So a step goes at
 # most this share of the way there, until it is this near.
 _TOWARDS, _NEAR = 0.6, 1e-3
+# Tightly clustered times put a maximum past a coordinate's usual limit. So a fit whose next step
+# still gains this much, or which is nearing a peak, may go on until rounding takes over.
+_STEEP, _FARTHEST = 1e-2, 30.0
 RUNNING = -1
 
 
@@ -107,16 +110,22 @@ def _turn(
     decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(_sizes(step, metric), axis=0)
 
     # A monotone likelihood also has a vanishing score, but its steps stay long.
-    flat = jnp.max(_variances(inverse, metric), axis=0) > _FLAT
+    # A shape is on its natural scale, so its error is judged against its size.
+    unit = jnp.where(open_below, jnp.maximum(z, 1.0), 1.0)
+    flat = jnp.max(_variances(inverse, metric) / (unit * unit), axis=0) > _FLAT
     drifting = definite & flat & (length > 1e-2) & (decrement < 1e-6)
-    far = jnp.max(jnp.where(frozen, 0.0, _sizes(z, metric) / limit), axis=0)
+    sizes = jnp.where(frozen, 0.0, _sizes(z, metric))
+    far = jnp.max(sizes / limit, axis=0)
+    beyond_reach = jnp.max(sizes / jnp.maximum(limit, _FARTHEST), axis=0) > 1
+    promising = (decrement > _STEEP) | (definite & ~flat)
+    gone = beyond_reach | ((far > 1) & ~promising)
     spent = (turns >= max_turns) | (reach < _STALLED)
     level = jnp.abs(decrement) < TOLERANCE
     status: Real = RUNNING
     for condition, code in (
         (spent, Status.ITERATION_LIMIT),
         (level, Status.SINGULAR),
-        (drifting | (far > 1) | ((spent | level) & (far > 0.6)), Status.UNBOUNDED),
+        (drifting | gone | ((spent | level) & (far > 0.6)), Status.UNBOUNDED),
         (level & definite & ~flat, Status.CONVERGED),
         (point.value == -jnp.inf, Status.INVALID_INPUT),
     ):
@@ -228,6 +237,11 @@ def ascend(
             jnp.argsort(jnp.where(jnp.arange(replicates) < count, records[:, 0], count))
         ]
     return _unpack(records, size)
+
+
+def blank(size: int, replicates: int) -> Outcome:
+    """The outcome of fits that have yet to converge."""
+    return _unpack(jnp.ones((replicates, size * size + 2 * size + 4)), size)
 
 
 def first_success(

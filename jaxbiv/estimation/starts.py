@@ -65,17 +65,22 @@ def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
     )
     shape = _SPREAD / jnp.sqrt(jnp.maximum(second / total - mean * mean, 1e-8))
     shape = shape * (0.6 + 0.4 * events / total)
-    centred = log_t - mean
+    # Early censored times hide how tightly the events cluster. But the score equation shows that
+    # 1/shape is at most the distance from the events' mean to the last time.
+    last = jnp.max(jnp.where(weight > 0, log_t, -jnp.inf), axis=-1, keepdims=True)
+    reach = last - event_first / events
+    shape = jnp.where(reach > 1e-9, jnp.maximum(shape, 1 / reach), shape)
+    centred = log_t - last
     power = jnp.exp(jnp.minimum(shape * centred, 30.0))
     mass, tilted, square = row_sums(
         weight * power, weight * power * centred, weight * power * centred * centred
     )
     tilted = tilted / mass
     spread = square / mass - tilted * tilted
-    slope = 1 / shape + event_first / events - mean - tilted
+    slope = 1 / shape - reach - tilted
     step = jnp.clip(slope / (1 / shape**2 + spread), -0.5 * shape, 0.5 * shape)
     log_level = jnp.log(mass / events) + step * (tilted + 0.5 * step * spread)
-    return shape + step, mean + log_level / (shape + step), power * (events / mass)
+    return shape + step, last + log_level / (shape + step), power * (events / mass)
 
 
 def _cured_weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real, Real]:

@@ -54,7 +54,8 @@ class Gamma(GeneralizedGamma):
         return log_shape - jnp.log(p["rate"]), q, q
 
     def start(self, shape: Real, latest: Real) -> Params:
-        return {"rate": 1.0, "shape": shape**1.6}
+        # For a large shape, the variance of log t is 1/shape here, and 1.64/shape^2 in a Weibull.
+        return {"rate": 1.0, "shape": jnp.maximum(shape**1.6, shape**2 / 1.64)}
 
     def units(self, p: Params, log_time: Real, log_level: Real) -> Params:
         """The rate's coordinate is then the log of the mean, which the shape does not disturb."""
