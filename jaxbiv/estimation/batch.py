@@ -1,6 +1,5 @@
 """The host's side of fitting: padding, and handing chunks to threads and devices."""
 
-from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -9,7 +8,9 @@ import numpy as np
 
 from jaxbiv.data.deferred import deferred
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.footprint import fitted_at_once
+from jaxbiv.estimation.further_starts import further_starts
 from jaxbiv.estimation.solver import MAX_ITERATIONS, Arrays, Extras, plan_for, solve
 from jaxbiv.models.likelihood import counted_only
 from jaxbiv.models.predictors import Matrices
@@ -17,9 +18,6 @@ from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.chunks import in_chunks, padded
 from jaxbiv.runtime.plan import TILE, padded_size
-from jaxbiv.runtime.programs import run_once
-
-_TAUS = np.array([-0.7, 0.4, 0.85])
 
 
 class Batch(NamedTuple):
@@ -54,23 +52,12 @@ def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
     return Batch(full, matrices)
 
 
-def _more_starts(model: Structure, data: Pairs) -> list[float]:
-    """Of the dependence, where the likelihood can have several maxima in it."""
-    name = model.law.dependence or ""
-    if name not in model.free or model.law.clock_rates:
-        return []
-    starts = list(model.law.more_starts)
-    if data.risks == "competing":
-        across = run_once(lambda tau: model.law.near_tau(tau)[name] + 0 * tau, _TAUS)
-        starts += np.unique(across).tolist()
-    return [value for value in starts if model.parameters[name].contains(value)]
-
-
-def _highest(found: list[Arrays]) -> Arrays:
-    """Each replicate's first fit, unless another converged higher."""
-    heights = np.array([np.where(own.status == 0, own.loglik, -np.inf) for own in found])
-    best = np.argmax(heights >= heights.max(axis=0) - 1e-6, axis=0)
-    return jax.tree.map(lambda *own: np.stack(own)[best, np.arange(len(best))], *found)
+def _runs(model: Structure, data: Pairs, extras: Extras | None) -> int:
+    """About how many starts each fit takes, which decides whether compiling pays."""
+    if extras is not None and not np.isnan(extras.start).all():
+        return 1
+    starts = further_starts(Coordinates(model), data.risks)
+    return 1 + sum(2 * start.enough_events > data.n for start in starts)
 
 
 @waiting("Fitting")
@@ -92,21 +79,13 @@ def solve_all(
     replicate's covariance is an empty matrix.
     """
     single = len(data.shape) == 1
-    if extras is None and (starts := _more_starts(model, data)):
-        again = partial(
-            solve_all, method=method, max_iterations=max_iterations, once=once, with_cov=with_cov
-        )
-        count = 1 if single else data.shape[0]
-        here = np.tile(np.array(model.free) == model.law.dependence, (count, 1))
-        given = (Extras(np.where(here, value, np.nan)) for value in (np.nan, *starts))
-        return _highest([again(model, data, matrices, own) for own in given])
     if extras is not None and extras.held is not None:
         held = ~np.isnan(extras.held).all(axis=0)
         model = model.singling_out(list(compress(model.free, held)))
     drawn = deferred(data)
     data, matrices = _in_place(data, matrices) if drawn else as_batch(data, matrices)
     replicates, n = copies or data.shape[0], padded_size(data.n, batch=not single)
-    plan = plan_for(model, data, n, replicates, single, once)
+    plan = plan_for(model, data, n, replicates * _runs(model, data, extras), single, once)
     if single and (n <= TILE or extras is not None):
         # One program then serves a sample's fit, its profiles and its tests.
         absent = np.full((replicates, len(model.free)), np.nan)

@@ -22,7 +22,7 @@ def maximum_likelihood(
     method: str = "newton",
     max_iterations: int = MAX_ITERATIONS,
 ) -> Record:
-    """One sample gets a second try, and an error if some of its pairs are impossible."""
+    """One sample gets an error if some of its pairs are impossible."""
     check_names("method", [method], METHODS)
     limit = check_count("max_iterations", max_iterations, 1, MOST_ITERATIONS)
     model, matrices = posed(model, data)
@@ -31,10 +31,6 @@ def maximum_likelihood(
     single = len(data.shape) == 1
     extras = start_values(model, start, 1 if single else data.shape[0])
     arrays = solve_all(model, data, matrices, extras, method=method, max_iterations=limit)
-    stalled = arrays.status[0] == Status.ITERATION_LIMIT and limit >= MAX_ITERATIONS
-    if single and stalled and method == "newton":
-        again = solve_all(model, data, matrices, extras, method="lbfgs", max_iterations=limit)
-        arrays = again if again.status[0] == Status.CONVERGED else arrays
     if single and arrays.status[0] == Status.INVALID_INPUT:
         name_impossible_rows(model, data, matrices, arrays.last[0])
     return Record(model, data, matrices, arrays).over_clusters()
