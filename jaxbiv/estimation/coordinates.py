@@ -128,27 +128,6 @@ class Coordinates:
         )
         return accelerated or self._has_formula(threshold)
 
-    def other_starts(self) -> list[np.ndarray]:
-        """Coordinates to try after a failure, with NaN for those that keep their first start.
-
-        A threshold that starts near the first event can run up to it, past a maximum further down.
-        """
-        bounded = [[p.name in self.thresholds and p.upper == 1] for p in self.working]
-        shares = (0.0, 0.5) if np.any(bounded) else ()
-        starts = [np.where(bounded, -np.log1p(-share), np.nan) for share in shares]
-        model = self.model
-        values = {
-            model.side_names(k).get(name): value
-            for k in self.sides
-            for name, value in model.margins[k].second_start.items()
-        }
-        if values:
-            own = [
-                [p.link(values[p.name], np) if p.name in values else np.nan] for p in self.working
-            ]
-            starts.append(np.where(bounded, 0.0, own))
-        return starts
-
     def open_below(self) -> np.ndarray:
         """Which lower bounds only stand in for an open end, such as a shape's 0."""
         return np.array([p.linear and not (p.closed_ends or p.is_real) for p in self.working])
@@ -263,7 +242,7 @@ class Coordinates:
         for stage in reversed(self._stages):
             own = self._changed(own, stage(mean, shifts, frame), -1.0)
         own |= self._as_rises(own)
-        z = [self._coordinate(p, own[p.name]) for p in self.working[: len(self.base)]]
+        z = [self.coordinate(p, own[p.name]) for p in self.working[: len(self.base)]]
         return [
             v + shifts[n] if n in self.centred else v for n, v in zip(self.base, z, strict=True)
         ]
@@ -275,7 +254,7 @@ class Coordinates:
             rises.update(zip(names, found, strict=True))
         return rises
 
-    def _coordinate(self, working: Parameter, value: Real) -> Real:
+    def coordinate(self, working: Parameter, value: Real) -> Real:
         z = working.to_working(value)
         if self.interior or self._has_formula(working.name):
             return jnp.where(jnp.isinf(z), jnp.sign(z) * _NEAR_AN_END, z)
@@ -294,5 +273,5 @@ class Coordinates:
                 for name in reversed(group):
                     inside = (starts[name] > working.lower) & (starts[name] < working.upper)
                     value = jnp.where(inside, starts[name], value)
-            z.append(self._coordinate(working, value))
+            z.append(self.coordinate(working, value))
         return z

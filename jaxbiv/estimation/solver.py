@@ -14,7 +14,7 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_count, check_names
-from jaxbiv.estimation import lbfgs, linalg, newton, objective
+from jaxbiv.estimation import lbfgs, linalg, newton, objective, search
 from jaxbiv.estimation.coordinates import Coordinates, Held
 from jaxbiv.estimation.problem import (
     Problem,
@@ -233,24 +233,25 @@ def solve(
     width = plan.lanes(n, replicates)
     measure = metric(coordinates, problem)
 
-    def ascend(start: Real) -> newton.Outcome:
+    def ascend(start: Real, still: Real, turns: Real) -> newton.Outcome:
         return newton.ascend(
             # With a lane for every replicate, none is ever refilled.
             lambda index, at: evaluate(
                 problem if width == replicates else _rows_of(problem, index), at
             ),
             jnp.where(refused[None] < 0, start, jnp.nan),
-            frozen,
+            still,
             box,
             width=width,
             count=count,
-            max_turns=max_iterations,
+            max_turns=turns,
             metric=measure,
             scatters=plan.is_wide,
         )
 
-    others = [jnp.where(frozen | np.isnan(own), z, own) for own in coordinates.other_starts()]
-    outcome = newton.first_success(ascend, [z, *others], count)
+    given = False if extras is None else (~jnp.isnan(extras.start.T) & ~frozen).any(axis=0)
+    first = search.First(z, frozen, given, max_iterations)
+    outcome = search.highest(ascend, coordinates, problem, data, first, count)
     curvature = _covariance(coordinates, problem, outcome, frozen)
     p = base_parameters(coordinates, problem, outcome.z)
     last = free_values(coordinates, problem, outcome.z, p).T
