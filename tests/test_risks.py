@@ -359,3 +359,14 @@ def test_plots_set_the_fit_over_what_the_data_show(colon):
     assert seen[-1] == table["incidence"].iloc[-1]
     last = colon.model.incidence(colon.params, 1, table["time"].iloc[-1])
     assert fitted[-1] == pytest.approx(float(last))
+
+
+def test_a_death_long_after_the_last_visit_is_ambiguous():
+    t1, d1, t2, d2 = np.array([[1, 0, 4, 1], [2, 1, 5, 1], [3, 0, 3, 1], [6, 0, 6, 0]], float).T
+    with pytest.raises(jb.InputError, match="long before a death in row 0"):
+        nonparametric.aalen_johansen(jb.Pairs.semi_competing(t1, d1, t2, d2), 2)
+    at_death = jb.Pairs.semi_competing([4, 2, 3, 6], d1, t2, d2)
+    at_visit = jb.Pairs.semi_competing(t1, d1, [1, 5, 3, 6], [0, 1, 1, 0])
+    for data, incidence in ((at_death, 1 / 2), (at_visit, 1 / 3)):
+        curve = nonparametric.aalen_johansen(data, 2)["incidence"]
+        assert curve.iloc[-1] == pytest.approx(incidence)

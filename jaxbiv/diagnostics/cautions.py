@@ -1,12 +1,15 @@
 """Where a fit rests on the form of its model, because the data cannot speak."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES
+from jaxbiv.diagnostics import signs
 from jaxbiv.estimation.record import Record
+from jaxbiv.inference.hypotheses import TestResult
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.univariate import Joint, Univariate, Variable
@@ -16,6 +19,8 @@ from jaxbiv.parameters import Params
 _STILL_TO_FAIL = 0.05
 _NO_CURE = 1e-4
 _ROWS = 1000
+# Of a batch, the sign of the dependence is checked in at most this many replicates.
+_REPLICATES = 20
 
 
 def _of_risks(model: Model, data: Pairs) -> Iterator[str]:
@@ -66,10 +71,19 @@ def _of_cure(model: Model, data: Pairs, matrices: Matrices, p: Params) -> Iterat
             )
 
 
+def _of_sign(model: Model, data: Pairs, matrices: Matrices, p: Params) -> Iterator[str]:
+    if found := signs.contrary(model, data, matrices, p):
+        yield (
+            f"The data {found}: the fit is no evidence that the times are independent. Use a "
+            "copula that has both signs, such as frank or gaussian, or change the rotation."
+        )
+
+
 def at(model: Model, data: Pairs, matrices: Matrices, p: Params) -> list[str]:
     """What one sample's estimates `p` need said of them."""
     return [
         *_of_risks(model, data),
+        *_of_sign(model, data, matrices, p),
         *(_of_cure(model, data, matrices, p) if model.any_cure else ()),
     ]
 
@@ -81,3 +95,23 @@ def of_fit(record: Record) -> list[str]:
     p = {name: values[0] for name, values in record.solution.params.items()}
     with np.errstate(all="ignore"):
         return at(record.model, record.data, record.matrices, p)
+
+
+def with_sign(test: TestResult, record: Record) -> TestResult:
+    """A test of independence, with a caution if the law gives it no power against these data."""
+    model, params = record.model, record.solution.params
+    suspects = record.solution.converged & signs.may_mislead(model, record.data, params)
+    checked = np.flatnonzero(suspects)[:_REPLICATES]
+    for i in checked:
+        data = record.data if record.single else record.data.times_only.replicate(i)
+        matrices = {key: a[i] if a.ndim > 2 else a for key, a in record.matrices.items()}
+        p = {name: values[i] for name, values in params.items()}
+        if found := signs.contrary(model, data, matrices, p, signs.LEVEL / len(checked)):
+            whose = "the data" if record.single else f"the data of replicate {i}"
+            caution = f"{whose} {found}, so the test cannot detect it"
+            return replace(
+                test,
+                reference=f"{test.reference} ({caution})",
+                caution="; ".join(filter(None, [test.caution, caution])),
+            )
+    return test

@@ -53,10 +53,11 @@ def _groups(own: Residuals) -> np.ndarray:
 
 def _of_pairs(sign: int | None, record: Record) -> Terms:
     """Each side alone, and then given its partner, in groups by the partner's time."""
-    own = [of_side(record, k, False, sign) for k in (0, 1)]
+    data, joint = record.data, joint_of(record)
+    own = [of_side(data, joint, k, False, sign) for k in (0, 1)]
     for k in (0, 1):
         yield from _pearson(own[k], _FINE)
-        given, group = of_side(record, k, True, sign), _groups(own[1 - k])
+        given, group = of_side(data, joint, k, True, sign), _groups(own[1 - k])
         for g in range(len(_COARSE) + 1):
             yield from _pearson(given, _COARSE, group == g)
 
@@ -81,7 +82,7 @@ def _of_risks(record: Record) -> Terms:
         total = partial(np.sum, axis=1, where=alone & entered & (group == g))
         yield total(first.failed[0] - share) ** 2 / (total(share * (1 - share)) + 1)
     if data.risks == "semi_competing":
-        yield from _pearson(of_side(record, 1, False, 1), _FINE)
+        yield from _pearson(of_side(data, joint, 1, False, 1), _FINE)
         since = log(at(t1), after(np.maximum(t1, entry))) - log(at(t1), after(t2))
         for g in range(len(_COARSE)):
             member = (t1 == upper1) & (t1 < t2) & (group == g)

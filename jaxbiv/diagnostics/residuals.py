@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbiv.data.construction import ALL_KINDS
 from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
+from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.follow_up import way
@@ -52,8 +53,8 @@ def joint_of(record: Record) -> Joint:
 
 
 @np.errstate(invalid="ignore")
-def of_side(record: Record, k: int, given_partner: bool, sign: int | None) -> Residuals:
-    data, joint, truncated = record.data, joint_of(record), has(record.data, Feature.ENTRY)
+def of_side(data: Pairs, joint: Joint, k: int, given_partner: bool, sign: int | None) -> Residuals:
+    truncated = has(data, Feature.ENTRY)
     kinds = {1: frozenset({"right"}), -1: frozenset({"left"}), None: ALL_KINDS}[sign]
     lower, upper = map(np.atleast_2d, data.side(k + 1))
     entry, partner_entry = (np.atleast_2d(data.entries[i]) for i in (k, 1 - k))
@@ -82,13 +83,13 @@ def table(record: Record, given_partner: bool) -> "pd.DataFrame":
             f"Under {record.model.law.name}, a time given its partner's has a point mass, so its "
             "residuals are not exponential. Use given_partner=False, or fit.goodness_of_fit()."
         )
+    data, joint = record.data, joint_of(record)
     columns: dict[str, np.ndarray] = {}
     for side in (1, 2):
-        own = of_side(record, side - 1, given_partner, way(record.model, record.data))
+        own = of_side(data, joint, side - 1, given_partner, way(record.model, data))
         columns |= {f"residual{side}": own.mean[0], f"event{side}": own.event[0].astype(int)}
         if own.far is not None:
             columns |= {f"lower{side}": own.near[0], f"upper{side}": own.far[0]}
-    data = record.data
     if data.exchangeable:
         # A member is in several pairs, whose weights add up to its own.
         columns["cluster"] = np.fromiter(data.cluster_names, object)[data.cluster]

@@ -13,6 +13,7 @@ from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.solver import check_fittable
 from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
+from jaxbiv.models.grids import check_grid
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.own import refresh
 from jaxbiv.models.predictors import SIDES, Matrices
@@ -92,6 +93,8 @@ def posed(
     check_fittable(model, matrices)
     check_one_clock(model.law, data)
     check_near_ties(model.law, data)
+    if not by_ranks:
+        check_grid(model, data)
     return model, matrices
 
 

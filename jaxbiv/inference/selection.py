@@ -1,5 +1,7 @@
 """Hanagal's forward selection of covariates."""
 
+import ast
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,13 +9,14 @@ import numpy as np
 
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.designs.formulas import function_name, parse
 from jaxbiv.errors import InputError, check_level
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.posing import check_columns, posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Extras
 from jaxbiv.inference import hypotheses
-from jaxbiv.models.binding import bind
+from jaxbiv.models.binding import bind_data
 from jaxbiv.models.build import side_predictors
 from jaxbiv.models.model import Model, check_model
 
@@ -27,7 +30,7 @@ class Trial:
     statistic: float
     df: int | None
     pvalue: float
-    #: Among this term and the chosen ones.
+    #: Among this term and the chosen ones, but for those that another of them contains.
     largest_pvalue: float
     loglik: float
     converged: bool
@@ -40,18 +43,66 @@ def with_terms(model: Model, terms: Sequence[str]) -> Model:
     return replace(model, predictors=(*on_sides, *model.predictors))
 
 
-def _coefficients(model: Model, data: Pairs, candidates: Sequence[str]) -> dict[str, list[str]]:
-    """Each candidate term's coefficients, on both sides."""
-    names, before = {}, set[str]()
-    for k, term in enumerate(candidates, 1):
-        own = bind(with_terms(model, candidates[:k]), data.covariates, alike=data.exchangeable)[0]
-        now = {name for p in own.predictors if p.on_a_side for name in p.coefficients}
-        if not now > before:
+def _powers(tree: ast.expr) -> Counter[str]:
+    """An expression as a product of powers, so that I(age**2) contains age, and C(sex) is sex."""
+    if isinstance(tree, ast.Call) and function_name(tree) in ("I", "C") and tree.args:
+        return _powers(tree.args[0])
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult):
+        return _powers(tree.left) + _powers(tree.right)
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Pow):
+        power = getattr(tree.right, "value", None)
+        if isinstance(power, int) and power > 0:
+            return Counter({name: power * k for name, k in _powers(tree.left).items()})
+    return Counter([ast.dump(tree)])
+
+
+def _contained(candidates: Sequence[str]) -> dict[str, list[str]]:
+    """For each candidate, the others that it contains, as age:sex contains age."""
+    products = {
+        text: [
+            sum((_powers(factor.tree) for factor in term.factors), Counter())
+            for term in parse(text).terms
+            if term.factors
+        ]
+        for text in candidates
+    }
+    return {
+        text: [
+            other
+            for other in products
+            if other != text and any(a < b for a in products[other] for b in terms)
+        ]
+        for text, terms in products.items()
+    }
+
+
+def _coefficients(
+    model: Model, full: Model, data: Pairs, contained: dict[str, list[str]]
+) -> dict[str, list[str]]:
+    """Each candidate's coefficients on both sides, beside those of the terms that it contains."""
+
+    def names(bound: Model) -> set[str]:
+        return {name for p in bound.predictors if p.on_a_side for name in p.coefficients}
+
+    def of(terms: list[str]) -> set[str]:
+        return names(bind_data(with_terms(model, terms), data)[0]) if terms else set()
+
+    groups, unused = {}, names(full)
+    for term, parts in contained.items():
+        added = of([*parts, term]) - of(parts)
+        # Otherwise its columns change with the other terms, and no one test is the test of it.
+        if not added or not added <= unused:
             raise InputError(
-                f"{term!r} adds no new columns. List each term once, main effects first."
+                f"{term!r} overlaps the other candidates. List each term once, and with an "
+                "interaction list every term that it contains."
             )
-        names[term], before = sorted(now - before), now
-    return names
+        groups[term], unused = sorted(added), unused - added
+    return groups
+
+
+def _outermost(terms: list[str], contained: dict[str, list[str]]) -> set[str]:
+    """Beside an interaction, a main effect's test depends on reference levels and origins."""
+    return set(terms).difference(*(contained[term] for term in terms))
 
 
 @assumes("Forward selection", COMPOSITE)
@@ -63,15 +114,19 @@ def forward(
     check_level(alpha)
     if model.has_effects or isinstance(candidates, str):
         raise InputError("Give a model with no formula, and the candidate terms as a list.")
+    if len(set(candidates)) < len(candidates):
+        raise InputError("List each candidate term once.")
     # Every trial is the full model with the other coefficients held at zero: one compilation.
     full, matrices = posed(with_terms(model, candidates), data, False)
     check_columns(full, matrices)
-    groups = _coefficients(model, data, list(candidates))
+    contained = _contained(candidates)
+    groups = _coefficients(model, full, data, contained)
     chosen: list[str] = []
     path: list[Trial] = []
-    while remaining := [term for term in groups if term not in chosen]:
+    while remaining := [t for t in groups if t not in chosen and set(contained[t]) <= set(chosen)]:
         absent = [
-            {n for other in remaining if other != t for n in groups[other]} for t in remaining
+            {n for other in groups if other not in (*chosen, t) for n in groups[other]}
+            for t in remaining
         ]
         held = np.array([[0.0 if name in out else np.nan for name in full.free] for out in absent])
         arrays = solve_all(full, data, matrices, Extras(held * np.nan, held), copies=len(remaining))
@@ -92,7 +147,7 @@ def forward(
                 tests[term].statistic[i],
                 tests[term].df,
                 tests[term].pvalue[i],
-                np.max([tests[t].pvalue[i] for t in (*chosen, term)]),
+                np.max([tests[t].pvalue[i] for t in _outermost([*chosen, term], contained)]),
                 fits.solution.loglik[i],
                 fits.solution.converged[i],
             )

@@ -26,13 +26,13 @@ _PROBED = 2**15
 _CROWDED, _EARLY, _CROWDED_ANYWHERE = 1 / 6, 10, 0.4
 # Fewer events at one time than this show nothing.
 _FEWEST = 10
-# Ties are shocks if chance gives so many less often than this. Even so, those that it does give
-# may be at most this share of them, or half the standard error of their count.
-_CHANCE, _NEGLIGIBLE = 1e-3, 0.05
 # How many of the pairs that come closest to a tie show the chance of one.
 _CLOSEST = 10
-# A correlation of this many standard errors is evident.
-_EVIDENT = 2.5
+# Ties are shocks if chance gives so many less often than this. Even so, those that it does give
+# may be at most this share of them, or half the standard error of their count.
+_CHANCE, _NEGLIGIBLE = 1e-3, 0.1
+# Chance gives a correlation of this many standard errors as rarely.
+_EVIDENT = 3.29
 
 
 class _Rounded(NamedTuple):
@@ -102,8 +102,13 @@ def _crowded(sample: _Rounded, k: int) -> np.ndarray:
 
 
 def _is_correlated(sample: _Rounded) -> bool:
-    counted = sample.weight > 0
-    cov = np.cov(sample.times[:, counted], aweights=sample.weight[counted], ddof=0)
+    """Whether Spearman's correlation is evident."""
+    ranks = []
+    for times in sample.times:
+        place = np.unique(times, return_inverse=True)[1]
+        counts = np.bincount(place, sample.weight)
+        ranks.append((np.cumsum(counts) - counts / 2)[place])
+    cov = np.cov(ranks, aweights=sample.weight, ddof=0)
     return bool(sample.weight.sum() * cov[0, 1] ** 2 >= _EVIDENT**2 * cov[0, 0] * cov[1, 1])
 
 
@@ -119,7 +124,10 @@ def _ties_by_chance(sample: _Rounded, tied: np.ndarray, slope: float) -> float:
         np.bincount(code, weight * exact, len(values))
         for code, exact in zip(codes.reshape(2, -1), sample.exact, strict=True)
     )
-    across = (first @ second - weight @ tied) / (weight.sum() - 1)
+    # Only a pair that no common shock struck can tie by chance.
+    across = (
+        (first @ second - weight @ tied) / (weight.sum() - 1) * np.average(~tied, weights=weight)
+    )
     apart = sample.exact.all(axis=0) & ~tied
     steps = np.maximum(np.round(np.abs(times[1] - times[0])[apart] / sample.step), 1)
     order = np.argsort(steps)

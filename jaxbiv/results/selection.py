@@ -212,8 +212,8 @@ class Selection(Tabulated):
         """A row for every trial.
 
         It has the `step` and `term`, Wald's `statistic`, `df` and `pvalue`, the `largest_pvalue`
-        among that term and the chosen ones, the `loglik`, and whether it `converged` and was
-        `added`.
+        among that term and the chosen ones that no other contains, the `loglik`, and whether it
+        `converged` and was `added`.
         """
         return self._path.copy()
 
@@ -239,12 +239,13 @@ def forward_selection(
     """Hanagal's forward selection of covariates.
 
     It adds the term with the smallest Wald p-value, for as long as that and every term already
-    chosen stay significant.
+    chosen stay significant. A term is tried only after the candidates that it contains: "age:sex"
+    after "age" and "sex", and "I(age**2)" after "age". Those then need not stay significant.
 
     Args:
         model: One with no formula. Its `effect` and `shared` say how covariates act.
         data: One sample of `Pairs`.
-        candidates: Up to 500 terms, such as ["age", "sex", "age:sex"], main effects first.
+        candidates: Up to 500 terms, such as ["age", "sex", "age:sex"], in any order.
         alpha: The level of each test.
 
     Returns:

@@ -47,3 +47,29 @@ def test_changing_what_a_result_gave_does_not_change_it():
 def test_a_model_hands_out_a_copy_of_its_parameters(clayton):
     clayton.model.parameters.pop("theta")
     assert "theta" in clayton.model.parameters and "theta" in clayton.summary().index
+
+
+def test_an_interaction_follows_its_parts_whatever_the_levels_are_called():
+    random = np.random.default_rng(0)
+    male, treated = random.random((2, 200)) < 0.5
+    t = random.exponential(size=(2, 200)) * np.exp(1.5 * male * treated)
+    model, paths = jb.model("independent", "exponential", shared=True), []
+    for other in ("control", "placebo"):
+        data = jb.Pairs.complete(*t, {"male": male, "arm": np.where(treated, "drug", other)})
+        found = jb.forward_selection(model, data, ["male:arm", "male", "arm"])
+        assert len(found.selected) == 3 and found.selected[-1] == "male:arm"
+        assert list(found.path["term"]).count("male:arm") == 1
+        paths.append(found.path[["pvalue", "largest_pvalue", "loglik"]].to_numpy())
+    assert found.fit.loglik == pytest.approx(paths[1][-1, -1], abs=1e-6)
+    np.testing.assert_allclose(*paths, rtol=1e-4)
+
+
+def test_a_square_waits_for_its_covariate():
+    assert list(jb.forward_selection(PLAIN, DATA, ["I(x**2)", "x"], 1e-6).path["term"]) == ["x"]
+
+
+def test_interactions_whose_columns_depend_on_each_other_are_refused():
+    data = jb.Pairs.complete(*DATA.bounds[::2], {"x": ROWS, "g": ROWS % 2 > 0, "h": ROWS % 3})
+    with pytest.raises(jb.InputError, match="list every term that it contains"):
+        jb.forward_selection(PLAIN, data, ["x:C(g)", "x:C(h)"])
+    assert len(jb.forward_selection(PLAIN, data, ["x", "g", "C(h)", "x:g", "x:C(h)"]).path) >= 3
