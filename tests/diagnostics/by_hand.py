@@ -50,7 +50,7 @@ def sample(kind, n):
     if kind == "one censoring time":
         limit[1] = limit[0]
     if kind == "ties":
-        t, limit = np.ceil(4 * t) / 4, np.ceil(4 * limit) / 4
+        t, limit = np.ceil(12 * t) / 12, np.ceil(12 * limit) / 12
     if kind == "left":
         t, seen = np.maximum(t, limit / 10), t >= limit / 10
         return jb.Pairs.left_censored(t[0], seen[0], t[1], seen[1])

@@ -188,7 +188,7 @@ def test_cox_snell_residuals(eyes, clayton):
 
 @pytest.mark.slow
 def test_residuals_given_the_partner_are_refused_where_ties_have_mass():
-    fit = jb.fit(jb.model("marshall_olkin", "exponential"), by_hand.sample("ties", 60))
+    fit = jb.fit(jb.model("marshall_olkin", "exponential"), jb.datasets.dmba())
     with pytest.raises(jb.InputError, match="point mass.*given_partner=False"):
         fit.residuals(given_partner=True)
     rate = fit.params["lambda1"] + fit.params["lambda3"]
