@@ -44,15 +44,19 @@ def two_stage(model: Model, data: Pairs) -> Estimates:
 
 @under_standard_settings
 @described(**ARGUMENTS)
-def cox(model: Model, data: Pairs, baseline: str | None = None) -> CoxFit:
+def cox(model: Model, data: Pairs, baseline: str | None = None, ties: str = "efron") -> CoxFit:
     """The model's copula and formulas, with Cox margins in place of its own (Glidden 2000).
 
-    Cox's model is fitted as if the members were independent, with Breslow's ties, and then the
-    copula.
+    Cox's model is fitted as if the members were independent, and then the copula. Where the
+    dependence is so strong that the first stage's noise would bias it, the copula is fitted
+    together with a spline of each estimated cumulative hazard.
 
     Args:
         baseline: "separate" for each side, or "common". The default is "separate", unless the
             members come in no order, as from `Pairs.from_clusters` without `member`.
+        ties: "efron" uses Efron's ties in Cox's model, as R's `coxph` does, and gives the copula
+            each tied event as an interval. "breslow" is the estimator of R's mets, which is biased
+            by coarse ties and by strong dependence.
 
     Returns:
         The estimates, with errors that allow for both stages, and `baseline` and `predict`.
@@ -62,7 +66,7 @@ def cox(model: Model, data: Pairs, baseline: str | None = None) -> CoxFit:
         >>> fit.ratios()["kind"].tolist()
         ['hazard ratio', 'hazard ratio']
     """
-    found = fit_stages(model, data, baseline)
+    found = fit_stages(model, data, baseline, ties)
     result = CoxFit(found.record, found)
     if found.record.single and not result.converged:
         warn(f"The fit failed ({result.status.name}). {found.record.message}")

@@ -13,7 +13,6 @@ from jaxbiv.estimators import cox
 from tests.diagnostics import by_hand
 from tests.support import assert_rate, reference_data, reference_table
 
-pytestmark = pytest.mark.filterwarnings("ignore:At an average event")
 TRUTH = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.8, "b1[x]": 0.5, "b2[x]": -0.3}
 RIGHT, X = jb.censoring.Exponential(fraction=0.3), {"x": "normal(0, 1)"}
 
@@ -39,13 +38,13 @@ def tied():
 def test_the_retinopathy_data_match_mets():
     """The error of theta is a numerical jackknife's."""
     data = jb.read_pairs(reference_table("diabetes_mets"), member="treat")
-    found = cox(jb.model("clayton", formula="treat", shared=True), data, "common")
+    found = cox(jb.model("clayton", formula="treat", shared=True), data, "common", "breslow")
     assert_allclose([*found.params.values()], [0.9526614, -0.776638], 0, 6e-7)
     assert_allclose([*found.stderr.values()], [0.3565, 0.147424], 0, 6e-5)
 
 
 @pytest.mark.parametrize("baseline", ["separate", "common"])
-def test_estimates_and_baselines_equal_a_plain_calculation(baseline):
+def test_breslows_estimates_and_baselines_equal_a_plain_calculation(baseline):
     data = tied()
     t, d = np.r_[data.lower1, data.lower2], np.r_[data.upper1, data.upper2] < np.inf
     w, side = np.tile(data.weights, 2), np.repeat([0, 1], 50)
@@ -63,7 +62,7 @@ def test_estimates_and_baselines_equal_a_plain_calculation(baseline):
         return -data.weights @ np.log(by_hand.term((1, 1, theta), *clocks, *d.reshape(2, 50) * 1))
 
     theta = optimize.minimize_scalar(loss, bounds=(0.1, 9), options={"xatol": 1e-8}).x
-    found = cox(model_of("clayton"), data, baseline)
+    found = cox(model_of("clayton"), data, baseline, ties="breslow")
     assert_allclose([*found.params.values()], [theta, *b], 1e-5)
     table = found.baseline(2)
     wanted = (together[-1] & (t <= table[["time"]].to_numpy())) @ jumps
@@ -113,16 +112,10 @@ def test_a_batch_equals_a_loop_and_a_bad_replicate_touches_no_other():
         found.baseline()
 
 
-def test_an_early_partner_and_coarse_ties(eyes):
+def test_a_partner_may_fail_before_any_in_the_data(eyes):
     found = cox(jb.model("gumbel"), eyes)
     early, first = found.predict("survival", side=1, t=1.0, failed_at=[0.1, 0.125])["estimate"]
     assert 0.8 * first < early < first
-    table = eyes.to_frame()
-    coarse = jb.Pairs.right_censored(
-        table.t1 // 2 + 1, table.event1, table.t2 // 2 + 1.5, table.event2
-    )
-    with pytest.warns(jb.FitWarning, match="of all events are tied"):
-        cox(jb.model("gumbel"), coarse)
 
 
 def test_curves_end_with_the_follow_up_and_can_be_drawn(eyes):

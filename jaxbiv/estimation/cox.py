@@ -1,18 +1,18 @@
 """Two stages: Cox's model for the margins, and then the copula on their clocks (Glidden 2000)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.errors import InputError, check_names, warn
+from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
-from jaxbiv.estimation.batch import Batch, as_batch, solve_all
+from jaxbiv.estimation.batch import Batch, as_batch
+from jaxbiv.estimation.cox_copula import RATES, SecondStage, each, law_alone
 from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.estimation.footprint import breadth
 from jaxbiv.estimation.posing import check_columns, posed
@@ -22,21 +22,12 @@ from jaxbiv.estimation.status import Status
 from jaxbiv.margins.cox import Cox
 from jaxbiv.margins.weibull import Exponential
 from jaxbiv.models import likelihood
-from jaxbiv.models.form import Form, Local
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES
-from jaxbiv.models.univariate import Joint, at
 from jaxbiv.progress import waiting
-from jaxbiv.runtime.plan import Plan, in_parallel
-from jaxbiv.runtime.programs import remembered, run_once
 
-T = TypeVar("T")
 BASELINES = ("separate", "common")
-RATES = ("rate1", "rate2")
-_UNIT_RATES = tuple((name, 1.0) for name in RATES)
-_COARSE = 0.1
-#: Stands for a clock that shows 0.
-START = 1e-60
+TIES = ("efron", "breslow")
 # The first stage takes this many members at a time, which a cache holds, and both stages this many.
 _MEMBERS, _BLOCK = 2**16, 2**20
 
@@ -46,6 +37,9 @@ class Stages(NamedTuple):
     #: The model on the margins' clocks: with exponential margins, whose rates are 1.
     on_clocks: Model
     baseline: str
+    ties: str
+    #: For each replicate, the degrees of freedom of any splines fitted with the law, or 0.
+    splines: np.ndarray
     #: For one sample: its first stage, and each pair's influence on the free parameters.
     first: CoxMargins | None
     influence: np.ndarray | None
@@ -69,30 +63,8 @@ def _on_clocks(model: Model, baseline: str) -> Model:
     return plain.with_equal([RATES] if baseline == "common" else [])
 
 
-@remembered
-def _has_no_limit_at_zero(form: Form) -> bool:
-    """Whether the law's density vanishes or has no bound where a clock starts, as Gumbel's does."""
-    t = np.array([[START, START, 1.0], [START**0.5, START**0.5, 1.0]])
-
-    def logs(tau: np.ndarray) -> np.ndarray:
-        joint = Joint(form, Local({**form.law.near_tau(tau), **dict(_UNIT_RATES)}))
-        return joint.log(at(t), at(t[:, ::-1] * [1, 2, 1]), frozenset())
-
-    nearer, further = np.asarray(run_once(logs, np.float64(0.3)))
-    return not np.allclose(nearer, further, 0, 1e-6)
-
-
 def _part(batch: Batch, rows: slice) -> Batch:
     return jax.tree.map(lambda a: a[rows], batch)
-
-
-def _law_alone(model: Model) -> Model:
-    law = model.without([*SIDES, *RATES])
-    return replace(law, fixed=(*law.fixed, *_UNIT_RATES))
-
-
-def _each(function: Callable[[int], T], count: int) -> list[T]:
-    return list(in_parallel(lambda i, _: function(i), range(count), Plan.choose().workers()))
 
 
 def _refusals(law: Model, data: Pairs, strata: int) -> np.ndarray:
@@ -103,56 +75,37 @@ def _refusals(law: Model, data: Pairs, strata: int) -> np.ndarray:
     return np.select([invalid, empty], [Status.INVALID_INPUT, Status.NO_EVENTS])
 
 
-def _second_stage(
-    law: Model, batch: Batch, margins: list[CoxMargins], failed: np.ndarray, single: bool
-) -> tuple[Arrays, np.ndarray]:
-    """The law's fit, and each pair's influence on it through both stages."""
-    clocks = np.maximum(np.concatenate([own.clocks for own in margins]), START)
-    clocks[failed] = np.nan
-    (x, y), own = clocks.swapaxes(0, 1), batch.data
-    first, second = (
-        np.where(own.upper1 < np.inf, x, np.inf),
-        np.where(own.upper2 < np.inf, y, np.inf),
-    )
-    data = Pairs(x, first, y, second, weights=own.weights, kinds=frozenset({"right"}))
-    data = data.replicate(0) if single else data
-    matrices = {target: a for target, a in batch.matrices.items() if target not in SIDES}
-    arrays = solve_all(law, data, matrices)
-    found, slopes = scores.with_slopes(law, arrays.last, data, matrices)
-    slopes = np.moveaxis(found.weights[..., None, None] * slopes, 3, 1)
-    parts = np.split(slopes, np.cumsum([len(own.spread) for own in margins]))
-    through = np.concatenate(_each(lambda i: margins[i].on_clocks(parts[i]), len(margins)))
-    bread = scores.inverse(found.information, ~np.isnan(arrays.stderr))
-    return arrays, np.einsum("rnk,rkl->rnl", found.scores + through, bread)
-
-
 @np.errstate(all="ignore")
 def _block(
-    model: Model, data: Pairs, batch: Batch, strata: int
-) -> tuple[Arrays, CoxMargins, np.ndarray]:
+    model: Model, data: Pairs, batch: Batch, strata: int, efron: bool
+) -> tuple[Arrays, np.ndarray, CoxMargins, np.ndarray]:
     """`data` give the clusters, and say whether this is one sample."""
-    law, (count, n) = _law_alone(model), batch.data.shape
+    law, (count, n), single = law_alone(model), batch.data.shape, len(data.shape) == 1
     batch = batch if batch.data.weights.all() else Batch(*likelihood.counted_only(*batch))
     size = max(_MEMBERS // (2 * n), 1)
-    halve = bool(law.free) and _has_no_limit_at_zero(law.form)
-    parts = [_part(batch, slice(i, i + size)) for i in range(0, count, size)]
-    margins = _each(lambda i: CoxMargins.of(model, parts[i], strata, halve), len(parts))
+
+    def first_stage(i: int) -> CoxMargins:
+        rows = slice(i * size, (i + 1) * size)
+        return CoxMargins.of(
+            model, _part(batch, rows), data if single else data.replicate(rows), strata, efron
+        )
+
+    parts = each(first_stage, -(-count // size))
     status = _refusals(law, batch.data, strata)
-    status = np.where(status, status, np.concatenate([own.found.status for own in margins]))
+    status = np.where(status, status, np.concatenate([part.found.status for part in parts]))
     late = np.isin([name for name in model.free if name not in RATES], law.free)
     values, influence = np.empty((count, len(late))), np.empty((count, n, len(late)))
-    values[:, ~late] = np.concatenate([own.found.b / own.spread for own in margins])
-    influence[..., ~late] = np.concatenate([own.on_coefficients for own in margins])
-    on_bound, held = np.zeros((2, *values.shape), bool)
+    values[:, ~late] = np.concatenate([part.found.b / part.spread for part in parts])
+    influence[..., ~late] = np.concatenate([part.on_coefficients for part in parts])
+    (on_bound, held), splines = np.zeros((2, *values.shape), bool), np.zeros(count, int)
     if law.free:
-        second, influence[..., late] = _second_stage(
-            law, batch, margins, status != 0, len(data.shape) == 1
-        )
-        values[:, late], on_bound[:, late] = second.last, second.on_bound
-        held[:, late], status = np.isnan(second.stderr), np.where(status, status, second.status)
+        second = SecondStage(model, batch, parts, single).fit(status)
+        values[:, late], influence[..., late] = second.values, second.influence
+        on_bound[:, late], held[:, late] = second.on_bound, second.held
+        status, splines = second.status, second.splines
     cov = np.where(held[:, None] | held[..., None], np.nan, scores.variance(influence, data))
     arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
-    return arrays.with_cov(cov), margins[0], influence
+    return arrays.with_cov(cov), splines, parts[0], influence
 
 
 @assumes(
@@ -161,8 +114,11 @@ def _block(
     "Fit the joint model with a flexible margin, such as 'spline' or 'piecewise'.",
 )
 @waiting("Fitting Cox margins")
-def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages:
+def fit_stages(
+    model: Model, data: Pairs, baseline: str | None = None, ties: str = "efron"
+) -> Stages:
     """Without `baseline`, members of clusters have one, and the sides of pairs have one each."""
+    check_names("treatment of ties", [ties], TIES)
     baseline = ("common" if data.exchangeable else "separate") if baseline is None else baseline
     if data.exchangeable and baseline == "separate":
         raise InputError("The members of a cluster come in no order: use baseline='common'.")
@@ -180,22 +136,17 @@ def fit_stages(model: Model, data: Pairs, baseline: str | None = None) -> Stages
     size, found = max(_BLOCK // (2 * data.n * breadth(model, data.n)), 1), []
     for first in range(0, batch.data.shape[0], size):
         rows = slice(first, first + size)
-        own = data if single else data.times_only.replicate(rows)
-        arrays, stage, influence = _block(
-            model, own, _part(batch, rows), 1 + (baseline == "separate")
+        block = data if single else data.times_only.replicate(rows)
+        *results, stage, influence = _block(
+            model, block, _part(batch, rows), 1 + (baseline == "separate"), ties == "efron"
         )
-        found.append(arrays)
+        found.append(results)
     shown = replace(model.without(RATES), margins=(Cox(), Cox()))
-    arrays = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    arrays, splines = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
     record = Record(shown, data, matrices, arrays, is_maximum=False)
-    if single and _law_alone(model).free and stage.tied_share > _COARSE:
-        warn(
-            f"At an average event, {stage.tied_share:.0%} of all events are tied. That biases the "
-            "dependence: give jb.fit the intervals that the times were rounded from."
-        )
     kept = (stage, influence[0]) if single else (None, None)
-    return Stages(record, model.without(RATES), baseline, *kept)
+    return Stages(record, model.without(RATES), baseline, ties, splines, *kept)
 
 
-def cox(model: Model, data: Pairs, baseline: str | None = None) -> Record:
-    return fit_stages(model, data, baseline).record
+def cox(model: Model, data: Pairs, baseline: str | None = None, ties: str = "efron") -> Record:
+    return fit_stages(model, data, baseline, ties).record

@@ -1,10 +1,10 @@
-"""Cox's partial likelihood with Breslow's ties, for many samples at once.
+"""Cox's partial likelihood with Efron's or Breslow's ties, for many samples at once.
 
 Arrays have the shape (replicates, strata, members), and then any columns. Members are sorted once,
 from the latest time to the earliest, so every sum over a risk set is a running sum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.status import Status
+from jaxbiv.estimation.tied_events import TiedEvents
 
 _TURNS, _TOLERANCE = 60, 1e-11
 # With nothing left to gain, a step this long in the linear predictor is on its way to infinity.
@@ -36,12 +37,25 @@ class Members:
     fixed: np.ndarray
     #: Where each stood in the data.
     order: np.ndarray
+    #: The events that Efron's method applies to. Without them, ties are Breslow's.
+    tied: TiedEvents | None = None
 
     @classmethod
     def of(cls, time: np.ndarray, *others: np.ndarray) -> "Members":
         starts = np.arange(0, time.size, time.shape[2]).reshape(*time.shape[:2], 1)
         order = np.argsort(-time, axis=2) + starts
         return cls(*(_picked(own, order) for own in (time, *others)), order=order)  # type: ignore[misc]
+
+    def with_efrons_ties(self, copies: np.ndarray) -> "Members":
+        """`copies` says how many individuals each member stands for."""
+        sizes = np.rint(self.at_same_time(copies * self.event))
+        places = np.nonzero((sizes > 1) & (self.counted > 0))
+        if not places[0].size:
+            return self
+        keys = np.array([*places[:2], self.time[places]])
+        starts = np.r_[True, (keys[:, 1:] != keys[:, :-1]).any(axis=0)]
+        tied = TiedEvents(places, self.weight[places], starts.cumsum() - 1, sizes[places][starts])
+        return replace(self, tied=tied)
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -65,6 +79,15 @@ class Members:
         first, group = np.flatnonzero(starts), np.cumsum(starts).reshape(starts.shape) - 1
         return first[group], np.r_[first[1:], starts.size][group] - 1
 
+    def at_same_time(self, values: np.ndarray) -> np.ndarray:
+        """The sum over those at each member's time."""
+        if self._ties is None:
+            return values
+        first = self._ties[0]
+        flat = values.reshape(first.size, -1).T
+        sums = np.stack([np.bincount(first.ravel(), column)[first] for column in flat], -1)
+        return sums.reshape(values.shape)
+
     def from_later(self, values: np.ndarray, own: bool = True) -> np.ndarray:
         """The sum over those at a later time, and with `own` also at the same one."""
         return self._running(np.cumsum(values, axis=2), 1, own)
@@ -81,6 +104,18 @@ class Members:
         )
 
 
+class Baseline(NamedTuple):
+    """An estimate of the cumulative hazard, as each member's part in its jumps and their slopes."""
+
+    jump: np.ndarray
+    #: The slope of the log of that jump in the coefficients, negated.
+    mean: np.ndarray
+    #: What a unit of the member's weight adds to the jump at its time, by being an event there.
+    gain: np.ndarray
+    #: The member's part in what a unit of risk at its time takes from the jump.
+    loss: np.ndarray
+
+
 class Point(NamedTuple):
     """The partial likelihood at some coefficients, with each member's part in it."""
 
@@ -89,12 +124,12 @@ class Point(NamedTuple):
     information: np.ndarray
     #: exp of the linear predictor.
     risk: np.ndarray
-    #: 1 over the total risk of those still at risk, and their mean columns.
-    share: np.ndarray
-    mean: np.ndarray
-    #: The member's part in the baseline's jump, and the baseline after that jump.
-    jump: np.ndarray
-    hazard: np.ndarray
+    #: The cumulative hazard that the member was exposed to.
+    exposure: np.ndarray
+    #: The mean columns of the risk set that an event met, and of the jumps that it was spared.
+    met: np.ndarray
+    spared: np.ndarray | None
+    baseline: Baseline
 
 
 def times(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -103,24 +138,51 @@ def times(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return values * matrices if values.shape[3] == 1 else values @ matrices
 
 
-def _total(weight: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def total(weight: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The weighted sum of outer products, over strata and members."""
     return ((weight[..., None] * first).swapaxes(2, 3) @ second).sum(axis=1)
 
 
-def evaluate(own: Members, b: np.ndarray) -> Point:
-    eta = np.einsum("rsmk,rk->rsm", own.columns, b) + own.fixed
-    risk, counted = np.exp(eta), own.counted
-    weighted = own.weight * risk
-    total = own.from_later(weighted)
-    share = 1 / (total + (total == 0))
-    mean = own.from_later(weighted[..., None] * own.columns)
-    mean *= share[..., None]
-    hazard = own.from_earlier(jump := counted * share)
-    information = _total(weighted * hazard, own.columns, own.columns) - _total(counted, mean, mean)
-    score = (counted[:, :, None] @ (own.columns - mean)).sum(axis=(1, 2))
-    loglik = np.einsum("rsm,rsm->r", counted, eta + np.log(share))
-    return Point(loglik, score, information, risk, share, mean, jump, hazard)
+def evaluate(members: Members, b: np.ndarray) -> Point:
+    columns, counted = members.columns, members.counted
+    eta = np.einsum("rsmk,rk->rsm", columns, b) + members.fixed
+    risk = np.exp(eta)
+    weighted = members.weight * risk
+    at_risk = members.from_later(weighted)
+    share = 1 / (at_risk + (at_risk == 0))
+    met = members.from_later(weighted[..., None] * columns)
+    met *= share[..., None]
+    terms, jump = eta + np.log(share), counted * share
+    baseline, spared = Baseline(jump, met, members.event * share, jump * share), None
+    if (tied := members.tied) is None:
+        exposure = members.from_earlier(jump)
+        squares = total(counted, met, met)
+    else:
+        at = tied.places
+        their_risk = tied.total(weighted[at])
+        excess, mean = tied.excess(their_risk * share[at]), met[at]
+        g, g2 = excess.mean[:, None], excess.square[:, None]
+        # The k-th event meets a risk set whose mean columns are `mean` plus its own g times `gap`.
+        gap = mean - tied.total(weighted[at][:, None] * columns[at]) / their_risk[:, None]
+        terms[at] += excess.log
+        jump[at] *= 1 + excess.mean
+        # An event is at risk for only a part of its time's jump.
+        per_risk = tied.total(tied.weight) / their_risk
+        exposure = members.from_earlier(jump)
+        exposure[at] -= per_risk * excess.mean
+        spared = per_risk[:, None] * (g * mean + g2 * gap)
+        baseline.gain[at] *= 1 + excess.mean + risk[at] * per_risk * (excess.mean + excess.square)
+        baseline.loss[at] *= 1 + 2 * excess.mean + excess.square
+        baseline.mean[at] += (g + g2) / (1 + g) * gap
+        met, gaps = met.copy(), np.zeros(met.shape)
+        met[at], gaps[at] = mean + g * gap, gap
+        variance = np.zeros(risk.shape)
+        variance[at] = excess.square - excess.mean**2
+        squares = total(counted, met, met) + total(counted * variance, gaps, gaps)
+    information = total(weighted * exposure, columns, columns) - squares
+    score = (counted[:, :, None] @ (columns - met)).sum(axis=(1, 2))
+    loglik = np.einsum("rsm,rsm->r", counted, terms)
+    return Point(loglik, score, information, risk, exposure, met, spared, baseline)
 
 
 class Maximum(NamedTuple):
@@ -131,13 +193,13 @@ class Maximum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def maximum(own: Members) -> Maximum:
+def maximum(members: Members) -> Maximum:
     """Newton's method from zero, which halves a step that loses. The likelihood is concave."""
-    b = step = np.zeros(own.columns.shape[::3])
+    b = step = np.zeros(members.columns.shape[::3])
     status, best = np.full(len(b), -1), np.full(len(b), -np.inf)
-    events = own.counted.sum(axis=(1, 2))
+    events = members.counted.sum(axis=(1, 2))
     for turn in range(_TURNS):
-        point = evaluate(own, b)
+        point = evaluate(members, b)
         bread = (
             scores.inverse(point.information, np.ones(b.shape, bool))
             if b.size
@@ -166,26 +228,45 @@ def maximum(own: Members) -> Maximum:
     return Maximum(b, point, bread, np.where(status < 0, unsettled, status))
 
 
-def residuals(own: Members, point: Point, values: np.ndarray) -> np.ndarray:
-    """Each member's integral of a function of time against its martingale residual. `values` has
-    that function at the members' times.
-    """
-    expected = own.from_earlier(point.jump[..., None] * values)
-    expected *= -point.risk[..., None]
-    return np.add(expected, values, out=expected, where=own.event[..., None])
-
-
-def influence(own: Members, found: Maximum) -> np.ndarray:
+def influence(members: Members, found: Maximum) -> np.ndarray:
     """Each member's influence on the coefficients (Lin and Wei 1989)."""
     point = found.point
-    shortfall = residuals(own, point, point.mean)
-    shortfall -= (own.event - point.risk * point.hazard)[..., None] * own.columns
-    return times(shortfall, -found.bread)
+    residuals = members.from_earlier(point.baseline.jump[..., None] * point.baseline.mean)
+    if members.tied is not None:
+        residuals[members.tied.places] -= point.spared
+    residuals *= point.risk[..., None]
+    np.subtract(residuals, point.met, out=residuals, where=members.event[..., None])
+    residuals += (members.event - point.risk * point.exposure)[..., None] * members.columns
+    return times(residuals, found.bread)
 
 
-def on_baseline(own: Members, point: Point, on_b: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each member's influence on the sum of `values` times the baseline's jumps, directly and
-    through the coefficients.
+def product_limit(members: Members, point: Point) -> tuple[Baseline, np.ndarray]:
+    """The baseline with the product-limit curve's steps at tied events, and where that curve ends.
+
+    It ends at a time whose events are all who were left at risk. That infinite step is left out.
     """
-    through = _total(point.jump, point.mean, values)
-    return residuals(own, point, point.share[..., None] * values) - times(on_b, through)
+    ends = np.zeros(members.time.shape, bool)
+    if (tied := members.tied) is None:
+        return point.baseline, ends
+    at, weighted = tied.places, members.weight * point.risk
+    risk, columns = point.risk[at], members.columns[at]
+
+    def surviving(values: np.ndarray) -> np.ndarray:
+        censored = (values.T * ~members.event.T).T
+        return members.from_later(values, own=False)[at] + members.at_same_time(censored)[at]
+
+    left = surviving(weighted)
+    ends[at] = left == 0
+    step = tied.product_limit_step(risk, np.where(ends[at], 1.0, left))
+    odds = risk / np.expm1(risk * step)
+    curvature = odds * (odds + risk)
+    per_risk = ~ends[at] / tied.total(tied.weight * curvature)
+    part = tied.weight / tied.total(tied.weight)
+    baseline = Baseline(*map(np.copy, point.baseline))
+    baseline.jump[at] = part * step * ~ends[at]
+    baseline.gain[at], baseline.loss[at] = (odds + risk) * per_risk, part * per_risk
+    if columns.size:
+        of_events = tied.total((tied.weight * (odds - step * curvature))[:, None] * columns)
+        of_survivors = surviving(weighted[..., None] * members.columns)
+        baseline.mean[at] = (of_survivors - of_events) * (per_risk / step)[:, None]
+    return baseline, ends

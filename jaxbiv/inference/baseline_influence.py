@@ -1,4 +1,4 @@
-"""Standard errors of functions of Breslow's baselines and the parameters.
+"""Standard errors of functions of Cox's baselines and the parameters.
 
 A variance is the sum of squares of the influences of independent units: pairs, or clusters. With
 the coefficients held, a member's influence on the baseline at t is its martingale residual,
@@ -76,30 +76,29 @@ class BaselineInfluence:
 
         data, own, s = self.stages.record.data, self.first, slope.stratum
         members, point = own.members, own.found.point
-        time, jump, share, risk = (
-            a[0, s] for a in (members.time, point.jump, point.share, point.risk)
-        )
+        time, risk = members.time[0, s], point.risk[0, s]
+        jump, mean, gain, loss = (a[0, s] for a in point.baseline)
         times, place = np.unique(slope.t, return_inverse=True)
         passed_at, size = np.searchsorted(times, time), len(times) + 1
 
         def until_t(values: np.ndarray) -> np.ndarray:
             members_by_time = csr_array(
-                (jump, (passed_at, np.arange(len(time)))), (size, len(time))
+                (np.ones(len(time)), (passed_at, np.arange(len(time)))), (size, len(time))
             )
             return np.cumsum(members_by_time @ values, axis=0)[place]
 
-        hazard = until_t(np.ones(len(time)))
+        hazard = until_t(jump)
         factor = slope.size / np.where(hazard > 0, hazard, 1.0)
         through = (
-            factor[:, None] * until_t(point.mean[0, s]) + slope.size[:, None] * own.means[0, s]
+            factor[:, None] * until_t(jump[:, None] * mean) + slope.size[:, None] * own.means[0, s]
         )
         pair = members.order[0, s] % data.n
         unit, weight = pair, np.sqrt(members.weight[0, s])
         if data.cluster is not None:
             unit, weight = data.cluster[pair], members.weight[0, s]
-        expected = members.from_earlier(point.jump * point.share)[0, s]
+        expected = members.from_earlier(point.baseline.loss)[0, s]
         residual, shape = (
-            members.event[0, s] * share - risk * expected,
+            gain - risk * expected,
             (size, len(self._on_parameters)),
         )
         passed = csr_array((weight * residual, (passed_at, unit)), shape)
@@ -107,7 +106,7 @@ class BaselineInfluence:
         at_risk = csr_array((weight * risk, (size - 1 - passed_at, unit)), shape)
         terms = [
             _Term(passed, place, factor),
-            _Term(at_risk, size - 2 - place, -factor * until_t(share)),
+            _Term(at_risk, size - 2 - place, -factor * until_t(loss)),
         ]
         return terms, -through * own.spread[0]
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxbiv.data.equal_times import are_equal
 from jaxbiv.errors import InputError, check_names, warn
-from jaxbiv.estimation.cox import RATES, START, Stages
+from jaxbiv.estimation.cox import Stages
+from jaxbiv.estimation.cox_copula import RATES, START
 from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.inference import prediction
 from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
@@ -44,17 +46,30 @@ class Baselines:
 
     def steps(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The event times, and the log of the cumulative hazard after each."""
-        s, point = self._stratum(k), self.first.found.point
-        events = point.jump[0, s] > 0
-        times, places = np.unique(self.first.members.time[0, s][events], return_index=True)
-        return times, np.log(point.hazard[0, s][events][places]) - self.first.centre[0, s, 0]
+        s, members, jump = (
+            self._stratum(k),
+            self.first.members,
+            self.first.found.point.baseline.jump,
+        )
+        events = jump[0, s] > 0
+        times, places = np.unique(members.time[0, s][events], return_index=True)
+        hazard = members.from_earlier(jump)[0, s][events][places]
+        return times, np.log(hazard) - self.first.centre[0, s, 0]
+
+    def _as_in_data(self, k: int, t: np.ndarray) -> np.ndarray:
+        """Times that differ from a member's by rounding alone, replaced by that."""
+        seen = self.first.members.time[0, self._stratum(k), ::-1]
+        above = np.searchsorted(seen, t)
+        for nearest in (seen[np.maximum(above - 1, 0)], seen[np.minimum(above, len(seen) - 1)]):
+            t = np.where(are_equal(t, nearest), nearest, t)
+        return t
 
     def log_hazard(self, k: int, t: np.ndarray) -> np.ndarray:
         """NaN beyond the last time at which a member was seen."""
-        times, logs = self.steps(k)
-        own, s = self.first.members, self._stratum(k)
+        (times, logs), t = self.steps(k), self._as_in_data(k, t)
+        members, s = self.first.members, self._stratum(k)
         found = np.r_[-np.inf, logs][np.searchsorted(times, t, "right")]
-        return np.where(t > own.time[0, s][own.weight[0, s] > 0].max(), np.nan, found)
+        return np.where(t > members.time[0, s][members.weight[0, s] > 0].max(), np.nan, found)
 
     def _predictor(self, k: int, matrices: Matrices) -> Real:
         record = self.stages.record
@@ -70,6 +85,7 @@ class Baselines:
 
     def _reading(self, key: str, k: int, t: np.ndarray, matrices: Matrices) -> _Reading:
         share: Real = 1.0
+        t = self._as_in_data(k, t)
         if key in ("failed_at", "failed_by"):
             # A failure before any in the data takes half the first jump, as the first one does.
             first = self.steps(k)[0][0]

@@ -49,7 +49,9 @@ class CoxFit(Estimates):
         return Baselines(self.stages, self.stages.first)
 
     def baseline(self, side: int = 1) -> pd.DataFrame:
-        """Breslow's baseline, for a member whose columns are all zero. `predict` gives intervals.
+        """The baseline of a member whose columns are all zero. `predict` gives intervals.
+
+        It is Breslow's estimate, and under Efron's ties has his correction, as in R's `basehaz`.
 
         Args:
             side: 1 or 2.
@@ -101,6 +103,13 @@ class CoxFit(Estimates):
         baselines = (
             "one baseline" if self.stages.baseline == "common" else "a baseline for each side"
         )
-        return printing.report(
-            self.record, method, level, f"Two stages, with {baselines}. The errors allow for both."
+        note = (
+            f"Two stages, with {baselines} and {self.stages.ties.title()}'s ties. "
+            "The errors allow for both stages."
         )
+        if self.stages.splines[0]:
+            note += (
+                "\nThe dependence is strong for a sample of this size, so it was fitted together "
+                "with splines of the cumulative hazards."
+            )
+        return printing.report(self.record, method, level, note)
