@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbiv.diagnostics import goodness, residuals
+from jaxbiv.diagnostics import cautions, goodness, residuals
 from jaxbiv.display import Part
 from jaxbiv.errors import check_flag, warn
 from jaxbiv.inference import (
@@ -119,9 +119,11 @@ class BatchFit(Estimates):
             method: "lr", "score" or "wald". Where independence lies on a bound, keep to "lr".
 
         Returns:
-            The test, with its `statistic`, `df` and `pvalue`.
+            The test, with its `statistic`, `df` and `pvalue`. Its `caution` says if the data show
+            dependence of a sign that the law cannot.
         """
-        return self._checked(hypotheses.by_name(self.record, method, "independence"))
+        test = self._checked(hypotheses.by_name(self.record, method, "independence"))
+        return cautions.with_sign(test, self.record)
 
     def _checked(self, result: TestResult) -> TestResult:
         if self.record.single and np.isnan(result.pvalue):
