@@ -110,23 +110,19 @@ def test_forward_selection_finds_the_true_terms():
 
 
 def test_compare_ranks_and_goes_on_past_failures(eyes):
-    with pytest.warns(jb.FitWarning, match="6 pairs are ties"):
-        table = jb.compare(
-            eyes,
-            ["dprh", "linear", "independent", "clayton", "hougaard", "marshall_olkin"],
-            ["weibull"],
-        )
+    with pytest.raises(jb.InputError, match="scores 6 tied pairs"):
+        jb.compare(eyes, ["independent", "marshall_olkin"], ["weibull"])
+    table = jb.compare(eyes, ["dprh", "linear", "independent", "clayton", "hougaard"], ["weibull"])
     assert [name.split()[0] for name in table["model"]] == [
         "hougaard",
         "clayton",
         "independent",
-        "marshall_olkin",
         "dprh",
         "linear",
     ]
     assert table["tau"][1] == pytest.approx(0.893805 / 2.893805, abs=1e-5)
-    assert "cannot take the margin" in table["note"][4]
-    assert "probability zero" in table["note"][5]
+    assert "cannot take the margin" in table["note"][3]
+    assert "probability zero" in table["note"][4]
     assert jb.compare(list(table["fit"][1:3]))["delta_aic"][1] == pytest.approx(
         table["aic"][2] - table["aic"][1]
     )

@@ -128,18 +128,17 @@ def test_proportional_odds_are_refused_under_one_clock(law):
         jb.model(law, formula="x", shared=True, effect="po")
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
-def test_ties_that_rounding_parted_warn_and_can_be_restored(dtype, tolerance):
+def test_ties_that_single_precision_parted_are_refused_and_can_be_restored():
     model = jb.model("marshall_olkin", "exponential")
     exact = jb.simulate(1, model, SHOCKS, 200, censoring=jb.censoring.Fixed(3))
     t = np.array([exact.lower1, exact.lower2]) + 0.2
     events = exact.upper1 < np.inf, exact.upper2 < np.inf
-    entry = np.random.default_rng(0).uniform(20, 80, t.shape) * (1000 if dtype is np.float64 else 1)
-    parted = (entry + t).astype(dtype) - entry.astype(dtype)
+    entry = np.random.default_rng(0).uniform(20, 80, t.shape)
+    parted = (entry + t).astype(np.float32) - entry.astype(np.float32)
     right, rounded = (jb.Pairs.right_censored(a, events[0], b, events[1]) for a, b in (t, parted))
-    with pytest.warns(jb.FitWarning, match=f"nearly tie in row .*tie_tolerance={tolerance:g}"):
+    with pytest.raises(jb.InputError, match=r"nearly ties with t2 in row .*tie_tolerance=0\.0001"):
         jb.fit(model, rounded)
-    restored = jb.fit(jb.model("marshall_olkin", "exponential", tie_tolerance=tolerance), rounded)
+    restored = jb.fit(jb.model("marshall_olkin", "exponential", tie_tolerance=1e-4), rounded)
     assert restored.params == pytest.approx(jb.fit(model, right).params, rel=1e-5)
     apart = jb.fit(jb.model("marshall_olkin", "exponential", tie_tolerance=0), rounded)
     assert apart.params["lambda3"] < 0.8 * restored.params["lambda3"]

@@ -40,7 +40,7 @@ KINDS = {
     "left": ((np.where(T > C / 8, T, -np.inf), np.maximum(T, C / 8)), {}),
     "intervals": ((np.floor(2 * T) / 2, np.ceil(2 * T) / 2), {}),
     "mixed": (MIXED, {}),
-    "ties": ((np.ceil(2 * T) / 2, np.where(T < C, np.ceil(2 * T) / 2, np.inf)), {}),
+    "ties": ((np.ceil(8 * T) / 8, np.where(T < C, np.ceil(8 * T) / 8, np.inf)), {}),
     "entry": (RIGHT, ENTRIES),
     "entry and intervals": ((0.7 * T, 1.2 * T), ENTRIES | {"weights": COUNTS}),
     "weights": (RIGHT, {"weights": COUNTS}),
