@@ -59,6 +59,7 @@ def test_the_commands_take_cox_margins_and_clusters(command, tmp_path):
     code, out, _ = command("fit", file, *options, "--plot", tmp_path / "a.png")
     assert (code, out.strip()) == (0, str(wanted)) and (tmp_path / "a.png").exists()
     assert json.loads(command("fit", file, *options, "--json")[1])["params"] == wanted.params
+    assert "Breslow's ties" in command("fit", file, *options, "--ties", "breslow")[1]
     assert "in 4 clusters" in command("fit", file, "--cluster", "disease", "--row-order")[1]
     assert (
         "rate21"

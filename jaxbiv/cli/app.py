@@ -172,7 +172,9 @@ def fit(
     ratio: Ratio = None,
     df: Df = None,
     cuts: Cuts = None,
-    ties: Annotated[Text, _option("For freund and dprh: refuse or average.")] = None,
+    ties: Annotated[
+        Text, _option("For freund and dprh: refuse or average. With --cox: efron or breslow.")
+    ] = None,
     tie_tolerance: Annotated[
         float | None, _option("Under a law with one clock, times this close (relatively) tie.")
     ] = None,

@@ -143,6 +143,7 @@ def fit(
     if plot:
         outputs.check_plot(plot, force, outputs.is_of_our_size)
     groups = [_listed([group]) for group in equal or ()]
+    cox_ties = (settings.pop("ties") if cox else None) or "efron"
     model = _model(
         **settings,
         fixed=_assignments("fixed", fixed),
@@ -158,7 +159,7 @@ def fit(
         found = jb.posterior(model, data, priors, draws=draws, chains=chains, seed=seed)
         _show(as_json, lambda: _posterior_document(found, level), lambda: found.report(level))
     elif cox:
-        found = jb.estimators.cox(model, data, baseline)
+        found = jb.estimators.cox(model, data, baseline, cox_ties)
         _show(
             as_json,
             lambda: _fit_document(found, found.summary(level, interval)),

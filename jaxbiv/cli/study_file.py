@@ -73,6 +73,9 @@ def _estimator(name: object, given: object, model: dict[str, Any]) -> object:
     if not isinstance(given, Mapping):
         return given
     changes = {key: value for key, value in given.items() if key in MODEL_KEYS}
+    if given.get("method") == "cox":
+        # Cox margins take no law that has ties of its own, so this is the estimator's option.
+        changes.pop("ties", None)
     options = {key: value for key, value in given.items() if key not in (*changes, "method")}
     kept: dict[str, Any] = {key: model[key] for key in _OF_MARGINS if key in model}
     settings = (kept if "dependence" in changes else model) | changes

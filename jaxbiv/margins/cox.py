@@ -7,7 +7,7 @@ from jaxbiv.parameters import Params, Real
 
 class Cox(Margin):
     name = "cox"
-    formula = "H(t) = Breslow's estimate"
+    formula = "H(t) = a step function, from Cox's model"
     parameters = ()
 
     def log_cumulative(self, p: Params, t: Time) -> Real:

@@ -31,7 +31,7 @@ CLASSICAL: dict[str, Callable[..., Record]] = {
 }
 _OPTIONS = {
     "mle": ("max_iterations",),
-    "cox": ("baseline",),
+    "cox": ("baseline", "ties"),
     "bayes": (
         "priors",
         "estimate",
@@ -56,8 +56,8 @@ class Estimator(Public):
         method: "mle", "bayes", a name from `jaxbiv.estimators`, or a JAX function from one sample
             to a dict of estimates, or to a pair of dicts: estimates and standard errors.
         model: The model that is fitted; by default, the true one.
-        options: For "mle", `max_iterations`. For "cox", `baseline`. For "bayes", `priors`,
-            `estimate` ("mean", "median" or "mode") and the sampler's options in `posterior`.
+        options: For "mle", `max_iterations`. For "cox", `baseline` and `ties`. For "bayes",
+            `priors`, `estimate` ("mean", "median" or "mode") and the options of `posterior`.
 
     Attributes:
         method, model, options: As they were given.
