@@ -63,7 +63,7 @@ def test_errors_equal_those_of_survreg_and_coxph_with_clusters():
         [[3.52656451, 0.894858315, -0.00561338835], [1.17083775, 0.544584456, 0.00903476526]],
         1e-6,
     )
-    cox = jb.estimators.cox(fit.model, data)
+    cox = jb.estimators.cox(fit.model, data, ties="breslow")
     assert_allclose(
         [[own["b1[sex]"], own["b2[age]"]] for own in (cox.params, cox.stderr)],
         [[-0.768280147, 0.0035510988], [0.492509467, 0.00725727425]],
