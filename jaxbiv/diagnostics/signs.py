@@ -13,7 +13,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.diagnostics.residuals import of_side
 from jaxbiv.inference.follow_up import way
 from jaxbiv.inference.product_limit import from_above, observed, product_limit
-from jaxbiv.margins import MARGINS
+from jaxbiv.margins.cox import Cox
 from jaxbiv.models import integrals
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
@@ -65,16 +65,14 @@ def _scores(model: Model, data: Pairs, joint: Joint, k: int, weight: np.ndarray)
     """One side's scores, which lie in (-1, 1) and rise with its time, given the covariates."""
     sign = way(model, data)
     time, event = observed(data, k + 1, sign or 1)
-    if _needs_residuals(model, data):
+    if isinstance(model.margins[k], Cox):
+        if (effect := joint.local.effects[k]) is not None:
+            time = _breslow(joined(time), event, weight, np.exp(effect - np.mean(effect)))
+    elif _needs_residuals(model, data):
         near, failed, far = of_side(data, joint, k, False, sign)
         if far is not None:
             return (1 - np.exp(-near) - np.where(failed, np.exp(-far), 0.0))[0]
-        # Cox margins are exponential ones whose baseline is left open.
-        is_open = isinstance(model.margins[k], MARGINS["exponential"]) and model.effect == "ph"
-        if is_open and sign == 1 and data.entry1 is None and not model.any_cure:
-            time = _breslow(time, event, weight, np.nan_to_num(near[0] / time))
-        else:
-            time = near[0]
+        time = near[0]
     # Ranks keep a margin of the wrong form from passing for dependence.
     time = joined(time)
     steps = product_limit(time, event, weight)

@@ -61,6 +61,14 @@ def test_covariates_with_opposite_effects_are_no_dependence():
         assert not found("clayton", data, values=values, formula="x", effect=effect)
 
 
+@pytest.mark.slow
+def test_cox_margins_allow_for_covariates_too():
+    x, model = np.random.default_rng(1).normal(size=200), jb.model("clayton", formula="x")
+    for rho in (0.0, -0.7):
+        data = jb.Pairs.complete(*(times(rho) * np.exp([x, -x])) ** 2, {"x": x})
+        assert ("negative dependence" in str(jb.estimators.cox(model, data))) == (rho < 0)
+
+
 def test_the_check_holds_its_level_whatever_the_margins():
     samples = (censored(times(0.0, 60, seed) ** 3, seed) for seed in range(300))
     alarms = sum(bool(found("clayton", data, 0.1)) for data in samples)
