@@ -163,6 +163,22 @@ class Parameter(Public):
         return -jnp.log1p((value - near) / (near - far))
 
 
+class EventRate(Parameter):
+    """The hazard over a stretch of time, which can be 0 only if no event lies there.
+
+    Any other estimate keeps clear of that bound, so its interval is taken on the log scale.
+    """
+
+    #: Above about this share of a typical rate, the solver's coordinate is the rate's log.
+    _KNEE = 0.02
+
+    def from_working(self, z: Real) -> Real:
+        return self._KNEE * jnp.expm1(z) if self.closed_ends else self.unlink(z)
+
+    def to_working(self, value: Real) -> Real:
+        return jnp.log1p(value / self._KNEE) if self.closed_ends else self.link(value)
+
+
 def common_range(group: list[Parameter]) -> dict[str, Parameter]:
     """The parameters by name, each cut to the range that all of them share."""
     if len({parameter.range for parameter in group}) < 2:

@@ -145,7 +145,9 @@ class Coordinates:
                 return 13.0
             if p.is_real or p.linear or p.closed == "both":
                 return 1e4
-            if p.name in self.thresholds:
+            if p.name in self.thresholds or (
+                p.name in model.closed_targets and p.name not in scaled
+            ):
                 return 25.0
             # An odds ratio such as Plackett's is e^13 at a tau of 0.996.
             of_law = model.roles[p.name].kind == "law" and not p.closed_ends and p.upper == np.inf

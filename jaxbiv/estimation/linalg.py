@@ -51,6 +51,24 @@ def invert(matrix: Real, free: Real) -> tuple[Real, Real]:
     return -swept * scale, definite
 
 
+def eliminated(matrix: Real, vector: Real, free: Real) -> tuple[Real, Real]:
+    """The pivots of the `free` block in their order, however small, and 1 elsewhere; and
+    vector' inverse(matrix) vector over that block.
+    """
+    size = len(matrix)
+    block = jnp.where(free[:, None] & free[None], matrix, np.eye(size)[..., None])
+
+    def eliminate(k: Real, state: tuple[Real, Real]) -> tuple[Real, Real]:
+        a, b = state
+        row, top = (lax.dynamic_index_in_dim(x, k, keepdims=False) for x in state)
+        later = (jnp.arange(size) > k)[:, None]
+        factors = jnp.where(later, row / lax.dynamic_index_in_dim(row, k), 0.0)
+        return a - factors[:, None] * row[None], b - factors * top[None]
+
+    a, b = lax.fori_loop(0, size, eliminate, (block, jnp.where(free, vector, 0.0)))
+    return diagonal(a), jnp.sum(b * b / diagonal(a), axis=0)
+
+
 def product(matrix: Real, vector: Real) -> Real:
     """Matrix times vector; a sum of slices fuses, where a batched dot of this size would not."""
     return jnp.sum(matrix * vector[None], axis=1)

@@ -82,6 +82,12 @@ def _variances(cov: Real, metric: Real) -> Real:
     return jnp.where(diagonal(metric) > 0, together[None], diagonal(cov))
 
 
+def is_flat(cov: Real, metric: Real, z: Real, open_below: Real) -> Real:
+    # A shape is on its natural scale, so its error is judged against its size.
+    unit = jnp.where(open_below, jnp.maximum(z, 1.0), 1.0)
+    return jnp.max(_variances(cov, metric) / (unit * unit), axis=0) > _FLAT
+
+
 def _accept(lanes: _Lanes, found: Point, metric: Real) -> tuple[Real, Point, Real]:
     """Keep the trial if it is no worse, and let the next step be longer; else shorten it."""
     sizes = jnp.sum(jnp.abs(found.gradient) + jnp.abs(diagonal(found.hessian)), axis=0)
@@ -110,9 +116,7 @@ def _turn(
     decrement, length = jnp.sum(step * gradient, axis=0), jnp.max(_sizes(step, metric), axis=0)
 
     # A monotone likelihood also has a vanishing score, but its steps stay long.
-    # A shape is on its natural scale, so its error is judged against its size.
-    unit = jnp.where(open_below, jnp.maximum(z, 1.0), 1.0)
-    flat = jnp.max(_variances(inverse, metric) / (unit * unit), axis=0) > _FLAT
+    flat = is_flat(inverse, metric, z, open_below)
     drifting = definite & flat & (length > 1e-2) & (decrement < 1e-6)
     sizes = jnp.where(frozen, 0.0, _sizes(z, metric))
     far = jnp.max(sizes / limit, axis=0)

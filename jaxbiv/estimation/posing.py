@@ -1,7 +1,5 @@
 """The host's checks of a model against its data, before and after an estimator runs."""
 
-from itertools import compress
-
 import numpy as np
 
 from jaxbiv.checks import refuse
@@ -10,6 +8,7 @@ from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.rank import check_rank
 from jaxbiv.errors import InputError, warn
+from jaxbiv.estimation.pieces import check_carried_back, check_exposed
 from jaxbiv.estimation.solver import check_fittable
 from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
@@ -24,25 +23,11 @@ from jaxbiv.runtime.settings import require_float64
 _FEW_CLUSTERS = 20
 
 
-def _warn_of_knots(given: Model, model: Model, matrices: Matrices) -> None:
+def _warn_of_knots(model: Model) -> None:
     if model.margins[0] != model.margins[1] and any(map(model.spans_two_splines, model.equal)):
         warn(
             "The two margins have different knots or cuts, so equal parameters do not make their "
             "curves alike. Give both sides the same margin."
-        )
-    far: list[str] = []
-    for predictor in model.acting if model.effect == "aft" else ():
-        own = given.margins[SIDES.index(predictor.target)] if predictor.on_a_side else None
-        if own and own.curve_names and not own.is_adapted:
-            x = np.reshape(matrices[predictor.target], (-1, len(predictor.columns)))
-            outside = (x.min(axis=0) * x.max(axis=0) > 0) & (
-                abs(x.mean(axis=0)) > 2 * x.std(axis=0)
-            )
-            far += compress(predictor.columns, outside)
-    if far:
-        warn(
-            f"A spline's knots are times for a pair whose covariates are zero, and {far[0]} is far "
-            f"from zero, so the fit may be poor. Write center({far[0]}), or use effect='ph'."
         )
 
 
@@ -84,11 +69,12 @@ def posed(
     check_pairs(data, batch)
     require_float64()
     require_host(data)
-    given = model = _alike(model) if data.exchangeable else model
+    model = _alike(model) if data.exchangeable else model
     model, matrices = bind_data(model, data, named)
     model = _alike(model) if data.exchangeable else model
     _check_clusters(data)
-    _warn_of_knots(given, model, matrices)
+    _warn_of_knots(model)
+    check_carried_back(model, data, named)
     refresh(model)
     check_fittable(model, matrices)
     check_one_clock(model.law, data)
@@ -138,6 +124,7 @@ def check_columns(model: Model, matrices: Matrices) -> None:
 
 def check_seen(model: Model, data: Pairs) -> None:
     """Refuse to estimate what happens only after an event that ends the follow-up."""
+    check_exposed(model, data)
     unseen = set(model.law.acting_after_partner(CENSORED_SIDES[data.risks]))
     if names := [name for name in model.free if unseen >= set(model.tied_to(name))]:
         raise InputError(

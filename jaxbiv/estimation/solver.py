@@ -14,7 +14,7 @@ from jax import numpy as jnp
 
 from jaxbiv.data.pairs import Pairs, check_pairs
 from jaxbiv.errors import InputError, check_count, check_names
-from jaxbiv.estimation import lbfgs, linalg, newton, objective, search
+from jaxbiv.estimation import edges, lbfgs, linalg, newton, objective, search
 from jaxbiv.estimation.coordinates import Coordinates, Held
 from jaxbiv.estimation.problem import (
     Problem,
@@ -31,7 +31,7 @@ from jaxbiv.models.likelihood import counted_only
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
-from jaxbiv.parameters import Params, Real
+from jaxbiv.parameters import EventRate, Params, Real
 from jaxbiv.runtime.choice import ONCE, TURNS
 from jaxbiv.runtime.devices import as_results
 from jaxbiv.runtime.forward import with_fast_math
@@ -147,31 +147,42 @@ def named(model: Structure, arrays: Arrays, xp: ModuleType = jnp) -> Solution:
 
 
 def _covariance(
-    coordinates: Coordinates, problem: Problem, outcome: newton.Outcome, frozen: Real
+    coordinates: Coordinates, problem: Problem, outcome: newton.Outcome, frozen: Real, held: Real
 ) -> dict[str, Real]:
-    """The fields of `Arrays` that come from the curvature, with replicates on the last axis."""
+    """The fields of `Arrays` that come from the curvature, with replicates on the last axis.
+
+    The `held` coordinates, if any, have no standard error, and the others' are given theirs.
+    """
     z, point = outcome.z, outcome.point
     on_bound = ((z == coordinates.lower[:, None]) | (z == coordinates.upper[:, None])) & ~frozen
+    if (rates := np.array([[isinstance(p, EventRate)] for p in coordinates.working])).any():
+        # With no event, the likelihood is about linear in a rate, and its curvature says nothing.
+        held = on_bound & rates | (False if held is None else held)
+    free = ~frozen if held is None else ~frozen & ~held
     # On a bound the score is not zero, so the coordinates' own curvature must be taken out.
     scores = jnp.where(on_bound, point.gradient, 0.0)
     jacobian, bend = objective.parameter_derivatives(coordinates, problem, z, scores)
-    inverse, definite = linalg.invert(bend - point.hessian, ~frozen)
+    inverse, definite = linalg.invert(bend - point.hessian, free)
     inverse = lax.cond(
         jnp.all(definite | ~on_bound.any(axis=0)),
         lambda: inverse,
         lambda: jnp.where(
-            definite[None, None], inverse, linalg.invert(-point.hessian, ~frozen & ~on_bound)[0]
+            definite[None, None], inverse, linalg.invert(-point.hessian, free & ~on_bound)[0]
         ),
     )
     # Rates can be so small that their squares underflow, so each row is scaled first.
     size = jnp.maximum(jnp.max(jnp.abs(jacobian), axis=1), 1e-300)
     scaled = linalg.sandwiched(jacobian / size[:, None], inverse)
     errors = jnp.sqrt(linalg.diagonal(scaled))
+    unit = jnp.abs(linalg.diagonal(jacobian))
+    if rates.any():
+        unit = jnp.where(on_bound & rates, unit / jnp.abs(point.gradient), unit)
+    unknown = on_bound & ~definite[None]
     return {
-        "stderr": jnp.where(on_bound & ~definite[None], jnp.nan, size * errors),
+        "stderr": jnp.where(unknown if held is None else unknown | held, jnp.nan, size * errors),
         "correlation": scaled / linalg.outer(jnp.where(errors > 0, errors, 1.0)),
         "on_bound": on_bound,
-        "unit": jnp.abs(linalg.diagonal(jacobian)),
+        "unit": unit,
     }
 
 
@@ -232,9 +243,10 @@ def solve(
         z = lax.fori_loop(0, count, lambda i, found: found.at[:, i].set(approach(i)), z)
     width = plan.lanes(n, replicates)
     measure = metric(coordinates, problem)
+    settled = jax.jit(partial(edges.settled, coordinates))
 
     def ascend(start: Real, still: Real, turns: Real) -> newton.Outcome:
-        return newton.ascend(
+        found = newton.ascend(
             # With a lane for every replicate, none is ever refilled.
             lambda index, at: evaluate(
                 problem if width == replicates else _rows_of(problem, index), at
@@ -248,11 +260,15 @@ def solve(
             metric=measure,
             scatters=plan.is_wide,
         )
+        return settled(problem, found, still, measure)[0] if model.closed_targets else found
 
     given = False if extras is None else (~jnp.isnan(extras.start.T) & ~frozen).any(axis=0)
     first = search.First(z, frozen, given, max_iterations)
     outcome = search.highest(ascend, coordinates, problem, data, first, count)
-    curvature = _covariance(coordinates, problem, outcome, frozen)
+    edge = edges.Edge(None, None)
+    if model.closed_targets:
+        edge = settled(problem, outcome, frozen, measure)[1]
+    curvature = _covariance(coordinates, problem, outcome, frozen, edge.held)
     p = base_parameters(coordinates, problem, outcome.z)
     last = free_values(coordinates, problem, outcome.z, p).T
     # In extreme units a rate can leave the range of float64, though its log is fine.
@@ -262,6 +278,8 @@ def solve(
     status = jnp.where(
         (curvature["on_bound"] & excluded).any(axis=0), Status.UNBOUNDED.value, status
     )
+    if model.closed_targets:
+        curvature["on_bound"] |= edge.infinite
     if any(margin.curve_names for margin in model.margins):
         falls = (status == 0) & ~is_monotone(coordinates, problem, outcome.z, p)
         status = jnp.where(falls, Status.NOT_MONOTONE.value, status)

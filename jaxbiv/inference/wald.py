@@ -9,7 +9,7 @@ from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
 from jaxbiv.estimation.record import Record
 from jaxbiv.models.model import Model
-from jaxbiv.parameters import Parameter, Real
+from jaxbiv.parameters import EventRate, Parameter, Real
 
 WALD_METHODS = ("auto", "wald", "transformed")
 SIDES = ("both", "lower", "upper")
@@ -51,7 +51,9 @@ def wald_limits(
 
 
 def can_reach_a_bound(model: Model, name: str) -> bool:
-    return bool(model.parameters[name].closed_ends) and not model.varies(model.tied_to(name))
+    parameter = model.parameters[name]
+    is_closed = bool(parameter.closed_ends) and not isinstance(parameter, EventRate)
+    return is_closed and not model.varies(model.tied_to(name))
 
 
 def _cut_at_the_bound(

@@ -1,39 +1,46 @@
 """The piecewise exponential margin: a constant hazard between cuts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import numbers
+from jaxbiv.data.equal_times import TOLERANCE, joined
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
-from jaxbiv.parameters import Parameter, Params, Real
+from jaxbiv.parameters import EventRate, Params, Real
 from jaxbiv.public import Public
 
 # Each parameter of a margin adds to the traced program.
 _MOST = 100
+# Laws take log H, so a first rate of 0 leaves H at this share of its later size.
+_VANISHING = 1e-50
 
 
 @dataclass(frozen=True)
 class Piecewise(Margin, Public):
     """A margin whose hazard is rate0 up to the first cut, rate1 up to the next, and so on.
 
-    To be fitted, its covariates need `effect="ph"` or "po".
+    To be fitted, its covariates need `effect="ph"` or "po". A piece with no event has the rate 0.
 
     Args:
         pieces: The number of pieces, from 1 to 100. Ignored if there are cuts.
         cuts: Rising, positive times. Without them, a fit cuts at quantiles of the event times, or
             where that would leave a piece with no event, of the distinct event times.
+        tie_tolerance: A time that exceeds a cut by less than this share of it lies on the cut, and
+            so in the piece before it.
     """
 
     pieces: int = 4
     cuts: tuple[float, ...] | None = None
+    tie_tolerance: float = field(default=TOLERANCE, kw_only=True, repr=False)
 
-    _public = ("pieces", "cuts")
+    _public = ("pieces", "cuts", "tie_tolerance")
     name = "piecewise"
     formula = "h(t) = rate0, rate1, ... between the cuts"
     level = ("rate0", 1.0)
@@ -48,7 +55,15 @@ class Piecewise(Margin, Public):
             object.__setattr__(self, "cuts", cuts)
             object.__setattr__(self, "pieces", len(cuts) + 1)
         count = check_count("The number of pieces", self.pieces, 1, _MOST)
-        object.__setattr__(self, "parameters", tuple(Parameter(f"rate{j}") for j in range(count)))
+        rates = tuple(EventRate(f"rate{j}", closed="lower") for j in range(count))
+        object.__setattr__(self, "parameters", rates)
+        if not (isinstance(self.tie_tolerance, int | float) and 0 <= self.tie_tolerance < 1):
+            raise InputError(f"tie_tolerance is a share of a cut, and not {self.tie_tolerance!r}.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A study's seeds follow from these, so the tolerance appears only where it is set."""
+        return {k: v for k, v in super().settings.items() if (k, v) != ("tie_tolerance", TOLERANCE)}
 
     @property
     def is_adapted(self) -> bool:
@@ -57,6 +72,7 @@ class Piecewise(Margin, Public):
     def adapted(self, times: np.ndarray) -> Self:
         if self.is_adapted:
             return self
+        times = joined(times)
         if len(distinct := np.unique(times)) < self.pieces:
             raise InputError(
                 f"{self.pieces} pieces need as many distinct event times, and this side has "
@@ -74,22 +90,24 @@ class Piecewise(Margin, Public):
             raise InputError(
                 "This margin has no cuts yet: give Piecewise(cuts=...) or use fit.model."
             )
-        found: list[tuple[Real, Real, Real]] = [(0.0, 0.0, p["rate0"])]
+        first, total = p["rate0"], sum(p[parameter.name] for parameter in self.parameters)
+        first = first + jnp.where(first > 0, 0.0, _VANISHING * total)
+        found: list[tuple[Real, Real, Real]] = [(0.0, 0.0, first)]
         for j, cut in enumerate(self.cuts, 1):
             start, level, rate = found[-1]
             found.append((cut, level + rate * (cut - start), p[f"rate{j}"]))
         return found
 
     def log_cumulative_and_slope(self, p: Params, t: Time) -> tuple[Real, Real]:
-        own: tuple[Real, ...]
-        own, *later = self._starts(p)
-        for piece in later:
-            own = tuple(
-                jnp.where(t.value > piece[0], *each) for each in zip(piece, own, strict=True)
-            )
-        start, level, rate = own
+        (start, level, rate), *later = self._starts(p)
+        hazard = p["rate0"]
+        for cut, new_level, new_rate in later:
+            past = partial(jnp.where, t.value > cut * (1 + self.tie_tolerance))
+            start, level = past(cut, start), past(new_level, level)
+            rate, hazard = past(new_rate, rate), past(new_rate, hazard)
         log_h = jnp.log(level + rate * (t.value - start))
-        return log_h, jnp.log(rate) - log_h
+        log_hazard = jnp.where(hazard > 0, jnp.log(jnp.where(hazard > 0, hazard, 1.0)), -jnp.inf)
+        return log_h, log_hazard - log_h
 
     def log_cumulative(self, p: Params, t: Time) -> Real:
         return self.log_cumulative_and_slope(p, t)[0]

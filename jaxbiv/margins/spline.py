@@ -13,6 +13,7 @@ import numpy as np
 from jax import numpy as jnp
 
 from jaxbiv.checks import numbers
+from jaxbiv.data.equal_times import joined
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.base import Margin, Time
 from jaxbiv.parameters import Parameter, Params, Real
@@ -23,8 +24,6 @@ from jaxbiv.special.quadrature import solve
 
 # Each parameter of a margin adds to the traced program, which a coefficient does not.
 _MOST = 100
-# Logs of times that are closer than this differ by rounding alone.
-_SAME_TIME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,8 @@ class Spline(Margin, Public):
         df: The degrees of freedom, from 1, which is the Weibull, to 99. Ignored if there are knots.
         knots: Rising, positive times, the outer two included. Without them, a fit puts df + 1 knots
             at evenly spaced quantiles of the event times, or where those coincide, of the distinct
-            event times.
+            event times. Under `effect="aft"`, such knots and the gammas describe a pair whose
+            covariates are at their means, and knots that you give one whose covariates are zero.
 
     Example:
         >>> jb.model("independent", (jb.margins.Spline(df=2), "exponential")).free
@@ -79,9 +79,9 @@ class Spline(Margin, Public):
             return self
         if not times.size:
             raise InputError("A spline takes its knots from the events, and this side has none.")
-        logs, shares = np.sort(np.log(times)), np.linspace(0, 1, self.df + 1)
-        if np.min(np.diff(np.quantile(logs, shares))) <= _SAME_TIME:
-            logs = logs[np.diff(logs, prepend=-np.inf) > _SAME_TIME]
+        logs, shares = np.log(joined(times)), np.linspace(0, 1, self.df + 1)
+        if np.min(np.diff(np.quantile(logs, shares))) == 0:
+            logs = np.unique(logs)
             if len(logs) <= self.df:
                 raise InputError(
                     f"A spline with df={self.df} needs {self.df + 1} distinct event times, and "

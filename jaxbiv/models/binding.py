@@ -1,7 +1,7 @@
 """Where a model meets data: formulas learn their designs, and splines their knots, once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -103,7 +103,76 @@ def bind(
     if tuple(predictors) != model.predictors:
         model = replace(model, predictors=tuple(predictors))
         model.check_constraints()
-    return model, matrices
+    return model, _from_origins(model.acting, matrices)
+
+
+def _from_origins(predictors: Iterable[Predictor], matrices: Matrices) -> Matrices:
+    """Sides that share a matrix and an origin go on sharing one array."""
+    moved: dict[object, Real] = {}
+    return matrices | {
+        p.target: moved.setdefault(
+            (id(matrices[p.target]), p.origin), matrices[p.target] - np.array(p.origin)
+        )
+        for p in predictors
+        if p.origin
+    }
+
+
+def _mean_row(matrix: np.ndarray, weights: Real) -> np.ndarray:
+    matrix, counts = np.broadcast_arrays(
+        matrix, np.asarray(1.0 if weights is None else weights)[..., None]
+    )
+    axes = tuple(range(matrix.ndim - 1))
+    return np.sum(matrix * counts, axes, where=counts > 0) / counts.sum(axes)
+
+
+def centred(
+    model: S, matrices: Matrices, data: Pairs, targets: Collection[str]
+) -> tuple[S, Matrices]:
+    """With the columns of these predictors measured from their means.
+
+    Predictors with the same coefficients take one mean, so that ties between the sides hold.
+    """
+    weights = _counts(model, data)
+    groups: dict[tuple[str, ...], list[Predictor]] = {}
+    for p in (p for p in model.acting if p.target in targets and not p.origin):
+        alike = p.columns if data.exchangeable else map(model.leaders.__getitem__, p.coefficients)
+        groups.setdefault(tuple(alike), []).append(p)
+    moved = {}
+    for group in groups.values():
+        sides = [_side_of(model, p) or 0 for p in group]
+        counts = [weights[k] if isinstance(weights, tuple) else weights for k in sides]
+        means = [_mean_row(matrices[p.target], c) for p, c in zip(group, counts, strict=True)]
+        totals = [1.0 if c is None else np.sum(c) for c in counts]
+        origin = tuple(np.average(means, 0, totals).tolist())
+        moved |= {p.target: replace(p, origin=origin) for p in group}
+    predictors = tuple(moved.get(p.target, p) for p in model.predictors)
+    return replace(model, predictors=predictors), _from_origins(moved.values(), matrices)
+
+
+def _on_default_knots(given: Structure, bound: Structure, data: Pairs) -> list[str]:
+    """The sides whose covariates stretch time under knots that come from the events.
+
+    Such knots suit a typical pair, and not one whose covariates are zero. But a level that is
+    fixed, or tied between sides whose effects differ, says something of zero itself.
+    """
+    effects = {p.target: [bound.leaders[name] for name in p.coefficients] for p in bound.acting}
+    alike = data.exchangeable or effects.get(SIDES[0]) == effects.get(SIDES[1])
+    found = []
+    for k, margin in enumerate(given.margins):
+        if given.effect == "aft" and margin.curve_names and not margin.is_adapted:
+            level = given.side_names(k).get(margin.parameters[0].name, "")
+            if level not in bound.constants and (alike or len(bound.tied_to(level)) == 1):
+                found.append(SIDES[k])
+    return found
+
+
+def _counts(model: Structure, data: Pairs) -> Real:
+    """How many times each pair's covariates count, or as a tuple each side's."""
+    if model.predictors and data.cluster is not None and len(data.shape) == 1 and data.unseen.any():
+        # A member that was not seen has its partner's covariates, which must not count twice.
+        return tuple(~data.unseen * (1.0 if data.weights is None else data.weights))
+    return data.weights
 
 
 def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -112,6 +181,7 @@ def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
     """As `bind`, and with margins that take their settings from the events."""
+    unbound = model
     if not all(margin.is_adapted for margin in model.margins) and not is_traced(data.bounds):
         if data.exchangeable or any(map(model.spans_two_splines, model.equal)):
             times = (_event_times(data, 1, 2),) * 2
@@ -119,12 +189,10 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
             times = model.law.for_each_margin(_event_times(data, 1), _event_times(data, 2), _both)
         first, second = (margin.adapted(t) for margin, t in zip(model.margins, times, strict=True))
         model = replace(model, margins=(first, second))
-    weights = data.weights
-    if model.predictors and data.cluster is not None and len(data.shape) == 1 and data.unseen.any():
-        # A member that was not seen has its partner's covariates, which must not count twice.
-        weights = tuple(~data.unseen * (1.0 if weights is None else weights))
     try:
-        bound, matrices = bind(model, data.covariates, named, weights, data.exchangeable)
+        bound, matrices = bind(
+            model, data.covariates, named, _counts(model, data), data.exchangeable
+        )
     except RowError as error:
         if not data.cluster_names or len(data.shape) > 1:
             raise
@@ -135,6 +203,12 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         is_new = given.design is None and own.design and own.design.only_for
         if is_new and math.prod(matrices[own.target].shape[:-2]) > 1:
             raise across_rows(own.formula, "mix the replicates")
+    if sides := _on_default_knots(unbound, bound, data):
+        if is_traced(matrices, data.weights):
+            raise InputError(
+                "With traced covariates, give the knots: jb.margins.Spline(knots=[...])."
+            )
+        return centred(bound, matrices, data, sides)
     return bound, matrices
 
 

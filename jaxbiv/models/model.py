@@ -382,6 +382,9 @@ class Model(Structure, Displayed):
             if target not in SIDES:
                 scale = self.declared[target].link_name
                 lines.append(f"Covariates on the {scale} scale of {target}: {formula}")
+        origins = (zip(p.columns, p.origin, strict=False) for p in self.acting)
+        if means := dict.fromkeys(f"{c} = {at:.6g}" for pairs in origins for c, at in pairs):
+            lines.append(f"Covariates are measured from their means: {', '.join(means)}")
         return lines
 
     def _standing(self, name: str) -> str:

@@ -32,6 +32,8 @@ class Predictor:
     formula: str
     #: None until the model has met covariates.
     design: Design | None = None
+    #: What is taken off each column, if anything. The other parameters describe a pair there.
+    origin: tuple[float, ...] = ()
 
     @property
     def on_a_side(self) -> bool:

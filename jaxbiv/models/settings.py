@@ -77,7 +77,11 @@ def beyond_settings(model: Model) -> dict[str, Any]:
     )
     return {
         **({"checked_formulas": True} if checked else {}),
-        "designs": {p.target: p.design.to_plain() for p in model.predictors if p.design},
+        "designs": {
+            p.target: p.design.to_plain() | ({"origin": list(p.origin)} if p.origin else {})
+            for p in model.predictors
+            if p.design
+        },
         "own_families": sorted({type(family).__name__ for family in own_families(model)}),
     }
 
@@ -89,8 +93,10 @@ def with_designs(model: Model, designs: Mapping[str, Any]) -> Model:
         if predictor.target in designs:
             # The formula is always the model's own, which has passed the guard.
             plain = designs[predictor.target] | {"formula": predictor.formula}
-            design = Design.from_plain(plain)
-            predictor = replace(predictor, formula=str(predictor.formula), design=design)
+            design, origin = Design.from_plain(plain), tuple(map(float, plain.get("origin", ())))
+            predictor = replace(
+                predictor, formula=str(predictor.formula), design=design, origin=origin
+            )
         predictors.append(predictor)
     return replace(model, predictors=tuple(predictors))
 

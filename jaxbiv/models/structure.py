@@ -92,6 +92,12 @@ class Structure(Form):
         """Each predictor's formula, by its target."""
         return {predictor.target: predictor.formula for predictor in self.predictors}
 
+    @cached_property
+    def closed_targets(self) -> tuple[str, ...]:
+        """The parameters with a closed bound on which a formula acts."""
+        targets = (p.target for p in self.acting if not p.on_a_side)
+        return tuple(name for name in targets if self.parameters[name].closed_ends)
+
     @property
     def has_effects(self) -> bool:
         """Whether a formula acts on a side's whole margin."""

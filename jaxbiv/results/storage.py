@@ -22,6 +22,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.designs.stored import all_composed, restored_covariates, stored_covariates
 from jaxbiv.errors import InputError, check_count, check_names, warn
+from jaxbiv.estimation.pieces import with_exact_cuts
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, correlation_of
 from jaxbiv.estimation.status import Status
@@ -182,7 +183,8 @@ def _record(document: Document, given: Model | None) -> Record:
     model, matrices = bind_data(_model(document, given), seen, document["free"])
     if document["version"] < 3:
         # Those releases took near ties as distinct times, unless a tolerance was given.
-        model = replace(model, law=without_joining(model.law, data))
+        first, second = (with_exact_cuts(margin, data) for margin in model.margins)
+        model = replace(model, law=without_joining(model.law, data), margins=(first, second))
     results = {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
     if "cov" in results:
         results["correlation"] = correlation_of(results["cov"], results["stderr"])

@@ -180,10 +180,3 @@ def test_a_test_of_one_side_s_gammas_leaves_the_other_on_its_bound():
     fit, null = jb.fit(jb.model("independent", "spline"), data), {"gamma21": 0, "gamma31": 0}
     held = jb.fit(jb.model("independent", "spline", fixed=null), data)
     assert fit.lr_test(null).statistic == pytest.approx(2 * (fit.loglik - held.loglik))
-
-
-def test_a_covariate_far_from_zero_warns_under_aft(eyes):
-    data = jb.Pairs.intervals(*eyes.bounds, {"year": 1970.0 + np.arange(eyes.n) % 5})
-    with pytest.warns(jb.FitWarning) as caught:
-        jb.fit(jb.model("independent", "spline", formula="year"), data, max_iterations=2)
-    assert "Write center(year)" in str(caught[0].message)
