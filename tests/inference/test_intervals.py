@@ -156,6 +156,7 @@ def test_the_delta_method(clayton):
         ("clayton90", lambda v: -v / (v + 2)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data show .* dependence")
 def test_tau_s_interval_keeps_to_its_law_s_range(eyes, law, tau):
     model, apart = jb.model(law, "exponential"), np.random.default_rng(3).exponential(size=(2, 200))
     for data in (eyes, jb.Pairs.complete(*apart)):

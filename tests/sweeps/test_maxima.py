@@ -90,6 +90,7 @@ def test_small_current_status_samples_fail_only_where_there_is_no_maximum(law, m
 
 
 @pytest.mark.parametrize("pieces", [1, 3, 5])
+@pytest.mark.filterwarnings("ignore:The data show .* dependence")
 def test_every_piecewise_margin_fits(pieces):
     model = jb.model("clayton", jb.margins.Piecewise(pieces))
     assert all(jb.fit(model, data).converged for data in samples().values())
