@@ -246,7 +246,7 @@ class Posterior(BatchPosterior):
             deviation as `stderr`, and the equal-tailed interval, `lower` and `upper`.
         """
         check_level(level)
-        function, places, _ = prediction.grid(self.model, quantity, covariates, at)
+        function, places, _ = prediction.grid(self.model, quantity, covariates, at, self.data)
         draws = np.array([*self.record.thinned(1000).values()])
         parts = []
         for block in function.blocks(_BLOCK_ROWS):

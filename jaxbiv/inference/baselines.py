@@ -11,9 +11,10 @@ from jaxbiv.errors import InputError, check_names, warn
 from jaxbiv.estimation.cox import Stages
 from jaxbiv.estimation.cox_copula import RATES, START
 from jaxbiv.estimation.cox_margins import CoxMargins
-from jaxbiv.inference import prediction
+from jaxbiv.inference import prediction, regions
 from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
 from jaxbiv.inference.prediction import Prediction
+from jaxbiv.inference.quantities import SCALES
 from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.predictors import SIDES, Matrices
@@ -138,11 +139,9 @@ class Baselines:
         check_names("quantity for Cox margins", [name], (*_OF_CURVES, *_OF_THE_LAW))
         record = self.stages.record
         model = record.model if name in _OF_THE_LAW else self.stages.on_clocks
-        function, places, scale = prediction.grid(model, name, covariates, arguments)
+        function, places, scale = prediction.grid(model, name, covariates, arguments, record.data)
         if name in _OF_THE_LAW:
-            return places.join(
-                prediction.delta(record, function, level, scale, record.solution.cov)
-            )
+            return places.join(regions.table(record, function, level))
         if name == "event_free_survival":
             both = dict.fromkeys(("t1", "t2"), function.times["t"])
             function = replace(function, name="joint_survival", times=both)
@@ -154,5 +153,5 @@ class Baselines:
         if (late := np.isnan(values)).any():
             warn(f"{name} is NaN in row {np.argmax(late)}: a Cox margin ends with the follow-up.")
         cutoff = normal_cutoff(tail_probability(level, "both", 1))
-        lower, upper = wald_limits(prediction.SCALES[scale], values, stderr, cutoff, "transformed")
+        lower, upper = wald_limits(SCALES[scale], values, stderr, cutoff, "transformed")
         return places.assign(estimate=values, stderr=stderr, lower=lower, upper=upper)

@@ -150,7 +150,7 @@ class Joint(NamedTuple):
         def curve(event: Event) -> Curve:
             return lambda t: self.seen_from(k, self.bounds(k, event, t), partner) - given
 
-        return self._inverted(curve(at), curve(after), curve(by))
+        return self.inverted(curve(at), curve(after), curve(by))
 
     def _log_tie(self, t: Real) -> Real:
         """The log density of T1 = T2 = t."""
@@ -166,7 +166,7 @@ class Joint(NamedTuple):
         def logcdf(t: Real) -> Real:
             return jnp.logaddexp(self.marginal(0).logcdf(t), self.both(after, by, t))
 
-        return self._inverted(logpdf, partial(self.both, after, after), logcdf)
+        return self.inverted(logpdf, partial(self.both, after, after), logcdf)
 
     def maximum(self) -> Curves:
         def logpdf(t: Real) -> Real:
@@ -178,9 +178,9 @@ class Joint(NamedTuple):
         def logsf(t: Real) -> Real:
             return jnp.logaddexp(self.marginal(0).logsf(t), self.both(by, after, t))
 
-        return self._inverted(logpdf, logsf, partial(self.both, by, by))
+        return self.inverted(logpdf, logsf, partial(self.both, by, by))
 
-    def _inverted(self, logpdf: Curve, logsf: Curve, logcdf: Curve) -> Curves:
+    def inverted(self, logpdf: Curve, logsf: Curve, logcdf: Curve) -> Curves:
         """A distribution whose quantiles are found by bisection."""
         whole_line = self.model.margins[0].whole_line
 

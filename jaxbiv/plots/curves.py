@@ -11,6 +11,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.data.risks import CENSORED_SIDES, FirstEvents
 from jaxbiv.diagnostics import incidence, nonparametric
 from jaxbiv.errors import InputError
+from jaxbiv.inference.quantities import check_one_clock
 from jaxbiv.models.binding import AtCovariates, Coded, bind
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.parameters import Params, Real
@@ -118,6 +119,7 @@ class Curve(NamedTuple):
 
     def mean(self, fit: Fitted, t: np.ndarray) -> np.ndarray:
         """Averaged over the covariates in the data."""
+        check_one_clock(self.quantity, fit.data)
         integral, model, p = self.quantity == "incidence", fit.model, point(fit)
         members = _members(fit, None if integral else self.side)
         coded, weights = _typical(*members, _ROWS_OF_INTEGRALS if integral else _ROWS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, ClassVar
 
@@ -15,10 +16,12 @@ from jaxbiv.errors import check_flag, warn
 from jaxbiv.inference import (
     bootstrap,
     criteria,
+    delta,
     frailties,
     hypotheses,
     intervals,
     prediction,
+    regions,
     scan,
     wald,
 )
@@ -207,6 +210,9 @@ class Fit(BatchFit):
     ) -> pd.DataFrame:
         """A function of the parameters, with its interval by the delta method.
 
+        Where the function depends on an estimate that lies on its bound, the limits are its least
+        and greatest values over a confidence region that is cut at that bound.
+
         Args:
             function: Takes the dict of parameters, and gives a number or an array, in JAX.
             scale: Where the interval is formed: "natural", "log", "logit" or "correlation".
@@ -221,17 +227,24 @@ class Fit(BatchFit):
             [2.72]
         """
         self.record.require_estimates()
-        return prediction.delta(self.record, function, level, scale, self._cov(robust))
+        record = self.record
+        if check_flag("robust", robust):
+            record = replace(record, arrays=record.arrays.with_cov(self._cov(robust)))
+        return delta.table(record, function, level, scale)
 
     def predict(
         self, quantity: str, covariates: AtCovariates = None, level: float = 0.95, **at: Real
     ) -> pd.DataFrame:
-        """A quantity of the fitted distribution, with its interval by the delta method.
+        """A quantity of the fitted distribution, with its confidence interval.
+
+        The limits are its least and greatest values over a confidence region of the parameters. So
+        they lie in its range, and in large samples they are the delta method's.
 
         These are the quantities, each with the keywords that it needs:
 
         - "survival", "hazard" (side, t), "quantile" (side, q) and "cure" (side). Adding
-          `failed_at`, `failed_by` or `survived` conditions on that fact about the partner.
+          `failed_at`, `failed_by` or `survived` conditions on that fact about the partner. If
+          this side's event censors the partner, it had not happened when the fact was seen.
         - "incidence" (side, t), "event_free_survival" (t), and "survival_after_progression"
           (progressed_at, t), in which both times count from the start.
         - "joint_survival" and "warranty" (t1, t2).
@@ -250,8 +263,9 @@ class Fit(BatchFit):
             >>> fit.predict("survival", side=1, t=[1, 5])["estimate"].round(2).tolist()
             [0.79, 0.41]
         """
-        function, places, scale = prediction.grid(self.model, quantity, covariates, at)
-        return places.join(self.delta(function, level, scale))
+        function, places, _ = prediction.grid(self.model, quantity, covariates, at, self.data)
+        self.record.require_estimates()
+        return places.join(regions.table(self.record, function, level))
 
     def residuals(self, given_partner: bool = False) -> pd.DataFrame:
         """Cox-Snell residuals: under the model, censored unit exponentials from the pair's entry.

@@ -14,7 +14,7 @@ from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference import hypotheses
-from jaxbiv.inference.prediction import QUANTITIES
+from jaxbiv.inference.quantities import QUANTITIES
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import refresh
 from jaxbiv.parameters import Real

@@ -11,8 +11,8 @@ from jaxbiv.errors import InputError, check_names, look_up
 from jaxbiv.estimation.posing import posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.status import Status
-from jaxbiv.inference import bootstrap, intervals, prediction
-from jaxbiv.inference.wald import WALD_METHODS, normal_cutoff, wald_limits
+from jaxbiv.inference import bootstrap, intervals
+from jaxbiv.inference.wald import normal_cutoff, wald_limits
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.fresh import Fresh
 from jaxbiv.studies.methods import Methods, label_of
@@ -64,21 +64,12 @@ def _only_for(names: Collection[str], limits: Real, methods: Methods) -> np.ndar
     return np.array([np.where(method in names, limits, np.nan) for method in methods.intervals])
 
 
-def _by_delta_method(record: Record, quantity: Derived, methods: Methods) -> Columns:
-    (jacobian, value), own = quantity.linearised(record.values), quantity.built_in
-    stderr = np.where(
-        np.isfinite(value), prediction.delta_stderr(jacobian, record.arrays.cov), np.nan
-    )
-    scale, cutoff = prediction.SCALES[quantity.scale], normal_cutoff(methods.tail)
-    limits = np.full((len(methods.intervals), 2, *value.shape), np.nan)
+def _of_quantity(record: Record, quantity: Derived, methods: Methods) -> Columns:
+    value, stderr, *default = quantity.estimated(record, methods.tail, "auto" in methods.intervals)
+    limits, cutoff = _only_for(["auto"], default, methods), normal_cutoff(methods.tail)
     for i, method in enumerate(methods.intervals):
-        if method in WALD_METHODS:
-            limits[i] = wald_limits(scale, value, stderr, cutoff, method)
-        if own and method in WALD_METHODS:
-            limits[i] = np.where(own.rests_on_cure(value), np.nan, limits[i])
-        if own and method == "auto":
-            ends = prediction.through_its_parameter(record, own, methods.tail, quantity.values)
-            limits[i] = limits[i] if ends is None else ends
+        if method in ("wald", "transformed"):
+            limits[i] = wald_limits(quantity.scale, value, stderr, cutoff, method)
     return Columns(value, stderr, limits)
 
 
@@ -95,7 +86,7 @@ def classical(
             limits[i], failed = _bootstrap(record, methods.tail, seed, first)
     parts = [Columns(record.values, arrays.stderr, limits)]
     parts += [
-        _by_delta_method(record, derived(methods, name, model, samples.own), methods)
+        _of_quantity(record, derived(methods, name, model, samples.own, samples.data), methods)
         for name in methods.quantities
     ]
     on_bound = np.pad(arrays.on_bound, ((0, 0), (0, len(methods.quantities))))
@@ -133,7 +124,7 @@ def bayesian(
     few = found.values[..., :: max(found.diverged[0].size // _QUANTITY_DRAWS, 1)]
     rows = np.moveaxis(few, 1, 3).reshape(-1, few.shape[1])
     for name in methods.quantities:
-        values = derived(methods, name, model, samples.own).values(rows)
+        values = derived(methods, name, model, samples.own, data).values(rows)
         parts.append(summarised(values.reshape(len(few), 1, *few.shape[2:])))
     return Estimated([*model.free, *methods.quantities], Columns.joined(parts), found.status)
 

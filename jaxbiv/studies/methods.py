@@ -11,8 +11,8 @@ from jaxbiv.errors import InputError, check_level, check_names
 from jaxbiv.estimation import closed_forms, cox, stages
 from jaxbiv.estimation.maximum import maximum_likelihood
 from jaxbiv.estimation.record import Record
-from jaxbiv.inference import prediction
 from jaxbiv.inference.intervals import LIKELIHOOD_METHODS
+from jaxbiv.inference.quantities import check_quantity
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params, Real
 from jaxbiv.public import Public
@@ -121,7 +121,7 @@ def _quantity(given: str | QuantitySpec) -> QuantitySpec:
         return given
     spec = {"quantity": given} if isinstance(given, str) else given
     arguments = {k: v for k, v in spec.items() if k not in ("quantity", "covariates")}
-    prediction.check_quantity(spec.get("quantity"), arguments)
+    check_quantity(spec.get("quantity"), arguments)
     if any(np.ndim(value) for value in arguments.values()):
         raise InputError(f"Each quantity is one number: give {spec} a single time.")
     return spec

@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxbiv.display import Displayed, Part
 from jaxbiv.errors import InputError, check_count, check_level, check_names, warn
-from jaxbiv.inference.prediction import QUANTITIES
+from jaxbiv.inference.quantities import QUANTITIES
 from jaxbiv.inference.wald import WALD_METHODS
 from jaxbiv.models.model import Model, check_model
 from jaxbiv.parameters import Params

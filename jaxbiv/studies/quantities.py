@@ -12,11 +12,14 @@ from jax import lax
 from jax import numpy as jnp
 
 from jaxbiv.errors import InputError
-from jaxbiv.inference import prediction
-from jaxbiv.inference.prediction import Prediction
+from jaxbiv.estimation.record import Record
+from jaxbiv.inference import delta, prediction
+from jaxbiv.inference.prediction import Observed, Prediction
+from jaxbiv.inference.quantities import SCALES
+from jaxbiv.inference.regions import Found, Region
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
-from jaxbiv.parameters import Params, Real
+from jaxbiv.parameters import Parameter, Params, Real
 from jaxbiv.runtime.fresh import Fresh, Trace
 from jaxbiv.runtime.programs import program
 from jaxbiv.runtime.tracing import open_jaxpr
@@ -27,15 +30,13 @@ _SIZES = (1, 16, 256, 4096)
 
 
 class Derived(NamedTuple):
-    """Each function takes the free parameters as (rows, parameters)."""
-
+    #: Takes the free parameters as (rows, parameters).
     values: Callable[[np.ndarray], np.ndarray]
-    #: Gives the Jacobians and the values.
-    linearised: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    #: The scale of its interval.
-    scale: str
-    #: None for a user's own function.
-    built_in: Prediction | None = None
+    #: Takes a record, the chance outside each limit, and whether the default limits are wanted.
+    #: Gives what a single fit's `predict` or `delta` would, with a row for each replicate.
+    estimated: Callable[[Record, float, bool], Found]
+    #: The scale of its "transformed" interval.
+    scale: Parameter
 
 
 def _each_row(function: Callable[..., Any], *rows: Any) -> Any:
@@ -53,19 +54,20 @@ def _over_rows(function: Callable[..., Any], rows: np.ndarray, *more: Any) -> An
     return jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
 
 
-@program("a study's quantities", 1, large="exact")
-def _predicted(slopes: bool, function: Prediction, rows: Real, matrices: Matrices) -> Any:
-    def one(values: Real, matrices: Matrices) -> Any:
-        own = replace(function, matrices=matrices)
-        return prediction.linearised(own, values) if slopes else own(values)
+@program("a study's quantities", large="exact")
+def _predicted(function: Prediction, rows: Real, matrices: Matrices) -> Real:
+    def one(values: Real, matrices: Matrices) -> Real:
+        return replace(function, matrices=matrices)(values)
 
     return _each_row(one, rows, matrices)
 
 
-def _built_in(model: Model, spec: Mapping[str, Any], own: Sequence[Model | None]) -> Derived:
+def _built_in(
+    model: Model, spec: Mapping[str, Any], own: Sequence[Model | None], observed: Observed
+) -> Derived:
     at = dict(spec)
     name, covariates = at.pop("quantity"), at.pop("covariates", None)
-    function, _, scale = prediction.grid(model, name, covariates, at)
+    function = prediction.grid(model, name, covariates, at, observed).function
     if function.rows != 1:
         raise InputError(f"Each quantity is one number: give {name} one value of each covariate.")
 
@@ -79,10 +81,23 @@ def _built_in(model: Model, spec: Mapping[str, Any], own: Sequence[Model | None]
     matrices = jax.tree.map(lambda *a: np.stack(a), *listed)
     bare = jax.device_put(replace(function, matrices={}))
 
-    def over(slopes: bool) -> Callable[[np.ndarray], Any]:
-        return lambda rows: _over_rows(partial(_predicted, slopes, bare), rows, matrices)
+    def values(rows: np.ndarray) -> np.ndarray:
+        return _over_rows(partial(_predicted, bare), rows, matrices)
 
-    return Derived(over(False), over(True), scale, function)
+    def estimated(record: Record, tail: float, with_limits: bool) -> Found:
+        which = np.flatnonzero(record.solution.converged)
+        found = np.full((len(Found._fields), len(record.values), 1), np.nan)
+        if len(which):
+            rows = {target: a[which % len(a), 0] for target, a in matrices.items()}
+            times = {key: np.repeat(t, len(which)) for key, t in function.times.items()}
+            each, region = (
+                replace(function, matrices=rows, times=times),
+                Region(record, function, tail),
+            )
+            found[:, which, 0] = region.predict(each, which, with_limits)
+        return Found(*found)
+
+    return Derived(values, estimated, SCALES[function.scale])
 
 
 def names_read(model: Model, function: Callable[[Params], Real]) -> set[str]:
@@ -107,19 +122,29 @@ def names_read(model: Model, function: Callable[[Params], Real]) -> set[str]:
 
 def _users_own(model: Model, function: Callable[[Params], Real]) -> Derived:
     complete = names_read(model, function) <= set(model.parameters)
-    flat = prediction.of_values(model, function if complete else lambda _: np.nan)
+    flat = delta.of_values(model, function if complete else lambda _: np.nan)
     values, slopes = (
         partial(_over_rows, Fresh(partial(_each_row, each)))
         for each in (flat, partial(prediction.linearised, flat))
     )
-    return Derived(values, slopes, "natural")
+    scale = SCALES["natural"]
+    return Derived(
+        values, lambda record, tail, _: delta.estimated(record, slopes, tail, scale), scale
+    )
 
 
-def derived(methods: Methods, name: str, model: Model, own: Sequence[Model | None] = ()) -> Derived:
+def derived(
+    methods: Methods,
+    name: str,
+    model: Model,
+    own: Sequence[Model | None] = (),
+    observed: Observed = None,
+) -> Derived:
     """`own` holds each replicate's model, where each has learned its own centres or knots."""
     spec = methods.quantities[name]
     if callable(spec):
         return methods.kept((name, model), lambda: _users_own(model, spec))
     if own:
-        return _built_in(model, spec, own)
-    return methods.kept((name, model), lambda: _built_in(model, spec, ()))
+        return _built_in(model, spec, own, observed)
+    key = (name, model, None if observed is None else observed.risks)
+    return methods.kept(key, lambda: _built_in(model, spec, (), observed))

@@ -129,7 +129,7 @@ def of_quantity(source: Source, fitted: Model | None, methods: Methods, name: st
 
     def value(model: Model, truth: Params) -> float:
         row = np.array([[truth[n] for n in model.free]], float)
-        return float(derived(methods, name, model).values(row)[0, 0])
+        return float(derived(methods, name, model, (), source.scheme).values(row)[0, 0])
 
     true = value(source.model, source.truth)
     if fitted is None or not callable(spec):

@@ -188,7 +188,9 @@ def test_predictions_for_new_covariates(regression):
         scale="logit",
     )
     assert list(found["row"]) == [0, 0, 1, 1]
-    assert_allclose(found[wanted.columns], wanted)
+    assert_allclose(found[["estimate", "stderr"]], wanted[["estimate", "stderr"]])
+    gaps = (found - wanted)[["lower", "upper"]].abs().max(axis=1)
+    assert (gaps < wanted["stderr"] / 4).all(), "The limits agree to first order."
     with pytest.raises(jb.InputError, match="needs covariates"):
         regression.predict("quantile", side=1, q=0.5)
     with pytest.raises(jb.InputError, match="needs t2"):
