@@ -63,6 +63,11 @@ class _Internal(Family):
         """Times lie above this."""
         return -np.inf if self.whole_line else 0.0
 
+    @property
+    def kinks(self) -> tuple[Real, ...]:
+        """The times at which H is not smooth. Quadrature splits its range there."""
+        return ()
+
     def is_bounded(self, p: Params) -> Real:
         """Whether H is bounded at these parameters."""
         return self.may_be_bounded

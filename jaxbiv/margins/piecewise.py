@@ -69,6 +69,10 @@ class Piecewise(Margin, Public):
     def is_adapted(self) -> bool:
         return self.cuts is not None
 
+    @property
+    def kinks(self) -> tuple[Real, ...]:
+        return self.cuts or ()
+
     def adapted(self, times: np.ndarray) -> Self:
         if self.is_adapted:
             return self

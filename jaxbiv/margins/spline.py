@@ -74,6 +74,10 @@ class Spline(Margin, Public):
     def is_adapted(self) -> bool:
         return self.knots is not None
 
+    @property
+    def kinks(self) -> tuple[Real, ...]:
+        return self.knots or ()
+
     def adapted(self, times: np.ndarray) -> Self:
         if self.is_adapted:
             return self
