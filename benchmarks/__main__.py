@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import bayes, cox, gpu, paths, scale, solver, studies, waits
+from benchmarks import bayes, cox, gpu, intervals, paths, scale, solver, studies, waits
 
 SECTIONS = {
     section.__name__: section
@@ -17,7 +17,7 @@ SECTIONS = {
         waits.first_answers,
         *(solver.headline, solver.laws, solver.scaling, solver.convergence),
         *(paths.paths, studies.warm, studies.study, studies.report),
-        *(cox.cox, scale.resampling, scale.regression, scale.reading),
+        *(intervals.profiles, cox.cox, scale.resampling, scale.regression, scale.reading),
         *(bayes.sampling, bayes.calibration),
         *(gpu.gpu_code, gpu.cpu_and_gpu),
     )
@@ -48,12 +48,24 @@ def _hardware():
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"by default all: {', '.join(SECTIONS)}")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"by default all of: {', '.join(SECTIONS)}. "
+        "Or coverage alone, which prints the table of docs/intervals.md",
+    )
+    parser.add_argument(
+        "--replicates", type=int, default=intervals.REPLICATES, help="for each row of coverage"
+    )
     parser.add_argument("--rounds", type=int, default=5, help="turns for each contender")
     parser.add_argument(
         "--write", action="store_true", help="rewrite those sections of docs/benchmarks.md"
     )
     options = parser.parse_args()
+    if options.sections == ["coverage"]:
+        for line in intervals.coverage(options.replicates):
+            print(line, flush=True)
+        return
     if set(options.sections) - set(SECTIONS):
         parser.error(f"name sections from {', '.join(SECTIONS)}")
     versions = [f"{name} {metadata.version(name)}" for name in ("jax", "numpyro", "scipy")]
