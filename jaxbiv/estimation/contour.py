@@ -14,6 +14,7 @@ from jax import numpy as jnp
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation import newton, objective
 from jaxbiv.estimation.batch import as_batch, pad
+from jaxbiv.estimation.by_level import ByLevel
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.footprint import breadth
 from jaxbiv.estimation.linalg import outer
@@ -123,8 +124,10 @@ def _solve(
     count: Real,
 ) -> Real:
     """The first `count` of the limits sought; NaN where the search fails."""
-    coordinates, size = Coordinates(model), len(sought.column)
-    problem = with_fast_math(partial(pose, coordinates), data, matrices, native=plan.native).problem
+    coordinates, size = ByLevel(model), len(sought.column)
+    posing = partial(pose, Coordinates(model))
+    problem = with_fast_math(posing, data, matrices, native=plan.native).problem
+    problem = problem._replace(frame=coordinates.at_events(problem.frame, data))
     per_limit = _rows_of(problem._replace(table=None), sought.replicate)
     centre = to_coordinates(coordinates, problem, estimates.T)[:, sought.replicate]
     first = (to_coordinates(coordinates, per_limit, sought.nudged.T) - centre) / _NUDGE

@@ -10,6 +10,7 @@ from jaxbiv.designs.stored import date_types
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.estimation.batch import as_batch
 from jaxbiv.estimation.footprint import fitted_at_once
+from jaxbiv.inference.small_samples import SIDE_EVENTS
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.model import Model
 from jaxbiv.models.own import own_families
@@ -207,8 +208,13 @@ class Study:
         sizes = grid.compiled_sizes(cells, each)
         if set(self.methods.intervals) & {"bootstrap", "profile"}:
             return sizes, float("inf")
-        padded = (min(size for size in sizes if size >= cell.n) for cell in cells)
-        return sizes, TURNS * sum(pass_work(n, each, False) for n in padded)
+        work = 0.0
+        for cell in cells:
+            # The default profiles a small sample, at about a fit's work for each parameter.
+            is_small = "auto" in self.methods.intervals and cell.n < 1.5 * SIDE_EVENTS
+            n = min(size for size in sizes if size >= cell.n)
+            work += (len(cell.model.free) if is_small else 1) * TURNS * pass_work(n, each, False)
+        return sizes, work
 
     def tasks(self, sources: Mapping[str, Source], spans: Sequence[list[Span]]) -> Iterator[Task]:
         """The blocks of these spans, which are given for each cell."""
