@@ -68,6 +68,12 @@ def are_survey_weights(weights: np.ndarray | None) -> np.ndarray:
     return (np.atleast_2d(1.0 if weights is None else weights) % 1 != 0).any(axis=1)
 
 
+def survey_scale(weights: np.ndarray) -> np.ndarray:
+    """For each replicate, the mean of its survey weights, which is arbitrary; 1 for counts."""
+    mean = np.sum(weights, axis=-1) / np.maximum(np.count_nonzero(weights, axis=-1), 1)
+    return np.where(are_survey_weights(weights), mean, 1.0)
+
+
 class Units(NamedTuple):
     """The independent parts of each sample: its clusters, or else its pairs."""
 
@@ -83,7 +89,8 @@ class Units(NamedTuple):
         """`weights` has the shape (replicates, pairs)."""
         if cluster is not None:
             codes = np.broadcast_to(cluster, weights.shape)
-            return cls(codes, weights, 1.0 * (totals(codes, weights[..., None])[..., 0] > 0), True)
+            counted = 1.0 * (totals(codes, weights[..., None])[..., 0] > 0)
+            return cls(codes, weights, counted, True)
         codes = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
         survey, counted = are_survey_weights(weights)[:, None], 1.0 * (weights > 0)
         copies = np.where(survey, counted, weights)

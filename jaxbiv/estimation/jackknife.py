@@ -15,7 +15,12 @@ from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import Batch, as_batch, pad
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.footprint import breadth
-from jaxbiv.estimation.leverage import MANY_UNITS, leverage, unidentified
+from jaxbiv.estimation.leverage import (
+    MANY_UNITS,
+    leverage,
+    unidentified,
+    with_fewer_for_dispersions,
+)
 from jaxbiv.estimation.problem import base_parameters, free_values, pose, to_coordinates
 from jaxbiv.estimation.solver import Arrays
 from jaxbiv.estimation.status import Status
@@ -98,6 +103,7 @@ def with_errors(
     terms = units.totals(np.where(units.weights[..., None] > 0, influence, 0.0))
     few, df, largest = leverage(model, batch, units, held & ~arrays.on_bound)
     few = few & wanted & (arrays.status == Status.CONVERGED)
+    df = with_fewer_for_dispersions(model, data, df) if few.any() else df
     refitted = _left_out(largest) & few[:, None]
     # The other units have little leverage, so one step reaches their refits.
     terms /= 1 - np.where(few[:, None] & ~refitted, largest, 0.0)[..., None]

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbiv.data.clusters import Units
+from jaxbiv.data.clusters import Units, totals
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.batch import Batch
 from jaxbiv.estimation.problem import placing
+from jaxbiv.estimation.scores import units_of
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.models.structure import Structure
 
@@ -124,6 +125,33 @@ def leverage(model: Structure, batch: Batch, units: Units, held: np.ndarray) -> 
     few = by_size < MANY_UNITS - 1e-6
     few |= (counts < _MANY_FOR_ONE_PARAMETER - 1e-6).any(axis=1)
     return Leverage(few, np.maximum(found - 1, 1.0), largest)
+
+
+def typical_members(data: Pairs) -> np.ndarray:
+    """For each replicate, the size of the average member's unit. Copies of a pair count once."""
+    units = units_of(data)
+    if data.cluster is None:
+        return np.full(len(units.codes), 2.0)
+    codes, counted = units.codes, units.weights > 0
+    if not data.exchangeable:
+        keys = [np.broadcast_to(key, codes.shape) for key in (*data.bounds, counted, codes)]
+        order = np.lexsort(keys)
+        ordered = np.array([np.take_along_axis(key, order, 1) for key in keys])
+        counted, codes = ordered[-2] > 0, ordered[-1].astype(int)
+        counted[:, 1:] &= (ordered[..., 1:] != ordered[..., :-1]).any(axis=0)
+    pairs = totals(codes, 1.0 * counted[..., None])[..., 0]
+    members = (pairs > 0) * (0.5 + np.sqrt(0.25 + 2 * pairs)) if data.exchangeable else 2 * pairs
+    return (members**2).sum(axis=1) / np.maximum(members.sum(axis=1), 1)
+
+
+def with_fewer_for_dispersions(model: Structure, data: Pairs, df: np.ndarray) -> np.ndarray:
+    """A shape or a dependence is in part the variance of the clusters' own effects, so its error
+    rests on their fourth moments. The half and its floor are from simulations of 8 clusters.
+    """
+    locations = {*SIDES, *(name for side in SIDES for name in _levels(model, side))}
+    disperses = [(model.roles[name].target or name) not in locations for name in model.free]
+    halved = (typical_members(data) > 2)[:, None] & np.array(disperses, bool)
+    return np.where(halved, np.maximum(df / 2, np.minimum(df, 3)), df)
 
 
 def unidentified(

@@ -78,7 +78,8 @@ class Record:
 
         A parameter that was held inside its range has the error 0 or NaN, and stays held.
         """
-        if not self.is_sandwich.any():
+        wanted = are_survey_weights(self.data.weights) | (self.data.cluster is not None)
+        if not wanted.any():
             return self
         model, arrays = self.model, self.arrays
         held = np.where((arrays.stderr > 0) | arrays.on_bound, np.nan, arrays.last)
@@ -88,7 +89,7 @@ class Record:
             return solve_all(model, *batch, extras, once=True, with_cov=False)
 
         sample = model, self.data, self.matrices, arrays
-        found = jackknife.with_errors(*sample, self._influence()[2], refit, self.is_sandwich)
+        found = jackknife.with_errors(*sample, self._influence()[2], refit, wanted)
         return replace(self, arrays=found)
 
     @cached_property
@@ -97,8 +98,10 @@ class Record:
 
         That is so for clusters, for weights that are not counts, and for estimates made in stages.
         """
-        in_stages = not self.is_maximum and self.arrays.df is not None
-        found = are_survey_weights(self.data.weights) | (self.data.cluster is not None) | in_stages
+        found: Real = self.data.cluster is not None
+        # A file of version 1 or 2 has no `df`, and took all weights without clusters as counts.
+        if self.arrays.df is not None:
+            found = found | are_survey_weights(self.data.weights) | (not self.is_maximum)
         return np.broadcast_to(found, len(self.arrays.status))
 
     @cached_property

@@ -179,7 +179,8 @@ def inverse(matrices: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 def units_of(data: Pairs) -> clusters.Units:
     weights = 1.0 if data.weights is None else data.weights
-    return clusters.Units.of(data.cluster, np.atleast_2d(np.broadcast_to(weights, data.shape)))
+    weights = np.atleast_2d(np.broadcast_to(weights, data.shape))
+    return clusters.Units.of(data.cluster, weights)
 
 
 def independent_parts(terms: np.ndarray, data: Pairs) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxbiv.data.observation import COMPOSITE, Feature, assumes, has
+from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import InputError, check_names
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.record import Record, read_only
 from jaxbiv.estimation.status import Status
+from jaxbiv.inference.criteria import weight_scale
 from jaxbiv.inference.nulls import (
     Hypothesis,
     Null,
@@ -99,6 +100,45 @@ def _chi_square(statistic: np.ndarray, df: int) -> np.ndarray:
     return chdtrc(df, statistic) if df else np.where(np.isnan(statistic), np.nan, statistic <= 1e-8)
 
 
+def _beyond(statistic: np.ndarray, df: int, error_df: np.ndarray) -> np.ndarray:
+    """The tail of chi-square, or of Hotelling's T-square where `error_df` is finite."""
+    found = _chi_square(statistic, df)
+    if not df or not np.isfinite(error_df).any():
+        return found
+    from scipy.special import fdtrc
+
+    with np.errstate(invalid="ignore"):
+        residual = np.maximum(error_df - df + 1, 1.0)
+        tail = fdtrc(df, residual, statistic * residual / (df * (residual + df - 1)))
+    return np.where(np.isfinite(error_df), tail, found)
+
+
+def _error_df(record: Record, matrix: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of a Wishart matrix that varies as much as the constraints' covariance
+    (Pustejovsky and Tipton 2018). Each constraint has the least of its parameters'.
+    """
+    each = np.where(matrix != 0, record.df[:, None], np.inf).min(axis=2)
+    each = np.where(_are_unmeasured(record.arrays.stderr, matrix), each.max(axis=1)[:, None], each)
+    spread = 1 / np.maximum(each[:, :, None], each[:, None])
+    with np.errstate(divide="ignore"):
+        return len(matrix) * (len(matrix) + 1) / (spread.sum((1, 2)) + (1 / each).sum(axis=1))
+
+
+def _are_unmeasured(errors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """For each replicate, the constraints on a parameter whose error is infinite."""
+    return (np.isinf(errors)[:, None] & (matrix != 0)).any(axis=2)
+
+
+def _reference(weights: dict[int, Real], error_df: np.ndarray) -> str:
+    orders = ", ".join(map(str, weights))
+    if not np.isfinite(error_df).any():
+        return f"chi-square({orders})"
+    denominator = f"{error_df[0]:.3g}" if len(error_df) == 1 else "each replicate's df"
+    if orders == "1":
+        return f"F(1, {denominator})"
+    return f"Hotelling's T-square({orders}; {denominator})"
+
+
 def _result(
     record: Record,
     method: str,
@@ -107,6 +147,7 @@ def _result(
     null: Null,
     cov: np.ndarray,
     stuck: np.ndarray,
+    error_df: np.ndarray,
 ) -> TestResult:
     """Null values on a bound make the reference a mixture (Self and Liang 1987).
 
@@ -116,14 +157,14 @@ def _result(
     tested = _on_bounds(model, null)
     bounds = len(tested)
     weights: dict[int, Real] = {df: 1.0} if not bounds else {df - 1: 0.5, df: 0.5}
-    reference, caution = f"chi-square({df})", ""
+    reference, caution = _reference(weights, error_df), ""
     if bounds == 2:
         signs = [_inward(model.parameters[model.free[k]], null[model.free[k]]) for k in tested]
         turn = _angle(cov, tested[0], tested[1], signs[0] * signs[1]) / (2 * np.pi)
         weights = {df - 2: 0.25 - turn, df - 1: 0.5, df: 0.25 + turn}
     if bounds:
         kind = "a mixture" if bounds == 2 else "an even mixture"
-        reference = f"{kind} of chi-square({', '.join(map(str, weights))})"
+        reference = f"{kind} of {_reference(weights, error_df)}"
     if bounds > 2:
         reference += ", which is conservative"
     stuck = stuck & record.solution.converged[:, None] & ~np.isin(model.free, list(null))
@@ -133,13 +174,13 @@ def _result(
             extra = _extra_weight(record, tested[0], null, stuck)
             weights = {df - 1: 0.5 - extra, df: 0.5, df + 1: extra}
             reference = (
-                f"a mixture of chi-square({', '.join(map(str, weights))}), "
+                f"a mixture of {_reference(weights, error_df)}, "
                 f"which allows for {others} on a bound"
             )
         else:
             caution = f"{others} lies on a bound too, so the p-value may be too small"
             reference += f" ({caution})"
-    pvalue = sum(weight * _chi_square(statistic, k) for k, weight in weights.items())
+    pvalue = sum(weight * _beyond(statistic, k, error_df) for k, weight in weights.items())
     shown = record.shown(statistic), df, record.shown(np.asarray(pvalue))
     return TestResult(method, *shown, reference, caution)
 
@@ -186,11 +227,6 @@ def _angle(cov: np.ndarray, i: int, j: int, sign: Real) -> np.ndarray:
     return np.arcsin(np.clip(np.nan_to_num(correlation, nan=1.0), -1, 1))
 
 
-def _quadratic(vectors: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    precision = scores.inverse(cov, np.ones(vectors.shape, bool))
-    return np.einsum("ri,rij,rj->r", vectors, precision, vectors)
-
-
 @assumes("Wald's test", COMPOSITE)
 def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -> TestResult:
     model = record.model
@@ -198,7 +234,12 @@ def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -
     used = matrix.any(axis=0)
     part = matrix[:, used]
     gaps = record.values[:, used] @ part.T - target
-    statistic = _quadratic(gaps, part @ cov[:, used][:, :, used] @ part.T)
+    # A constraint with an infinite error adds nothing to the evidence of the others.
+    errors = np.einsum("rii->ri", cov)
+    unmeasured, known = _are_unmeasured(errors, matrix), ~np.isinf(errors)
+    finite = np.where(known[:, None] & known[..., None], cov, 0.0)[:, used][:, :, used]
+    precision = scores.inverse(part @ finite @ part.T, ~unmeasured)
+    statistic = np.einsum("ri,rij,rj->r", gaps, precision, gaps)
     # An estimate that sits on the null value is no evidence, whatever its standard error.
     statistic = np.where((gaps == 0).all(axis=1), 0.0, statistic)
     null: dict[str, float | str] = {}
@@ -206,7 +247,8 @@ def wald(record: Record, hypothesis: Hypothesis, value: Real, cov: np.ndarray) -
         (columns,) = np.nonzero(row)
         if len(columns) == 1:
             null[model.free[columns[0]]] = target[i] / row[columns[0]]
-    return _result(record, _WALD, statistic, len(matrix), null, cov, record.arrays.on_bound)
+    stuck, error_df = record.arrays.on_bound, _error_df(record, matrix)
+    return _result(record, _WALD, statistic, len(matrix), null, cov, stuck, error_df)
 
 
 class _Restricted(NamedTuple):
@@ -248,25 +290,31 @@ def _deviance(full: np.ndarray, null: np.ndarray) -> np.ndarray:
 
 @assumes("The likelihood ratio test", COMPOSITE)
 def likelihood_ratio(record: Record, null: Stated | Record) -> TestResult:
-    composite = has(record.data, Feature.CLUSTERS)
-    if isinstance(null, Record) and composite:
+    composite = record.is_composite
+    if isinstance(null, Record) and composite.any():
         raise InputError(
-            "Two composite likelihoods' ratio is no chi-square. State the null as names or values, "
-            "as in fit.lr_test(['b[age]']), and it is adjusted for the clusters."
+            "With clusters or survey weights, the ratio of two likelihoods is no chi-square. State "
+            "the null as names or values, as in fit.lr_test(['b[age]']), and it is adjusted."
         )
     if isinstance(null, Record):
         return _between_fits(record, null)
     null = as_null(record.model, null)
     _, stuck, loglik = _restricted(record, null)
-    statistic, cov = _deviance(record.solution.loglik, loglik), record.arrays.cov
-    method = "Likelihood ratio test"
-    if composite:
+    scale = weight_scale(record)
+    statistic, cov = _deviance(record.solution.loglik / scale, loglik / scale), record.arrays.cov
+    method, error_df = "Likelihood ratio test", np.full(len(loglik), np.inf)
+    if composite.any():
         # Wald's statistics show how far the clusters shrink it (Chandler and Bate 2007).
         right, naive = (wald(record, null, 0.0, c).statistic for c in (cov, record.curvature.bread))
-        with np.errstate(invalid="ignore"):
-            statistic = np.where(statistic < 1e-8, 0.0, statistic * right / np.asarray(naive))
-        method += ", adjusted for clusters"
-    return _result(record, method, statistic, len(null), null, cov, stuck)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            adjusted = np.where(statistic < 1e-8, 0.0, statistic * scale * right / naive)
+        # Data that the null rules out refute it, however they were sampled.
+        statistic = np.where(composite & (loglik != -np.inf), adjusted, statistic)
+        error_df[composite] = _error_df(record, contrasts(record.model, null, 0.0)[0])[composite]
+        method += (
+            f", adjusted for {'survey weights' if record.data.cluster is None else 'clusters'}"
+        )
+    return _result(record, method, statistic, len(null), null, cov, stuck, error_df)
 
 
 def _between_fits(record: Record, smaller: Record) -> TestResult:
@@ -274,7 +322,8 @@ def _between_fits(record: Record, smaller: Record) -> TestResult:
     df, flags = len(model.free) - len(smaller.model.free), smaller.solution.on_bound
     stuck = np.stack([flags.get(name, smaller.arrays.status < 0) for name in model.free], axis=1)
     statistic = _deviance(record.solution.loglik, smaller.solution.loglik)
-    return _result(record, "Likelihood ratio test", statistic, df, null, record.arrays.cov, stuck)
+    cov, error_df = record.arrays.cov, np.full(len(statistic), np.inf)
+    return _result(record, "Likelihood ratio test", statistic, df, null, cov, stuck, error_df)
 
 
 @assumes("The score test", COMPOSITE)
@@ -303,8 +352,16 @@ def score(record: Record, null: Stated) -> TestResult:
     cov[np.ix_(range(len(cov)), tested, tested)] = scores.inverse(
         variance, np.ones(total.shape, bool)
     )
+    error_df = _error_df(record, contrasts(model, null, 0.0)[0])
+    if np.isfinite(error_df).any():
+        # The statistic cannot exceed the number of units. With the units' scores centred it is
+        # Hotelling's, as R-squared becomes an F in a regression.
+        count = scores.units_of(record.data).copies.sum(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centred = statistic * np.maximum(count - 1 - len(null), 0) / abs(count - statistic)
+        statistic = np.where(np.isfinite(error_df), centred, statistic)
     statistic = np.where(loglik == -np.inf, np.inf, statistic)
-    return _result(record, "Score test", statistic, len(null), null, cov, on_bound)
+    return _result(record, "Score test", statistic, len(null), null, cov, on_bound, error_df)
 
 
 def _within_bounds(model: Model, null: Null, total: np.ndarray, variance: np.ndarray) -> np.ndarray:

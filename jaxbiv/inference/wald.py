@@ -1,5 +1,6 @@
 """Intervals from an estimate and its standard error, the model's own or the sandwich."""
 
+import math
 from collections.abc import Sequence
 from statistics import NormalDist
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
+from jaxbiv.estimation.leverage import typical_members
 from jaxbiv.estimation.record import Record
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import EventRate, Parameter, Real
@@ -35,6 +37,16 @@ def cutoff(tail: float, df: Real) -> Real:
     return np.where(np.isfinite(df), -stdtrit(df, tail), normal_cutoff(tail))[()]
 
 
+def pvalues(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The two-sided p-values of Student's t, for one axis of statistics."""
+    normal = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistics])
+    if not np.isfinite(df).any():
+        return normal
+    from scipy.special import stdtr
+
+    return np.where(np.isfinite(df), 2 * stdtr(df, -abs(statistics)), normal)
+
+
 def wald_limits(
     parameter: Parameter, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +69,7 @@ def can_reach_a_bound(model: Model, name: str) -> bool:
 
 
 def _cut_at_the_bound(
-    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real
+    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real, offset: Real
 ) -> np.ndarray:
     """Wald's limits on a scale that goes smoothly through the bound, cut there (Andrews 1999).
 
@@ -73,17 +85,21 @@ def _cut_at_the_bound(
                 [np.where(estimate > 0, np.maximum(root - half, 0) ** 2, 0 * stderr), upper]
             )
     if own.closed == "both" or model.roles[name].kind == "margin":
-        scale = Parameter.real(name)
-    elif own.closed == "lower":
-        # The log of the distance from the open end, or of 1 plus that from the closed one.
-        scale = Parameter(
-            name, *((-np.inf, own.upper) if own.upper < np.inf else (own.lower - 1, np.inf))
-        )
-    else:
-        scale = Parameter(
-            name, *((own.lower, np.inf) if own.lower > -np.inf else (-np.inf, own.upper + 1))
-        )
-    return np.clip(wald_limits(scale, estimate, stderr, cutoff, "auto"), own.lower, own.upper)
+        plain = wald_limits(Parameter.real(name), estimate, stderr, cutoff, "auto")
+        return np.clip(plain, own.lower, own.upper)
+    # The scale is log(offset + d), where d runs from 0 at the closed end to infinity at the other.
+    near, far = (own.lower, own.upper) if own.closed == "lower" else (own.upper, own.lower)
+    with np.errstate(all="ignore"):
+        if np.isinf(far):
+            distance, slope = abs(estimate - near), 1.0
+        else:
+            distance = (estimate - near) / (far - estimate)
+            slope = abs(far - near) / (far - estimate) ** 2
+        half = cutoff * stderr * slope / (offset + distance)
+        ends = np.maximum((offset + distance) * np.exp([-half, half]) - offset, 0.0)
+        shares = 1 - 1 / (1 + ends)
+        found = near + (np.sign(far) * ends if np.isinf(far) else (far - near) * shares)
+    return found if own.closed == "lower" else found[::-1]
 
 
 @assumes("A Wald interval", COMPOSITE)
@@ -91,14 +107,18 @@ def parameter_limits(
     record: Record, method: str, tail: float, names: Sequence[str], stderr: np.ndarray
 ) -> np.ndarray:
     """Limits of free parameters, as (2, replicates, names). `stderr` is laid out as the values."""
-    model = record.model
+    model, offset = record.model, np.ones(len(record.values))
+    if (few := np.isfinite(record.df).any(axis=1)).any():
+        # As in Fisher's (1925) transformation of an intraclass correlation: the larger the
+        # clusters, the nearer to the bound is a dependence's error still in proportion to it.
+        offset = np.where(few, 2 / typical_members(record.data), 1.0)
     found = np.empty((2, len(record.values), len(names)))
     for place, name in enumerate(names):
         i = model.free.index(name)
         reach = cutoff(tail, record.df[:, i])
         own = record.values[:, i], np.where(record.solution.converged, stderr[:, i], np.nan)
         if method == "auto" and can_reach_a_bound(model, name):
-            found[:, :, place] = _cut_at_the_bound(model, name, *own, reach)
+            found[:, :, place] = _cut_at_the_bound(model, name, *own, reach, offset)
         else:
             found[:, :, place] = wald_limits(model.parameters[name], *own, reach, method)
         if method == "auto" and name in (*model.curve_names(0), *model.curve_names(1)):
@@ -106,9 +126,16 @@ def parameter_limits(
             plain = wald_limits(model.parameters[name], *own, reach, "wald")
             cut = np.maximum(plain, model.parameters[name].lower)
             found[:, :, place] = np.where(record.arrays.on_bound[:, i], cut, found[:, :, place])
+        # With no profile to turn to, nothing limits a parameter that was held on its bound.
+        unknown = record.is_sandwich & record.solution.converged & np.isnan(own[1])
+        found[:, unknown, place] = [[model.parameters[name].lower], [model.parameters[name].upper]]
     return found
 
 
 @assumes("The sandwich covariance", COMPOSITE)
 def robust_cov(record: Record) -> np.ndarray:
-    return record.curvature.sandwich
+    """The plain sandwich, unless the record's own errors are robust already."""
+    if record.is_sandwich.all():
+        return record.solution.cov
+    is_sandwich = record.is_sandwich[:, None, None]
+    return np.where(is_sandwich, record.solution.cov, record.curvature.sandwich)
