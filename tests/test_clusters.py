@@ -230,8 +230,6 @@ def test_files_give_clusters_and_errors_name_the_line(tmp_path):
         jb.Pairs.complete([1, 2], [1, 2], cluster=["a", None])
     with pytest.raises(jb.InputError, match="no sandwich"):
         jb.maximize(MODEL, data)
-    with pytest.warns(jb.FitWarning, match="With 2 clusters"):
-        jb.fit(jb.model("independent", "exponential"), data)
 
 
 @pytest.mark.slow

@@ -94,7 +94,6 @@ def chance(z, lower, upper):
     return z * np.exp(-z * lower) if lower == upper else np.exp(-z * lower) - np.exp(-z * upper)
 
 
-@pytest.mark.filterwarnings("ignore:With . clusters")
 @pytest.mark.parametrize("law", LAPLACE)
 def test_predicted_frailties_are_posterior_moments(law):
     inf = np.inf

@@ -20,8 +20,6 @@ from jaxbiv.models.ties import check_near_ties, check_one_clock
 from jaxbiv.runtime.choice import require_host
 from jaxbiv.runtime.settings import require_float64
 
-_FEW_CLUSTERS = 20
-
 
 def _warn_of_knots(model: Model) -> None:
     if model.margins[0] != model.margins[1] and any(map(model.spans_two_splines, model.equal)):
@@ -50,12 +48,8 @@ def _alike(model: Model) -> Model:
 
 
 def _check_clusters(data: Pairs) -> None:
-    if data.cluster is None:
-        return
-    if (count := clusters.count(data.cluster, data.weights).min()) < 2:
+    if data.cluster is not None and clusters.count(data.cluster, data.weights).min() < 2:
         raise InputError("The data have one cluster, and the sandwich needs many. Remove cluster=.")
-    if count < _FEW_CLUSTERS:
-        warn(f"With {count} clusters, the sandwich's errors are too small, and its intervals too.")
 
 
 def posed(

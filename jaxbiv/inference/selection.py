@@ -131,11 +131,7 @@ def forward(
         held = np.array([[0.0 if name in out else np.nan for name in full.free] for out in absent])
         arrays = solve_all(full, data, matrices, Extras(held * np.nan, held), copies=len(remaining))
         copies = data.times_only.take(np.tile(np.arange(data.n), (len(held), 1)))
-        fits = Record(full, copies, matrices, arrays)
-        if data.cluster is not None:
-            fits = replace(
-                fits, arrays=arrays._replace(stderr=np.where(np.isnan(held), arrays.stderr, np.nan))
-            ).over_clusters()
+        fits = Record(full, copies, matrices, arrays).over_clusters()
         tests = {
             term: hypotheses.by_name(fits, "wald", [name for name in names if name in full.free])
             for term, names in groups.items()

@@ -156,8 +156,8 @@ class Fit(BatchFit):
 
     @property
     def robust_cov(self) -> pd.DataFrame:
-        """The sandwich covariance, which holds also where the model is wrong."""
-        return tables.square(self.model.free, self._cov(robust=True)[0])
+        """The plain sandwich covariance, as R gives it, with no correction for few clusters."""
+        return tables.square(self.model.free, self.record.curvature.sandwich[0].copy())
 
     def profile(self, parameter: str, values: Real = None) -> pd.DataFrame:
         """One parameter's profile log-likelihood.

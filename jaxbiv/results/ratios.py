@@ -1,11 +1,12 @@
 """A regression's coefficients as ratios of times, hazards or odds."""
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbiv.estimation.record import Record
+from jaxbiv.inference.wald import pvalues
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import SIDES
 
@@ -31,16 +32,19 @@ def coefficients(model: Model) -> list[str]:
     return [name for name in model.free if model.roles[name].kind == "coefficient"]
 
 
-def table(model: Model, summary: "pd.DataFrame") -> "pd.DataFrame":
+def table(record: Record, summary: "pd.DataFrame") -> "pd.DataFrame":
     """Each free coefficient of the summary as a ratio with its limits, and Wald's p-value."""
+    model = record.model
     own = summary[summary.index.isin(coefficients(model), level="parameter")]
     names = own.index.get_level_values("parameter")
     kinds = np.array([kind_of(model, model.roles[name].target or "") for name in names])
     with np.errstate(over="ignore"):
         found = np.exp(own[["estimate", "lower", "upper"]]).rename(columns={"estimate": "ratio"})
     found[kinds == _NO_RATIO] = np.nan
-    pvalues = [math.erfc(abs(z) / math.sqrt(2)) for z in own["estimate"] / own["stderr"]]
-    return found.assign(pvalue=pvalues, kind=kinds)
+    replicates = 0 if record.single else own.index.get_level_values("replicate")
+    df = record.df[replicates, [model.free.index(name) for name in names]]
+    statistics = (own["estimate"] / own["stderr"]).to_numpy()
+    return found.assign(pvalue=pvalues(statistics, df), kind=kinds)
 
 
 def provisos(model: Model) -> Iterator[str]:

@@ -100,5 +100,5 @@ def summary(record: Record, level: float, method: str, **options: Any) -> "pd.Da
 
 def ratio_table(record: Record, table: "pd.DataFrame") -> "pd.DataFrame":
     """From a summary with p-values: the ratios, each with the p-value that suits its interval."""
-    found = ratios.table(record.model, table)
+    found = ratios.table(record, table)
     return found.assign(pvalue=table["pvalue"].reindex(found.index).fillna(found["pvalue"]))
