@@ -36,12 +36,12 @@ class _Margins(NamedTuple):
 def _independent(model: Model) -> Model:
     """The same margins with no dependence."""
     check_model(model)
-    law, held = model.law.without_dependence(Independent())
+    law = model.law.without_dependence(Independent())
     # A law's rates are also its margins'.
     kept = model.without(
         p.name for p in model.law.parameters if p.name not in model.law.clock_rates
     )
-    return replace(kept, law=cast(Law, law), rotation=0, fixed=(*kept.fixed, *held.items()))
+    return replace(kept, law=cast(Law, law), rotation=0)
 
 
 def _margins(model: Model, data: Pairs) -> _Margins:

@@ -42,7 +42,7 @@ class Frailty(Kind):
             raise InputError(f"{self.name} is not a copula, so it cannot be rotated.")
         super().check_parts(first, second, rotation)
 
-    def without_dependence(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
+    def without_dependence(self, independent: Kind) -> Kind:
         self.require_copula("Fitting the margins alone")
         return super().without_dependence(independent)
 

@@ -99,9 +99,9 @@ class Kind(Family):
     def check_effects_by_side(self) -> None:
         """Refuse if the law cannot be fitted with covariates that act differently on each side."""
 
-    def without_dependence(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
-        """A law with the same margins and no dependence, and the values to fix in it."""
-        return independent, {}
+    def without_dependence(self, independent: "Kind") -> "Kind":
+        """A law with the same margins and no dependence."""
+        return independent
 
     def require_copula(self, purpose: str) -> None:
         """Refuse `purpose` unless the margins can be fitted with no knowledge of the law."""
@@ -211,7 +211,7 @@ class SharedClock(Kind):
             "be evaluated and sampled but not fitted: use shared=True and covariates of the pair."
         )
 
-    def without_dependence(self, independent: "Kind") -> tuple["Kind", dict[str, float]]:
+    def without_dependence(self, independent: "Kind") -> "Kind":
         raise InputError(f"The margins of {self.name} have no parameters of their own to fit.")
 
     def require_copula(self, purpose: str) -> None:

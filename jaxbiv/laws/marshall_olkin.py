@@ -87,6 +87,37 @@ class MarshallOlkin(Singular, SharedClock, Law):
         return "lambda3"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class _Unlinked(SharedClock, Law):
+    """Two margins on one clock, as if independent. Unlike shocks, it gives a tie a density."""
+
+    name = "independent"
+    formula = "S = exp(-lambda1 x - lambda2 y)"
+    parameters = (Parameter("lambda1"), Parameter("lambda2"))
+
+    @property
+    def minds_ties(self) -> bool:
+        return False
+
+    def log_first(self, p: Params, log_x: Real, d1: Real) -> Real:
+        return self._log_margin(p, log_x, d1, p.get("swapped", False))
+
+    def log_conditional(self, p: Params, log_x: Real, log_y: Real, d1: Real, d2: Real) -> Real:
+        return self._log_margin(p, log_y, d2, jnp.logical_not(p.get("swapped", False)))
+
+    def _log_margin(self, p: Params, log_x: Real, d: Real, is_second: Real) -> Real:
+        rate = jnp.where(is_second, p["lambda2"], p["lambda1"])
+        return d * jnp.log(rate) - rate * jnp.exp(log_x)
+
+    def start(self, sample: Sample) -> Params:
+        d1, d2, x, y = sample.totals(sample.d1, sample.d2, sample.x, sample.y)
+        return {"lambda1": (jnp.abs(d1) + 0.5) / x, "lambda2": (jnp.abs(d2) + 0.5) / y}
+
+    @property
+    def dependence(self) -> str | None:
+        return None
+
+
 @dataclass(frozen=True)
 class Linear(MarshallOlkin):
     """y = a x + Z, for times with t2 >= ratio t1, where a = ratio^shape.
@@ -124,9 +155,9 @@ class Linear(MarshallOlkin):
         events, exposure = sample.totals(sample.d2, sample.y)
         return {"lambda1": own, "lambda2": events / exposure}
 
-    def without_dependence(self, independent: Kind) -> tuple[Kind, dict[str, float]]:
-        """The rates are the margins' own, as in Marshall and Olkin's law with no common shock."""
-        return MarshallOlkin(), {"lambda3": 0.0}
+    def without_dependence(self, independent: Kind) -> Kind:
+        """The rates are the margins' own."""
+        return _Unlinked()
 
     @property
     def line_slope(self) -> float:
