@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxbiv.checks import refuse
-from jaxbiv.data.observation import WEIGHTED, Feature, assumes
+from jaxbiv.data.observation import WEIGHTED, Feature, assumes, has
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.data.risks import FirstEvents, watched_until_death
 from jaxbiv.diagnostics.nonparametric import band, checked_weights, refuse_gaps, with_equal_times
+from jaxbiv.diagnostics.survey_errors import incidence_stderr
 from jaxbiv.inference.product_limit import product_limit
 from jaxbiv.runtime.settings import under_standard_settings
 
@@ -60,7 +61,10 @@ def of_cause(data: Pairs, cause: np.ndarray | None, level: float) -> "pd.DataFra
         - 2 * curve * np.cumsum(curve * greenwood + cross)
         + np.cumsum(curve**2 * greenwood + 2 * curve * cross + cross * (before - steps))
     )
-    limits = band(curve, np.sqrt(np.maximum(variance, 0.0)), level)
+    stderr = np.sqrt(np.maximum(variance, 0.0))
+    if has(data, Feature.FRACTIONS):
+        stderr = incidence_stderr(first.time, first.event, own, weight, entry)
+    limits = band(curve, stderr, level)
     limits = {name: np.where(curve == 0, 0.0, values) for name, values in limits.items()}
     columns = {"time": time, "at_risk": at_risk, "events": events, "incidence": curve}
     return pd.DataFrame(columns | limits | {"event_free": free})

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxbiv.checks import check_bounds, check_weights, refuse
 from jaxbiv.data.equal_times import joined
-from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, Feature, assumes
+from jaxbiv.data.observation import ANY_CENSORING, WEIGHTED, Feature, assumes, has
 from jaxbiv.data.pairs import Pairs, check_pairs, side_index
 from jaxbiv.diagnostics.masses import most_likely
+from jaxbiv.diagnostics.survey_errors import incidence_stderr
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.inference.product_limit import from_above, observed, product_limit
 from jaxbiv.inference.wald import normal_cutoff, tail_probability
@@ -103,10 +104,14 @@ def _curve(data: Pairs, side: int, sign: int, level: float) -> pd.DataFrame:
 
     data = with_equal_times(data)
     weight, entry = checked_weights(data), entry_times(data, side)
-    time, at_risk, events, curve = product_limit(*observed(data, side, sign), weight, entry)
+    times, failed = observed(data, side, sign)
+    time, at_risk, events, curve = product_limit(times, failed, weight, entry)
     with np.errstate(divide="ignore", invalid="ignore"):
-        greenwood = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
-        estimate = band(curve, curve * greenwood, level)
+        stderr = curve * np.sqrt(np.cumsum(events / (at_risk * (at_risk - events))))
+    if has(data, Feature.FRACTIONS):
+        stderr = incidence_stderr(times, failed, failed, weight, entry)
+        stderr[curve == 0] = np.nan
+    estimate = band(curve, stderr, level)
     columns = {"time": sign * time, "at_risk": at_risk, "events": events}
     if sign > 0:
         return pd.DataFrame(columns | {"survival": curve} | estimate)

@@ -85,7 +85,7 @@ def test_other_kinds_are_refused_by_row(method, kind):
 
 def product_limit(time, event, weight, entry=-np.inf):
     """Rows of time, number at risk, events, survival, and Greenwood's error and log-log limits."""
-    rows, survival, variance = [], 1.0, 0.0
+    rows, survival, variance, slopes = [], 1.0, 0.0, 0.0
     for t in np.unique(time[event & (weight > 0)]):
         at_risk, events = weight[(entry < t) & (time >= t)].sum(), weight[event & (time == t)].sum()
         survival *= 1 - events / at_risk
@@ -93,6 +93,11 @@ def product_limit(time, event, weight, entry=-np.inf):
             rows.append([t, at_risk, events, 0, np.nan, np.nan, np.nan])
             continue
         variance += events / (at_risk * (at_risk - events))
+        # Survey weights take the slopes of log survival in each weight, in place of Greenwood's.
+        exposed = (entry < t) & (time >= t)
+        slopes += exposed * (events / at_risk - (event & (time == t))) / (at_risk - events)
+        if np.any(weight % 1):
+            variance = np.sum((weight * slopes) ** 2)
         half = CUTOFF * np.sqrt(variance) / -np.log(survival)
         upper, lower = np.exp(-np.exp(np.log(-np.log(survival)) + np.array([-half, half])))
         rows.append([t, at_risk, events, survival, survival * np.sqrt(variance), lower, upper])
