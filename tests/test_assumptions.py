@@ -43,7 +43,7 @@ BACKWARDS = {
 ALL = set(KINDS)
 CLUSTERED = {"clusters", "unordered"}
 RISKS = {"semi-competing", "competing"}
-INDEPENDENT = ALL - {"clusters"}
+INDEPENDENT = ALL - {"clusters", "fractions"}
 WEIGHTED = {"complete", "weights", "fractions"}
 ONE_WAY = WEIGHTED | {"right", "left"}
 
@@ -101,7 +101,7 @@ METHODS = {
     "Forward selection": (selected, ALL),
     "The pairs bootstrap": (
         of_data(lambda data: next(bootstrap.by_pairs(data, {}, 2, 0)).data.lower1),
-        INDEPENDENT - {"fractions"},
+        INDEPENDENT,
     ),
     "The bootstrap of clusters": (None, ALL),
     "A predicted frailty": (
@@ -113,7 +113,7 @@ METHODS = {
     "The parametric bootstrap": (refits(), ALL - CLUSTERED - {"fractions"}),
     "The parametric bootstrap with a scheme": (
         refits(jb.censoring.Fixed(9)),
-        INDEPENDENT - {"entry", "fractions"},
+        INDEPENDENT - {"entry"},
     ),
     "A residual": (of_fit(lambda fit: fit.residuals()), ALL - RISKS),
     "The goodness-of-fit test": (

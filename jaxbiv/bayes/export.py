@@ -27,7 +27,7 @@ def _with_logliks(record: Draws, groups: dict[str, dict[str, np.ndarray]]) -> No
         )
     loglik = np.hstack(list(logliks(record, record.thinned())))
     loglik = loglik.reshape(*record.diverged.shape[1:], -1)
-    if np.any(weights % 1) or (weights.sum() - len(weights)) * draws > _MOST_ADDED:
+    if (weights.sum() - len(weights)) * draws > _MOST_ADDED:
         groups["sample_stats"]["unweighted_log_likelihood"] = loglik
         groups["constant_data"] = {"weights": weights}
     else:

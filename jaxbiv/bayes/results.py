@@ -322,7 +322,7 @@ class Posterior(BatchPosterior):
 
         Returns:
             ArviZ's container of the draws, divergences and pointwise log-likelihood. A pair of
-            weight w stands there w times. With fractional or huge weights, which ArviZ's criteria
+            weight w stands there w times. With huge weights, which ArviZ's criteria
             would ignore, the values are `unweighted_log_likelihood` in `sample_stats` instead.
         """
         wanted = check_flag("log_likelihood", log_likelihood)

@@ -44,9 +44,9 @@ ONE_WAY = frozenset({Feature.RIGHT, Feature.LEFT})
 ANY_CENSORING = ONE_WAY | {Feature.BOTH_WAYS, Feature.INTERVALS}
 #: All that the likelihood describes: independent pairs, whose censoring depends on their times
 #: only through what is seen of them.
-LIKELIHOOD = ANY_CENSORING | WEIGHTED | {Feature.ENTRY, Feature.RISKS, Feature.UNORDERED}
-#: With those of a cluster taken as independent too, whose sandwich then gives the errors.
-COMPOSITE = LIKELIHOOD | {Feature.CLUSTERS}
+LIKELIHOOD = ANY_CENSORING | {Feature.WEIGHTS, Feature.ENTRY, Feature.RISKS, Feature.UNORDERED}
+#: With clusters and survey weights too, for which a sandwich gives the errors.
+COMPOSITE = LIKELIHOOD | {Feature.CLUSTERS, Feature.FRACTIONS}
 #: What to use for these, whatever the method's own advice. They are reported first.
 _INSTEAD = {
     Feature.RISKS: "That censoring is not independent. Estimate with jb.fit or "
@@ -54,6 +54,8 @@ _INSTEAD = {
     "jb.plots.incidence(fit).",
     Feature.CLUSTERS: "It takes the pairs as independent. Use jb.fit with its default intervals, "
     "its tests or its bootstrap, and check the fit with jb.plots.survival(fit).",
+    Feature.FRACTIONS: "Those are survey weights, and it needs counts. Use jb.fit with its default "
+    "intervals or its tests. For a fit's bootstrap, give the data cluster=np.arange(n).",
     Feature.UNORDERED: "Its answer would change with the order of the rows. Name the sides with "
     "member=, or use what pools the members: jb.fit, jb.plots.survival(fit) and, where there are "
     "no entry times, jb.nonparametric.turnbull.",

@@ -97,7 +97,7 @@ def statistic_for(model: Form, data: Pairs) -> Callable[[Record], np.ndarray]:
 
 @assumes(
     "The goodness-of-fit test",
-    LIKELIHOOD - {Feature.FRACTIONS, Feature.UNORDERED},
+    LIKELIHOOD - {Feature.UNORDERED},
     "Compare the fit with the nonparametric curves: jb.plots.survival(fit).",
 )
 @waiting("Simulating the goodness-of-fit test")

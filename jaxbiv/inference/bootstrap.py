@@ -167,11 +167,7 @@ def _blocks(replicates: int, n: int) -> Iterator[tuple[int, int]]:
         yield first, min(size, replicates - first)
 
 
-@assumes(
-    "The pairs bootstrap",
-    LIKELIHOOD - {Feature.FRACTIONS},
-    "It draws whole pairs, so each weight must be a count. For a fit, use method='sandwich'.",
-)
+@assumes("The pairs bootstrap", LIKELIHOOD)
 def by_pairs(
     data: Pairs, matrices: Matrices, replicates: int, seed: int | Sequence[int]
 ) -> Iterator[Batch]:
@@ -238,7 +234,7 @@ def unweighted(record: Record) -> Record:
 @assumes(
     "The parametric bootstrap with a scheme",
     ANY_CENSORING | {Feature.WEIGHTS, Feature.RISKS, Feature.UNORDERED},
-    "With entry times, leave out censoring=. With fractional weights, use method='sandwich'.",
+    "With entry times, leave out censoring=.",
 )
 def by_scheme(record: Record, replicates: int, seed: int, scheme: Scheme) -> Iterator[Batch]:
     """Draw from the fitted model at the data's covariates, under the data's risks."""
@@ -258,11 +254,7 @@ def _lifetimes(record: Record, seed: int, first: int, count: int) -> np.ndarray:
     return np.array(source.pairs(key, first, count).bounds[::2])
 
 
-@assumes(
-    "The parametric bootstrap",
-    LIKELIHOOD - {Feature.FRACTIONS, Feature.UNORDERED},
-    "It simulates whole pairs, so each weight must be a count. For a fit, use method='sandwich'.",
-)
+@assumes("The parametric bootstrap", LIKELIHOOD - {Feature.UNORDERED})
 def by_model(record: Record, replicates: int, seed: int) -> Iterator[Batch]:
     """Draw from the fitted model, and observe the draws as the data were."""
     whole, random = unweighted(record), as_generator(check_count("seed", seed, 0))

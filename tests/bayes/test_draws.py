@@ -133,9 +133,8 @@ def test_weights_give_the_criteria_of_repeated_rows_here_and_in_arviz():
     assert post.loo.pareto_k[0] == post.loo.pointwise[0] == 0
 
 
-@pytest.mark.parametrize("weight", [0.5, 1e7])
-def test_arviz_s_criteria_do_not_find_a_likelihood_whose_weights_they_would_ignore(weight):
-    post = conjugate(DATA.with_weights(np.full(40, weight)), 10)
+def test_arviz_s_criteria_do_not_find_a_likelihood_whose_weights_they_would_ignore():
+    post = conjugate(DATA.with_weights(np.full(40, 1e7)), 10)
     exported = post.to_arviz()
     assert not hasattr(exported, "log_likelihood")
     terms = exported.sample_stats["unweighted_log_likelihood"] * exported.constant_data["weights"]

@@ -104,7 +104,7 @@ def test_what_a_bootstrap_cannot_honour_is_refused():
     fit = with_events(40, 40)
     with pytest.raises(jb.InputError, match="keep their own censoring"):
         fit.bootstrap(censoring=jb.censoring.Fixed(time=1.0))
-    with pytest.raises(jb.InputError, match="is a fraction in row 0.*method='sandwich'"):
+    with pytest.raises(jb.InputError, match="is a fraction in row 0.*cluster=np.arange"):
         jb.fit(PLAIN, fit.data.with_weights(np.full(40, 1 / 40))).bootstrap()
     with pytest.raises(jb.InputError, match="pairs to simulate is 40,000,000,000"):
         jb.fit(PLAIN, fit.data.with_weights(np.full(40, 1e9))).bootstrap(kind="parametric")

@@ -58,9 +58,11 @@ CASES = {
         lambda: fit(jb.Pairs.complete(*T, cluster=np.zeros(N, int))),
         lambda: fit(PLAIN).loglik,
     ),
-    "use method='sandwich'": (
+    "give the data cluster=np.arange": (
         lambda: fit(FRACTIONS).confint(method="bootstrap"),
-        lambda: fit(FRACTIONS).confint(method="sandwich"),
+        lambda: fit(jb.Pairs.complete(*T, weights=FRACTIONS.weights, cluster=np.arange(N))).confint(
+            method="bootstrap", replicates=50
+        ),
     ),
     "leave out censoring=": (
         lambda: fit(ENTERED).bootstrap(5, "parametric", censoring=SCHEME),

@@ -44,7 +44,6 @@ KINDS = {
     "entry": (RIGHT, ENTRIES),
     "entry and intervals": ((0.7 * T, 1.2 * T), ENTRIES | {"weights": COUNTS}),
     "weights": (RIGHT, {"weights": COUNTS}),
-    "fractions": (MIXED, {"weights": COUNTS * 0.7}),
 }
 
 

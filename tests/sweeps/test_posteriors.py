@@ -22,7 +22,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*draws diverged", "ignore::FutureWarning"),
 ]
 N, POINTS = 32, 27
-EVERY_KIND = pytest.mark.parametrize("kind", KINDS)
+EVERY_KIND = pytest.mark.parametrize("kind", [k for k in KINDS if k != "fractional weights"])
 
 
 def priors(kind, unit=1.0):
@@ -148,17 +148,13 @@ def test_arviz_agrees(kind):
 
     post = posterior(kind)
     exported = post.to_arviz()
-    if kind == "fractional weights":
-        assert not hasattr(exported, "log_likelihood")
-        assert_allclose(exported.constant_data["weights"], post.data.weights[post.data.weights > 0])
-    else:
-        draws = [post.draws[name] for name in free(kind)]
-        wanted = by_hand.loglik(draws, by_hand.repeated(post.data))
-        assert_allclose(exported.log_likelihood["pairs"], wanted, atol=1e-6)
-        with warnings.catch_warnings(action="ignore"):
-            theirs = arviz.loo(exported, reff=1.0)
-        elpd = theirs["elpd_loo" if arviz.__version__ < "1" else "elpd"]
-        assert (post.loo.elpd, post.loo.stderr) == pytest.approx((elpd, theirs["se"]), abs=1e-3)
+    draws = [post.draws[name] for name in free(kind)]
+    wanted = by_hand.loglik(draws, by_hand.repeated(post.data))
+    assert_allclose(exported.log_likelihood["pairs"], wanted, atol=1e-6)
+    with warnings.catch_warnings(action="ignore"):
+        theirs = arviz.loo(exported, reff=1.0)
+    elpd = theirs["elpd_loo" if arviz.__version__ < "1" else "elpd"]
+    assert (post.loo.elpd, post.loo.stderr) == pytest.approx((elpd, theirs["se"]), abs=1e-3)
     for ours, theirs in (
         (post.r_hat, arviz.rhat(exported)),
         (post.ess, arviz.ess(exported, method="bulk")),
@@ -233,9 +229,9 @@ def test_the_bootstrap_of_the_posterior_mean(kind):
     assert np.all(np.abs([found[name] for name in free(kind)] - wanted) < 4.5 * error)
 
 
-def test_the_bootstrap_refuses_fractional_weights():
-    with pytest.raises(jb.InputError, match="is a fraction in row 0.*must be a count"):
-        posterior("fractional weights").bootstrap_stderr()
+def test_a_posterior_refuses_fractional_weights():
+    with pytest.raises(jb.InputError, match="is a fraction in row 0.*needs counts"):
+        posterior("fractional weights")
 
 
 @EVERY_KIND
