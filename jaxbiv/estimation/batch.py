@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxbiv.data.clusters import are_survey_weights, survey_scale
 from jaxbiv.data.deferred import deferred
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.coordinates import Coordinates
@@ -82,7 +83,11 @@ def solve_all(
     if extras is not None and extras.held is not None:
         held = ~np.isnan(extras.held).all(axis=0)
         model = model.singling_out(list(compress(model.free, held)))
-    drawn = deferred(data)
+    drawn, scale = deferred(data), None
+    if not drawn and are_survey_weights(data.weights).any():
+        # The solver's tolerances are for a likelihood in which a typical pair counts once.
+        scale = survey_scale(data.weights)
+        data = data.with_weights(data.weights / scale.reshape(*data.weights.shape[:-1], 1))
     data, matrices = _in_place(data, matrices) if drawn else as_batch(data, matrices)
     replicates, n = copies or data.shape[0], padded_size(data.n, batch=not single)
     plan = plan_for(model, data, n, replicates * _runs(model, data, extras), single, once)
@@ -104,4 +109,7 @@ def solve_all(
         return found if with_cov else found._replace(correlation=np.empty((chunk, 0, 0)))
 
     chunk = 1 if single else fitted_at_once(plan, model, data, matrices, n, replicates)
-    return in_chunks(work, replicates, chunk, plan.workers())
+    found = in_chunks(work, replicates, chunk, plan.workers())
+    if scale is None:
+        return found
+    return found._replace(loglik=found.loglik * scale, stderr=found.stderr / scale[:, None] ** 0.5)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxbiv.checks import RowError
+from jaxbiv.data.clusters import survey_scale
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.design import BySide, Design, across_rows
@@ -169,10 +170,14 @@ def _on_default_knots(given: Structure, bound: Structure, data: Pairs) -> list[s
 
 def _counts(model: Structure, data: Pairs) -> Real:
     """How many times each pair's covariates count, or as a tuple each side's."""
+    weights = data.weights
+    if weights is not None and not (data.exchangeable or is_traced(weights)):
+        # A formula's spreads and knots must not follow the arbitrary scale of survey weights.
+        weights = weights / survey_scale(weights).reshape(*weights.shape[:-1], 1)
     if model.predictors and data.cluster is not None and len(data.shape) == 1 and data.unseen.any():
         # A member that was not seen has its partner's covariates, which must not count twice.
-        return tuple(~data.unseen * (1.0 if data.weights is None else data.weights))
-    return data.weights
+        return tuple(~data.unseen * (1.0 if weights is None else weights))
+    return weights
 
 
 def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
