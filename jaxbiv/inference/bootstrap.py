@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from jaxbiv.data.observation import ANY_CENSORING, COMPOSITE, LIKELIHOOD, Feature, assumes, has
@@ -15,14 +14,12 @@ from jaxbiv.display import Part, Tabulated
 from jaxbiv.errors import InputError, check_count, check_level, check_names, warn
 from jaxbiv.estimation.batch import Batch, solve_all
 from jaxbiv.estimation.record import Record, read_only
-from jaxbiv.estimation.solver import Arrays
 from jaxbiv.estimation.status import Status
 from jaxbiv.inference.failed_refits import counted_values
 from jaxbiv.inference.follow_up import observed_like
 from jaxbiv.models.binding import Coded
 from jaxbiv.models.model import joint_at
 from jaxbiv.models.predictors import Matrices
-from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Parameter
 from jaxbiv.progress import waiting
 from jaxbiv.runtime.settings import under_standard_settings
@@ -124,10 +121,6 @@ def _percentile(values: np.ndarray, share: float, unknown: float) -> float:
     return float(np.quantile(np.nan_to_num(values), share))
 
 
-def mostly_failed(status: np.ndarray) -> bool:
-    return 2 * len(status[status != 0]) >= len(status)
-
-
 def _too_many_failures(status: np.ndarray, what: str) -> InputError:
     failed = status[status != 0]
     return InputError(
@@ -142,7 +135,7 @@ def check_failures(status: np.ndarray, what: str = "fits") -> None:
 
     It is mostly the extreme samples that fail, so the others are no fair sample of the whole.
     """
-    if mostly_failed(status):
+    if 2 * np.count_nonzero(status) >= len(status):
         raise _too_many_failures(status, what)
     if failed := np.count_nonzero(status):
         warn(
@@ -198,11 +191,6 @@ def by_clusters(data: Pairs, matrices: Matrices, replicates: int, seed: int) -> 
         )
         copies = data.unclustered.take(np.broadcast_to(np.arange(data.n), (count, data.n)))
         yield Batch(copies.with_weights(drawn[:, data.cluster] * weights), matrices)
-
-
-def refitted(model: Structure, samples: Iterator[Batch]) -> Arrays:
-    fits = [solve_all(model, *sample, once=True, with_cov=False) for sample in samples]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 
 def of_samples(record: Record, samples: Iterator[Batch], i: int = 0) -> Bootstrap:

@@ -17,6 +17,9 @@ from jaxbiv.models.univariate import Joint
 from jaxbiv.parameters import Real
 from jaxbiv.runtime.programs import program
 
+_FARTHEST_SHAPE = 10.0
+_OF_THE_UNCURED = 0.5
+
 
 class Chart:
     """Which coordinates a prediction moves, and what is done with each."""
@@ -74,13 +77,37 @@ class Chart:
             if local not in ("cure", model.margins[k].threshold)
         ]
 
+    @cached_property
+    def shapes(self) -> list[str]:
+        """Those of `bent` that the unit of time leaves alone."""
+        model, found = self.model, []
+        for k in self.curved_sides:
+            ones = model.side_params(dict.fromkeys(model.declared, 1.0), k)
+            timed = [n for n, change in model.margins[k].units(ones, 1.0, 0.0).items() if change]
+            found += [
+                model.leaders[n] for local, n in model.side_names(k).items() if local not in timed
+            ]
+        return [name for name in found if name in self.bent]
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether a curved side has three parameters or more."""
+        return any(len(self.model.side_names(k)) > 2 for k in self.curved_sides)
+
+    @cached_property
+    def probed(self) -> list[str]:
+        """A flexible curve may have another local extreme at either end of these."""
+        return self.cures + self.shapes if self.is_flexible else self.cures
+
     def box(self) -> np.ndarray:
         """The lower and upper bounds. An open end is where the solver would give up."""
         solver, count = self.coordinates, len(self.names)
         box = np.repeat([[-np.inf], [np.inf]], len(self.places), axis=1)
         bounds = np.clip([solver.lower, solver.upper], -solver.limits(), solver.limits())
         box[:, :count] = bounds[:, self.places[:count]]
-        return box
+        # Far along a shape a margin has all but become its limit, as a Lomax the exponential.
+        levels_off = self.mask([n for n in self.shapes if not self.model.parameters[n].linear])
+        return np.where(levels_off, np.clip(box, -_FARTHEST_SHAPE, _FARTHEST_SHAPE), box)
 
     def at_an_open_end(self, points: np.ndarray) -> np.ndarray:
         """Whether each point has gone as far as the box lets it towards no distribution."""
@@ -121,9 +148,27 @@ def _moved(chart: Chart, values: Real, by: Real) -> tuple[list[Real], dict[str, 
 
 def _anchors(joint: Joint, k: int, share: Real) -> Real:
     """An odd number of quantiles, more than the side has parameters, within its share of events."""
-    curves, count = joint.marginal(k), 2 * (len(joint.model.side_names(k)) // 2) + 1
+    curves, count = joint.marginal(k), (len(joint.model.side_names(k)) + 1) | 1
     share = jnp.minimum(share, curves.cdf(np.inf)) if joint.model.may_cure(k) else share
     return curves.quantile((np.arange(count)[:, None] + 0.5) / count * share)
+
+
+def _log_rises(hazard: Real) -> Real:
+    return jnp.log(jnp.concatenate([hazard[:1], hazard[1:] - hazard[:-1]]))
+
+
+def _curve(joint: Joint, k: int, anchors: Real) -> Real:
+    """The log cumulative hazard at the anchors, on which a side's coordinates are bent.
+
+    A flexible margin could lie flat between them, which its events rule out. So it takes the logs
+    of the hazard's rises.
+    """
+    names, hazard = joint.model.side_names(k), -joint.marginal(k).logsf(anchors)
+    if not joint.model.cure[k]:
+        return _log_rises(hazard) if len(names) > 2 else jnp.log(hazard)
+    # A cure caps the hazard. With a part of the uncured's curve added, no value is beyond reach.
+    uncured = -jnp.log1p(jnp.expm1(-hazard) / (1 - joint.local.p[names["cure"]]))
+    return _log_rises(hazard) + _OF_THE_UNCURED * _log_rises(uncured)
 
 
 @program("a prediction", large="exact")
@@ -157,7 +202,7 @@ def locate(function: Prediction, row: Row) -> tuple[Origin, Real, Real]:
 @program("a prediction", large="exact")
 def readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, Real]:
     """At these moving coordinates: the slopes and the values of the quantity, of its guide, and of
-    the log cumulative hazards at the anchors.
+    each `_curve`.
     """
     chart, model = Chart(function), function.model
     rows = list(origin.point)
@@ -171,7 +216,7 @@ def readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, R
         if len(chart.coordinates.rising) < sum(bool(model.curve_names(k)) for k in (0, 1)):
             value = jnp.where(model.is_monotone(local.p), value, jnp.nan)
         curves = [
-            jnp.log(-Joint(model.form, local).marginal(k).logsf(t))
+            _curve(Joint(model.form, local), k, t)
             for k, t in zip(chart.curved_sides, origin.anchors, strict=True)
         ]
         both = [jnp.broadcast_to(a, (1, point.shape[1])) for a in (value, guide)]

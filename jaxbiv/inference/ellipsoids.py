@@ -10,9 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbiv.parameters import Real
+
 _TURNS = 60
 # A step that has been cut to this share has met a point beyond which the function has no value.
 _LEAST_SHARE = 1e-3
+# The longest first step in a bent coordinate.
+_TRUST = 1.5
+# A step is at most this many times the one that the linear problem asks for.
+_MOST_GAIN = 10.0
+# A step may leave the ellipsoid by the first share of its radius. The second counts as inside.
+_STRAY, _INSIDE = 0.25, 0.003
 
 
 class Ellipsoids(NamedTuple):
@@ -20,6 +28,7 @@ class Ellipsoids(NamedTuple):
 
     #: The point whose offset is zero.
     centre: np.ndarray
+    #: Lower triangles, from `factor`.
     axes: np.ndarray
     radius: np.ndarray
     lower: np.ndarray
@@ -38,6 +47,12 @@ class Reading(NamedTuple):
     offset: np.ndarray
     #: The offset's Jacobian.
     stretch: np.ndarray
+    #: Terms whose squares count towards the squared distance too, and their Jacobian.
+    misfit: np.ndarray | None = None
+    misfit_slopes: Real = None
+
+    def at(self, rows: np.ndarray) -> "Reading":
+        return Reading(*(None if field is None else field[rows] for field in self))
 
 
 #: Takes the numbers of some problems, and a point for each.
@@ -71,6 +86,15 @@ def factor(cov: np.ndarray) -> np.ndarray:
         pivot = np.where(column[:, 0] <= 1e-14 * cov[:, j, j], np.inf, column[:, 0])
         axes[:, j:, j] = column / np.sqrt(pivot)[:, None]
     return axes
+
+
+def _inverted(axes: np.ndarray) -> np.ndarray:
+    """The inverses of triangles that `factor` gave, with zeros for an axis that has no length."""
+    found = np.zeros_like(axes)
+    for j, unit in enumerate(np.eye(axes.shape[1])):
+        left = unit - np.einsum("ni,nik->nk", axes[:, j], found)
+        found[:, j] = left / np.where(axes[:, j, j] == 0, np.inf, axes[:, j, j])[:, None]
+    return found
 
 
 def _on_faces(region: Ellipsoids, aim: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -130,7 +154,17 @@ def _seen_from(region: Ellipsoids, point: np.ndarray, reading: Reading) -> Ellip
     stretch = np.where(regular, reading.stretch, np.eye(point.shape[1]))
     solved = np.linalg.solve(stretch, np.dstack([reading.offset, region.axes]))
     solved = np.where(regular, solved, np.nan)
-    return region._replace(centre=point - solved[..., 0], axes=solved[..., 1:])
+    centre, axes = point - solved[..., 0], solved[..., 1:]
+    if reading.misfit is None:
+        return region._replace(centre=centre, axes=axes)
+    # A sum of two quadratic forms is another, about the point at which it is least.
+    misfit = reading.misfit + times(reading.misfit_slopes, centre - point)
+    slopes = reading.misfit_slopes @ axes
+    inverse = _inverted(factor(np.eye(point.shape[1]) + slopes.swapaxes(1, 2) @ slopes))
+    pull = times(inverse, times(slopes.swapaxes(1, 2), misfit))
+    axes, least = axes @ inverse.swapaxes(1, 2), _dot(misfit, misfit) - _dot(pull, pull)
+    radius = np.sqrt(np.maximum(region.radius**2 - least, 0.0))
+    return region._replace(centre=centre - times(axes, pull), axes=axes, radius=radius)
 
 
 class _Searches(NamedTuple):
@@ -177,49 +211,75 @@ def extremes(
     """
     slope = _unit(start.slope)
     flat = ~np.isfinite(slope).all(axis=1, keepdims=True)
-    sizes = length(region.axes)
+    sizes, whitening = length(region.axes), _inverted(region.axes)
     usable = (~np.isnan(start.value) & np.isfinite(sizes).all(axis=1))[:, None]
     problem, sign, slope = _searches(np.where(usable, slope, np.nan), (probed | flat) & usable)
     searched, count = region.at(problem), len(problem)
     point, value = searched.centre.copy(), start.value[problem]
-    at_centre = Reading(*(field[problem] for field in start))
-    step = _farthest(_seen_from(searched, point, at_centre), slope) - point
+    trust, share, excess = np.full(count, _TRUST), np.ones(count), np.zeros(count)
+
+    def step_from(rows: np.ndarray, here: np.ndarray, local: Ellipsoids, aim: np.ndarray) -> Real:
+        allowed = np.where(bent, trust[rows, None], np.inf)
+        lower, upper = (
+            np.maximum(local.lower, here - allowed),
+            np.minimum(local.upper, here + allowed),
+        )
+        return _farthest(local._replace(lower=lower, upper=upper), aim) - here
+
+    active, at_centre = np.arange(count), start.at(problem)
+    step = step_from(active, point, _seen_from(searched, point, at_centre), slope)
     # Progress is judged in the bent coordinates, or in all if none is.
     weight = np.nan_to_num((bent | ~bent.any()) / sizes[problem], posinf=0.0)
-    share, was_level, active = np.ones(count), np.zeros(count, bool), np.arange(count)
+    best, was_level = point.copy(), np.zeros(count, bool)
+    identity = np.eye(len(bent))
+    gain = np.tile(identity, (count, 1, 1))
     for turn in range(_TURNS):
         if not len(active):
             break
         part, before = searched.at(active), step[active]
-        allowed = np.where(bent, np.maximum(np.abs(point[active] - part.centre), 1.5), np.inf)
-        taken = share[active] * np.minimum((allowed / np.abs(before)).min(axis=1), 1.0)
-        trial = np.clip(point[active] + taken[:, None] * before, part.lower, part.upper)
+        trial = point[active] + share[active, None] * times(gain[active], before)
+        trial = np.clip(trial, part.lower, part.upper)
         reading = read(problem[active], trial)
         moved = np.nan_to_num(np.sign(reading.value - start.value[problem[active]]))
         sign[active] = np.where(sign[active] == 0, moved, sign[active])
         seen = _unit(sign[active, None] * reading.slope)
         seen = np.where(np.isfinite(seen).all(axis=1, keepdims=True), seen, slope[active])
+        distance = length(times(whitening[problem[active]], reading.offset))
+        if reading.misfit is not None:
+            distance = np.hypot(distance, length(reading.misfit))
+        outside = distance / part.radius - 1
+        good = ~np.isnan(reading.value) & (outside < np.maximum(excess[active], _STRAY))
+        stride = np.abs(np.where(bent, trial - point[active], 0.0)).max(axis=1)
+        trust[active] = np.where(good, np.maximum(trust[active], 1.5 * stride), stride / 2)
         local = _seen_from(part, trial, reading)
-        after = _farthest(local, seen) - trial
-        good = ~np.isnan(reading.value) & np.isfinite(after).all(axis=1)
-        spread = length(times(part.axes.swapaxes(1, 2), seen))
-        spread = np.minimum(spread, length(times(local.axes.swapaxes(1, 2), seen)))
-        level = np.abs(_dot(seen, after)) <= tolerance * spread
+        after = step_from(active, trial, local, seen)
+        good &= np.isfinite(after).all(axis=1)
+        spread = np.minimum(*(length(times(a.axes.swapaxes(1, 2), seen)) for a in (part, local)))
+        level = good & (np.abs(_dot(seen, after)) <= tolerance * spread) & (outside < _INSIDE)
         near = length(weight[active] * after) ** 2 <= 100 * tolerance
-        done = np.where(good, level & (near | was_level[active]), share[active] < _LEAST_SHARE)
-        # The secant rule of Barzilai and Borwein (1988) damps steps that go to and fro.
-        change = weight[active] * (before - after)
-        secant = taken * _dot(weight[active] * before, change) / _dot(change, change)
-        secant = np.where((secant > 0) & (turn > 0), np.clip(secant, 0.05, 2.0), 1.0)
-        share[active] = np.where(good, secant, share[active] / 4)
+        arrived = level & (near | was_level[active])
+        # A search that never arrives keeps the best of its points that lay inside.
+        better = good & (outside < _INSIDE) & (sign[active] * (reading.value - value[active]) > 0)
+        kept = arrived | better
+        best[active[kept]], value[active[kept]] = trial[kept], reading.value[kept]
+        # Broyden's (1965) update learns which steps go to and fro, and which creep.
+        change, taken = before - after, trial - point[active]
+        along = weight[active] ** 2 * change
+        miss = (taken - times(gain[active], change)) / _dot(along, change)[:, None]
+        learned = gain[active] + miss[..., None] * along[:, None]
+        planned, plain = weight[active] * times(learned, after), weight[active] * after
+        free = (turn > 0) & (np.abs(after * bent).max(axis=1) < 0.99 * trust[active])
+        free &= (_dot(planned, plain) > 0) & (length(planned) < _MOST_GAIN * length(plain))
+        gain[active[good]] = np.where(free[:, None, None], learned, identity)[good]
+        share[active] = np.where(good, 1.0, share[active] / 3)
         kept = active[good]
-        point[kept], value[kept], was_level[kept] = trial[good], reading.value[good], level[good]
+        point[kept], excess[kept], was_level[kept] = trial[good], outside[good], level[good]
         step[kept], slope[kept] = after[good], seen[good]
-        active = active[~done]
+        active = active[~arrived & (share[active] > _LEAST_SHARE)]
     limits = np.tile(np.where(usable[:, 0], start.value, np.nan), (2, 1))
     points = np.tile(region.centre, (2, 1, 1))
     for end, keep in enumerate((np.minimum, np.maximum)):
         keep.at(limits[end], problem, value)
-        best = value == limits[end, problem]
-        points[end, problem[best]] = point[best]
+        there = value == limits[end, problem]
+        points[end, problem[there]] = best[there]
     return Extremes(limits, points)

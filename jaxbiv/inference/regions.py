@@ -232,22 +232,27 @@ class Region:
         if not with_limits:
             return Found(estimate, stderr, *np.full((2, len(which)), np.nan))
         projection = _projection(slopes[:, 2:] * bent, length(region.axes))
+        leftover = np.eye(values.shape[1] - 2) - slopes[:, 2:] @ projection
+        leftover = leftover / length(slopes[:, 2:] @ region.axes)[..., None]
 
         def reading(rows: np.ndarray, points: np.ndarray, *found: np.ndarray) -> Reading:
             new_slopes, new_values = found or evaluated(rows, points)
             offset, scale = stretch.at(rows, points - centre[rows])
             curvature = new_values[:, 2:] - values[rows, 2:] - times(slopes[rows, 2:], offset)
             change = new_slopes[:, 2:] - slopes[rows, 2:] * scale[:, None]
-            return Reading(
-                new_values[:, 0],
-                new_slopes[:, 1],
-                offset + times(projection[rows], curvature),
-                np.eye(len(bent)) * scale[:, None] + projection[rows] @ change,
-            )
+            jacobian = np.eye(len(bent)) * scale[:, None] + projection[rows] @ change
+            offset = offset + times(projection[rows], curvature)
+            if not chart.is_flexible:
+                return Reading(new_values[:, 0], new_slopes[:, 1], offset, jacobian)
+            # Far away, a curve of quite another form can have the same projection. What that leaves
+            # over counts by its cube, which is nothing until it is an error or so.
+            left = times(leftover[rows], curvature)
+            misfit = left**3 / 4, 0.75 * left[..., None] ** 2 * (leftover[rows] @ change)
+            return Reading(new_values[:, 0], new_slopes[:, 1], offset, jacobian, *misfit)
 
         start = reading(everyone, centre, slopes, values)
         tolerance = _FINE if function.times or len(bent) == 1 else _COARSE
-        probed = chart.mask(chart.cures)
+        probed = chart.mask(chart.probed)
         (lower, upper), points = ellipsoids.extremes(
             region, reading, start, probed, bent, tolerance
         )
