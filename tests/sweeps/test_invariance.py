@@ -1,7 +1,8 @@
-"""Changes to the data that must change no result and no prediction."""
+"""Every public method, under each change to the data that must change no answer."""
 
-import tempfile
-from pathlib import Path
+import inspect
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,125 +12,178 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxbiv as jb
+from tests import surface
+from tests.sweeps.answers import ANSWERS, LEFT_OUT, estimates, predictions
+from tests.sweeps.views import CHANGES, Case, View, table
 
-N, FORMULA = 70, "scale(x) + I((x - np.median(x)) ** 2 / 400) + g"
-MODELS = {
-    "clayton": jb.model("clayton", formula=FORMULA),
-    "hougaard": jb.model("hougaard", "lognormal", formula=FORMULA, effect="po", shared=True),
-    "frank": jb.model("frank", jb.margins.Spline(df=2), formula=FORMULA, effect="ph", shared=True),
-    "shocks": jb.model("marshall_olkin", "gompertz", formula=FORMULA, effect="ph", shared=True),
-}
-NEW = pd.DataFrame({"x": [25, 40, 71], "g": ["c", "a", "a"]})
-SEEDS, FEW = st.integers(0, 10_000), settings(max_examples=4)
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.parametrize(
-        "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
+PLAIN, SHARED = table(105, 0), {"shared": True}
+SEMI = PLAIN.assign(t1=PLAIN[["t1", "t2"]].min(axis=1), e1=PLAIN.e1 & (PLAIN.t1 < PLAIN.t2))
+FIRST = SEMI.assign(t2=SEMI.t1, e2=PLAIN.e2 & (PLAIN.t2 < PLAIN.t1))
+OF_FITS = ["estimates", "intervals", "tests", "predictions"]
+#: Each with the answers that it is asked. The later ones take other paths to them.
+CASES = {
+    "plain": (Case(PLAIN), list(ANSWERS)),
+    "few pairs": (Case(table(28, 1), options=SHARED), [*OF_FITS, "in_stages", "cox"]),
+    "few clusters": (
+        Case(PLAIN.assign(cluster=PLAIN.id % 8)),
+        [*OF_FITS, "in_stages", "cox", "scan"],
     ),
-]
+    "survey weights": (
+        Case(PLAIN.assign(weight=1 + np.sin(PLAIN.id) / 2, count=1)),
+        [*OF_FITS, "in_stages", "cox", "scan"],
+    ),
+    "coarse ties": (
+        Case(PLAIN.assign(t1=np.ceil(PLAIN.t1 * 20) / 20, t2=np.ceil(PLAIN.t2 * 20) / 20)),
+        ["cox", "nonparametric"],
+    ),
+    "semi-competing": (Case(SEMI, options=SHARED, constructor="semi_competing"), OF_FITS),
+    "cure": (Case(table(140, 2, cured=0.3), options=SHARED | {"cure": "mixture"}), OF_FITS),
+    "spline": (Case(PLAIN, "frank", jb.margins.Spline(df=2)), OF_FITS),
+    "piecewise": (Case(PLAIN, "gamma_frailty", "piecewise", {"effect": "ph"}), OF_FITS),
+    "lognormal": (Case(PLAIN, "hougaard", "lognormal", SHARED), [*OF_FITS, "scan"]),
+    "shocks": (
+        Case(table(105, 4, shock=1.5), "marshall_olkin", "gompertz", SHARED | {"effect": "ph"}),
+        OF_FITS,
+    ),
+}
+#: Death censors progression and not the reverse, so those sides cannot change places.
+ONE_WAY = ("semi-competing", "swapped sides")
 
 
-def table(seed):
-    random = np.random.default_rng(seed)
-    shock = random.weibull(1.5, N) * 1.5
-    t1, t2 = (np.minimum(random.weibull(1.5, N) * scale, shock) for scale in (1, 1.4))
-    c1, c2 = random.exponential(3, (2, N))
-    times = {"t1": np.minimum(t1, c1), "e1": t1 < c1, "t2": np.minimum(t2, c2), "e2": t2 < c2}
-    return pd.DataFrame(times | {"x": random.integers(20, 80, N), "g": np.resize(list("abc"), N)})
+@cache
+def view(case, change=None):
+    return View(CASES[case][0], **CHANGES.get(change, {}))
 
 
-def fitted(name, frame, **options):
-    times = (frame[column] for column in ("t1", "e1", "t2", "e2"))
-    return jb.fit(MODELS[name], jb.Pairs.right_censored(*times, frame[["x", "g"]], **options))
+@cache
+def unchanged(case, answer):
+    return ANSWERS[answer].function(view(case))
 
 
-def predictions(fit, new=NEW, unit=1.0, sides=(1, 2)):
-    """In the original unit and sides, with a row for each of `new`."""
-    times = dict(zip((f"t{k}" for k in sides), (0.3 * unit, 0.6 * unit), strict=True))
-    ends = ["estimate", "stderr", "lower", "upper"]
-    return np.c_[
-        fit.predict("survival", new, side=sides[0], t=0.5 * unit, failed_at=0.2 * unit)[ends],
-        fit.predict("hazard", new, side=sides[1], t=0.5 * unit)[ends] * unit,
-        fit.predict("quantile", new, side=sides[0], q=0.4)[ends] / unit,
-        fit.predict("warranty", new, **times)[ends],
+def assert_alike(found, right, noise=0.0):
+    assert found.keys() == right.keys()
+    for name, values in right.items():
+        values = np.asarray(values, float)
+        assert values.size and not np.isnan(values).any(), name
+        assert_allclose(np.asarray(found[name], float), values, 1e-3, 1e-7 + noise, err_msg=name)
+
+
+def test_every_public_method_is_in_the_sweep_or_left_out_for_a_reason():
+    public = {
+        entry.name
+        for entry in surface.walk(jb)
+        if not (inspect.ismodule(entry.value) or inspect.isclass(entry.value))
+    }
+    swept = {name for answer in ANSWERS.values() for name in answer.names}
+    swept |= {f"Pairs.{name}" for name in ("complete", "semi_competing", "competing")}
+    patterns = " ".join(LEFT_OUT.values()).split()
+    matched = [
+        {n for n in public if n == p or (p[-1] == "." and n.startswith(p))} for p in patterns
     ]
+    assert all(matched) and swept <= public
+    assert public - swept == set().union(*matched)
 
 
-def unit_free(fit):
-    coefficients = [n for n in fit.model.free if "g[T." in n]
-    tau = fit.predict("kendall_tau").iloc[0]
-    return [*tau, fit.wald_test(coefficients).pvalue, fit.lr_test(coefficients).pvalue]
-
-
-def assert_same(first, second):
-    assert_allclose([first.loglik, first.bic], [second.loglik, second.bic], atol=1e-7)
-    for method in ("auto", "sandwich"):
-        tables = (fit.summary(method=method).drop(columns="note") for fit in (first, second))
-        pd.testing.assert_frame_equal(*tables, rtol=1e-3, atol=1e-6)
-    assert_allclose(predictions(first), predictions(second), rtol=1e-3)
-
-
-@FEW
-@given(seed=SEEDS, unit=st.sampled_from([1e-6, 1 / 12, 365.25, 3e7]))
-def test_another_unit_of_time(name, seed, unit):
-    frame = table(seed)
-    first = fitted(name, frame)
-    second = fitted(name, frame.assign(t1=frame.t1 * unit, t2=frame.t2 * unit))
-    assert_allclose(unit_free(second), unit_free(first), rtol=1e-3)
-    assert_allclose(predictions(second, unit=unit), predictions(first), rtol=1e-3)
-
-
-@FEW
-@given(
-    seed=SEEDS,
-    number=st.sampled_from(["int8", "uint8", "float32", "Int64", "Float64", "object"]),
-    label=st.sampled_from(["category", "string", "object"]),
-    flag=st.sampled_from(["int8", "float32", "boolean"]),
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "answer", "change"),
+    [
+        pytest.param(case, answer, change, marks=pytest.mark.xdist_group(f"invariance of {case}"))
+        for case, (_, asked) in CASES.items()
+        for answer in asked
+        for change in CHANGES
+        if (case, change) != ONE_WAY
+    ],
 )
-def test_another_type_for_a_column(name, seed, number, label, flag):
-    frame, types = table(seed), {"x": number, "g": label}
-    second = fitted(name, frame.astype(types | {"e1": flag, "t2": "object"}))
-    assert_same(second, fitted(name, frame))
-    assert_allclose(predictions(second, NEW.astype(types)), predictions(second))
+@pytest.mark.filterwarnings("ignore:.*Pareto k above")
+def test_a_change_leaves_the_answer(case, answer, change):
+    function, _, noise, noisy_under = ANSWERS[answer]
+    noise = noise if noisy_under is None or change in noisy_under else 0.0
+    assert_alike(function(view(case, change)), unchanged(case, answer), noise)
 
 
-@FEW
-@given(seed=SEEDS)
-def test_shuffled_rows(name, seed):
-    frame = table(seed)
-    assert_same(fitted(name, frame.sample(frac=1, random_state=seed)), fitted(name, frame))
+@pytest.mark.slow
+@pytest.mark.xdist_group("invariance of plain")
+@pytest.mark.filterwarnings("ignore:Under competing risks")
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_leaves_competing_risks(change):
+    def incidence(v):
+        rows = v.rows
+        cause = sum(side * rows[f"e{k}"] for side, k in enumerate(v.sides, 1))
+        made = jb.Pairs.competing(
+            rows.t1 * v.unit, cause, v.covariates(rows), weights=rows["count"]
+        )
+        fits = [jb.fit(v.model, data) for data in (made, v.data)]
+        at = {"side": v.sides[0], "t": v.unit}
+        return {i: f.predict("incidence", v.new, **at).iloc[:, -4:] for i, f in enumerate(fits)}
+
+    case = Case(FIRST, options=SHARED | {"fixed": {"theta": 1.0}})
+    assert_alike(incidence(View(case, **CHANGES[change])), incidence(View(case)))
 
 
-@FEW
-@given(seed=SEEDS)
-def test_swapped_sides(name, seed):
-    frame = table(seed)
-    first = fitted(name, frame)
-    second = fitted(name, frame.rename(columns={"t1": "t2", "t2": "t1", "e1": "e2", "e2": "e1"}))
-    assert_allclose([second.loglik, *unit_free(second)], [first.loglik, *unit_free(first)], 1e-3)
-    assert_allclose(predictions(second, sides=(2, 1)), predictions(first), rtol=1e-3)
+@pytest.mark.slow
+@pytest.mark.xdist_group("invariance of plain")
+@settings(max_examples=6)
+@given(
+    seed=st.integers(0, 10_000),
+    unit=st.sampled_from([1e-6, 1 / 12, 3e7]),
+    origin=st.floats(-3000, 3000),
+    flags=st.fixed_dictionaries(dict.fromkeys(["shuffled", "counted", "swapped"], st.booleans())),
+)
+def test_several_changes_at_once_on_other_samples(seed, unit, origin, flags):
+    plain = View(Case(table(105, seed)))
+    changed = replace(plain, unit=unit, unit_of_x=1 / unit, origin=origin, **flags)
+    for answer in (estimates, predictions):
+        assert_alike(answer(changed), answer(plain))
 
 
-@FEW
-@given(seed=SEEDS)
-def test_repeated_rows_in_place_of_weights(name, seed):
-    frame, counts = table(seed), np.random.default_rng(seed).integers(0, 4, N)
-    repeated = frame.iloc[np.repeat(np.arange(N), counts)]
-    assert_same(fitted(name, frame, weights=counts), fitted(name, repeated))
+@pytest.mark.slow
+@pytest.mark.xdist_group("invariance of plain")
+@pytest.mark.parametrize(
+    ("number", "label", "flag"),
+    [
+        ("int8", "category", "int8"),
+        ("uint8", "string", "float32"),
+        ("float32", "object", "boolean"),
+        ("Int64", "category", "boolean"),
+        ("Float64", "string", "int8"),
+        ("object", "object", "float32"),
+    ],
+)
+def test_another_type_for_a_column_and_one_new_row_at_a_time(number, label, flag):
+    model = jb.model("clayton", formula="scale(x) + I((x - np.median(x)) ** 2 / 400) + g")
+    types, new = {"x": number, "g": label}, PLAIN[["x", "g"]].head(3)
+
+    def fitted(f):
+        return jb.fit(model, jb.Pairs.right_censored(f.t1, f.e1, f.t2, f.e2, f[["x", "g"]]))
+
+    def predicted(fit, rows):
+        return fit.predict("warranty", rows, t1=0.3, t2=0.6).iloc[:, -4:]
+
+    right, found = fitted(PLAIN), fitted(PLAIN.astype(types | {"e1": flag, "t2": "object"}))
+    pd.testing.assert_frame_equal(found.summary(), right.summary(), rtol=1e-6)
+    singly = [predicted(found, new.astype(types).iloc[[i]]) for i in range(3)]
+    assert_allclose(np.concatenate(singly), predicted(right, new), rtol=1e-6)
 
 
-@FEW
-@given(seed=SEEDS)
-def test_saving_and_loading(name, seed):
-    fit = fitted(name, table(seed), weights=np.random.default_rng(seed).uniform(0.5, 2, N))
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(Path(folder) / "fit.json")
-        assert_same(jb.load_fit(Path(folder) / "fit.json"), fit)
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [20, 150])
+def test_a_study_gives_what_single_fits_give_in_any_unit_and_once_stored(n, tmp_path):
+    model, quantity = jb.model("clayton", "weibull"), {"side": 1, "t": 1.0}
+    truth = {"scale1": 2.0, "shape1": 1.3, "scale2": 1.5, "shape2": 0.9, "theta": 1.0}
 
+    def study(unit, out=None):
+        scaled = truth | {name: truth[name] * unit for name in ("scale1", "scale2")}
+        quantities = {"S": {"quantity": "survival", **quantity, "t": unit}}
+        scheme = jb.censoring.Uniform(fraction=0.3)
+        return jb.study(model, scaled, n, scheme, 3, quantities=quantities, out=out)
 
-@FEW
-@given(seed=SEEDS)
-def test_one_new_row_at_a_time(name, seed):
-    fit = fitted(name, table(seed))
-    singly = [predictions(fit, NEW.iloc[[i]]) for i in range(len(NEW))]
-    assert_allclose(np.concatenate(singly), predictions(fit), rtol=1e-9)
+    result, columns = study(1.0, tmp_path), ["estimate", "stderr", "lower", "upper"]
+    found = result.replicates()
+    pd.testing.assert_frame_equal(jb.load_study(tmp_path).replicates(), found)
+    factors = np.where(found["parameter"].str.startswith("scale"), 365.25, 1.0)[:, None]
+    assert_allclose(study(365.25).replicates()[columns] / factors, found[columns], 1e-3, 1e-7)
+    for index, rows in found.groupby("replicate"):
+        fit = jb.fit(model, result.sample(0, index))
+        right = pd.concat([fit.summary(), fit.predict("survival", **quantity)])
+        assert_allclose(rows[columns], right[columns], 1e-3, 1e-7)
