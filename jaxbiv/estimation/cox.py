@@ -1,6 +1,7 @@
 """Two stages: Cox's model for the margins, and then the copula on their clocks (Glidden 2000)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ import numpy as np
 from jaxbiv.data.observation import WEIGHTED, Feature, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError, check_names
-from jaxbiv.estimation import scores
+from jaxbiv.estimation import jackknife, scores
 from jaxbiv.estimation.batch import Batch, as_batch
-from jaxbiv.estimation.cox_copula import RATES, SecondStage, each, law_alone
+from jaxbiv.estimation.cox_copula import RATES, SKIPPED, UNIT_RATES, SecondStage, each, law_alone
 from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.estimation.footprint import breadth
+from jaxbiv.estimation.leverage import MANY_UNITS, leverage
 from jaxbiv.estimation.posing import check_columns, posed
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays
@@ -75,37 +77,79 @@ def _refusals(law: Model, data: Pairs, strata: int) -> np.ndarray:
     return np.select([invalid, empty], [Status.INVALID_INPUT, Status.NO_EVENTS])
 
 
-@np.errstate(all="ignore")
-def _block(
-    model: Model, data: Pairs, batch: Batch, strata: int, efron: bool
-) -> tuple[Arrays, np.ndarray, CoxMargins, np.ndarray]:
-    """`data` give the clusters, and say whether this is one sample."""
-    law, (count, n), single = law_alone(model), batch.data.shape, len(data.shape) == 1
-    batch = batch if batch.data.weights.all() else Batch(*likelihood.counted_only(*batch))
-    size = max(_MEMBERS // (2 * n), 1)
+class _Estimates(NamedTuple):
+    arrays: Arrays
+    splines: np.ndarray
+    #: Each pair's, as (replicates, pairs, parameters). It is NaN for a parameter that is held.
+    influence: np.ndarray
+    #: The first stage of the first few replicates.
+    first: CoxMargins
 
-    def first_stage(i: int) -> CoxMargins:
-        rows = slice(i * size, (i + 1) * size)
-        return CoxMargins.of(
-            model, _part(batch, rows), data if single else data.replicate(rows), strata, efron
-        )
 
-    parts = each(first_stage, -(-count // size))
-    status = _refusals(law, batch.data, strata)
-    status = np.where(status, status, np.concatenate([part.found.status for part in parts]))
-    late = np.isin([name for name in model.free if name not in RATES], law.free)
-    values, influence = np.empty((count, len(late))), np.empty((count, n, len(late)))
-    values[:, ~late] = np.concatenate([part.found.b / part.spread for part in parts])
-    influence[..., ~late] = np.concatenate([part.on_coefficients for part in parts])
-    (on_bound, held), splines = np.zeros((2, *values.shape), bool), np.zeros(count, int)
-    if law.free:
-        second = SecondStage(model, batch, parts, single).fit(status)
-        values[:, late], influence[..., late] = second.values, second.influence
-        on_bound[:, late], held[:, late] = second.on_bound, second.held
-        status, splines = second.status, second.splines
-    cov = np.where(held[:, None] | held[..., None], np.nan, scores.variance(influence, data))
-    arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
-    return arrays.with_cov(cov), splines, parts[0], influence
+@dataclass(frozen=True)
+class _Estimator:
+    #: On the margins' clocks.
+    model: Model
+    strata: int
+    efron: bool
+
+    @np.errstate(all="ignore")
+    def estimates(self, data: Pairs, batch: Batch, splines: np.ndarray | None = None) -> _Estimates:
+        """`data` give the clusters. A refit is given the `splines` of the fit that it repeats."""
+        model, (count, n), shared = self.model, batch.data.shape, len(data.shape) == 1
+        law, size = law_alone(model), max(_MEMBERS // (2 * n), 1)
+        batch = batch if batch.data.weights.all() else Batch(*likelihood.counted_only(*batch))
+
+        def first_stage(i: int) -> CoxMargins:
+            rows = slice(i * size, (i + 1) * size)
+            clustered = data if shared else data.replicate(rows)
+            return CoxMargins.of(model, _part(batch, rows), clustered, self.strata, self.efron)
+
+        parts = each(first_stage, -(-count // size))
+        status = _refusals(law, batch.data, self.strata)
+        status = np.where(status, status, np.concatenate([part.found.status for part in parts]))
+        late = np.isin([name for name in model.free if name not in RATES], law.free)
+        values, influence = np.empty((count, len(late))), np.empty((count, n, len(late)))
+        values[:, ~late] = np.concatenate([part.found.b / part.spread for part in parts])
+        influence[..., ~late] = np.concatenate([part.on_coefficients for part in parts])
+        on_bound, used = np.zeros(values.shape, bool), np.zeros(count, int)
+        if law.free:
+            is_refit = splines is not None
+            stage = SecondStage(model, batch, parts, shared and not is_refit, not is_refit)
+            second = stage.fit(status, splines)
+            values[:, late], on_bound[:, late] = second.values, second.on_bound
+            influence[..., late] = np.where(second.held[:, None], np.nan, second.influence)
+            status, used = second.status, second.splines
+        arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
+        return _Estimates(arrays, used, influence, parts[0])
+
+    def with_errors(self, data: Pairs, batch: Batch) -> _Estimates:
+        found, law = self.estimates(data, batch), law_alone(self.model)
+        model = replace(self.model, fixed=(*self.model.fixed, *UNIT_RATES))
+
+        @cache
+        def second_stages() -> np.ndarray:
+            """That stage costs most, so it is repeated only if the law itself rests on few units."""
+            df = leverage(
+                model, batch, scores.units_of(data), np.zeros_like(found.arrays.on_bound)
+            ).df
+            few = (df[:, np.isin(model.free, law.free)] < MANY_UNITS - 1.5).any(axis=1)
+            return np.where(few, found.splines, SKIPPED)
+
+        def refit(copies: Batch, replicates: np.ndarray) -> Arrays:
+            clustered = data if len(data.shape) == 1 else data.replicate(replicates)
+            again = self.estimates(clustered, copies, second_stages()[replicates]).arrays
+            # With no second stage the law stays put, as on a bound, and its influence counts.
+            stays = np.isnan(again.last)
+            last = np.where(stays, found.arrays.last[replicates], again.last)
+            return again._replace(last=last, on_bound=again.on_bound | stays)
+
+        if not model.free:
+            return found._replace(
+                arrays=found.arrays.with_cov(np.empty((len(found.splines), 0, 0)))
+            )
+        sample = model, data, batch.matrices, found.arrays
+        return found._replace(arrays=jackknife.with_errors(*sample, found.influence, refit))
 
 
 @assumes(
@@ -133,18 +177,17 @@ def fit_stages(
             raise
         raise InputError(f"{error} To compare the sides, pass baseline='common'.") from None
     batch, single = as_batch(data, matrices), len(data.shape) == 1
-    size, found = max(_BLOCK // (2 * data.n * breadth(model, data.n)), 1), []
+    estimator = _Estimator(model, 1 + (baseline == "separate"), ties == "efron")
+    size, blocks = max(_BLOCK // (2 * data.n * breadth(model, data.n)), 1), []
     for first in range(0, batch.data.shape[0], size):
         rows = slice(first, first + size)
         block = data if single else data.times_only.replicate(rows)
-        *results, stage, influence = _block(
-            model, block, _part(batch, rows), 1 + (baseline == "separate"), ties == "efron"
-        )
-        found.append(results)
+        found = estimator.with_errors(block, _part(batch, rows))
+        blocks.append((found.arrays, found.splines))
     shown = replace(model.without(RATES), margins=(Cox(), Cox()))
-    arrays, splines = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+    arrays, splines = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
     record = Record(shown, data, matrices, arrays, is_maximum=False)
-    kept = (stage, influence[0]) if single else (None, None)
+    kept = (found.first, found.influence[0]) if single else (None, None)
     return Stages(record, model.without(RATES), baseline, ties, splines, *kept)
 
 

@@ -30,13 +30,15 @@ from jaxbiv.runtime.programs import remembered, run_once
 
 T = TypeVar("T")
 RATES = ("rate1", "rate2")
-_UNIT_RATES = tuple((name, 1.0) for name in RATES)
+UNIT_RATES = tuple((name, 1.0) for name in RATES)
 #: Stands for a clock that shows 0.
 START = 1e-60
 # The relative change in a bound by which the scores' slopes in it are found.
 _NUDGE = 1e-6
 # In simulations the bias of two stages is about a fifth of `_noise`, in standard errors.
 _NOISY = 2.0
+#: In place of the splines' degrees of freedom, this asks for no fit at all.
+SKIPPED = -1
 # The splines' degrees of freedom, each with the fewest steps that a baseline needs for it.
 _SPLINES = {1: 2, 2: 9, 4: 25, 7: 50}
 
@@ -47,7 +49,7 @@ def each(function: Callable[[int], T], count: int) -> list[T]:
 
 def law_alone(model: Model) -> Model:
     law = model.without([*SIDES, *RATES])
-    return replace(law, fixed=(*law.fixed, *_UNIT_RATES))
+    return replace(law, fixed=(*law.fixed, *UNIT_RATES))
 
 
 def _with_splines(model: Model, df: int) -> Model:
@@ -64,7 +66,7 @@ def _has_no_limit_at_zero(form: Form) -> bool:
     t = np.array([[START, START, 1.0], [START**0.5, START**0.5, 1.0]])
 
     def logs(tau: np.ndarray) -> np.ndarray:
-        joint = Joint(form, Local({**form.law.near_tau(tau), **dict(_UNIT_RATES)}))
+        joint = Joint(form, Local({**form.law.near_tau(tau), **dict(UNIT_RATES)}))
         return joint.log(at(t), at(t[:, ::-1] * [1, 2, 1]), frozenset())
 
     nearer, further = np.asarray(run_once(logs, np.float64(0.3)))
@@ -238,7 +240,7 @@ class SecondStage:
         influence = np.zeros((*data.shape, len(of_law)))
         if self.with_influence:
             influence = self._influence(model, arrays, sample, clocks, rows)
-        if df:
+        if df and self.with_influence:
             # So many parameters shrink the scores, as they do residuals (Hinkley 1977).
             pairs = np.concatenate([p.effective(p.members.weight) for p in self.parts])[rows] / 2
             influence *= np.sqrt(1 + len(model.free) / pairs)[:, None, None]
@@ -286,6 +288,8 @@ class SecondStage:
             for whole, part in zip(result, found, strict=True):
                 whole[rows[kept]] = part[kept]
 
+        if splines is not None and (splines == SKIPPED).all():
+            return result
         clocks, plain = self._clocks(), (status == 0) & (splines is None or splines == 0)
         have_intervals = clocks.have_intervals
         for intervals in np.unique(have_intervals[plain]):
@@ -293,7 +297,7 @@ class SecondStage:
             keep(rows, self._fit(0, clocks, rows, intervals), slice(None))
         if splines is None and self.parts[0].efron:
             splines = self._splines_needed(clocks, result)
-        if splines is None or not splines.any():
+        if splines is None or not (splines > 0).any():
             return result
         clocks = self._clocks_for_splines()
         # These programs are so long that compiling one would take as long as thousands of fits.

@@ -39,8 +39,10 @@ def _copies(members: Members, data: Pairs) -> np.ndarray:
     """
     if data.weights is None:
         return members.weight
-    totals = members.at_same_time(members.counted) if data.exchangeable else members.weight
-    are_counts = (np.abs(totals - np.rint(totals)) < 1e-9).all(axis=(1, 2), keepdims=True)
+    are_counts = ~clusters.are_survey_weights(data.weights)[:, None, None]
+    if data.exchangeable:
+        totals = members.at_same_time(members.counted)
+        are_counts = (np.abs(totals - np.rint(totals)) < 1e-9).all(axis=(1, 2), keepdims=True)
     single = (members.weight > 0) * 1.0
     if data.exchangeable and data.cluster is not None:
         codes = np.broadcast_to(data.cluster, (len(single), data.n))

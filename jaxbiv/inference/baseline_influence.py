@@ -56,8 +56,13 @@ class BaselineInfluence:
     @cached_property
     def _on_parameters(self) -> np.ndarray:
         """Each unit's influence on them."""
-        influence = np.asarray(self.stages.influence)
-        return scores.independent_parts(influence[None], self.stages.record.data)[0]
+        record = self.stages.record
+        influence = np.nan_to_num(np.asarray(self.stages.influence))
+        parts = scores.independent_parts(influence[None], record.data)[0]
+        # Where the units are few, a parameter's error is the jackknife's, which is larger.
+        with np.errstate(all="ignore"):
+            growth = record.arrays.stderr[0] / np.linalg.norm(parts, axis=0)
+        return parts * np.where(np.isfinite(growth), growth, 1.0)
 
     @cached_property
     def _cov(self) -> np.ndarray:
@@ -93,9 +98,9 @@ class BaselineInfluence:
             factor[:, None] * until_t(jump[:, None] * mean) + slope.size[:, None] * own.means[0, s]
         )
         pair = members.order[0, s] % data.n
-        unit, weight = pair, np.sqrt(members.weight[0, s])
-        if data.cluster is not None:
-            unit, weight = data.cluster[pair], members.weight[0, s]
+        units = scores.units_of(data)
+        unit = units.codes[0, pair]
+        weight = units.weights[0, pair] * np.sqrt(units.copies[0, unit])
         expected = members.from_earlier(point.baseline.loss)[0, s]
         residual, shape = (
             gain - risk * expected,
@@ -110,8 +115,20 @@ class BaselineInfluence:
         ]
         return terms, -through * own.spread[0]
 
-    def stderr(self, jacobian: np.ndarray, slopes: list[Slope]) -> np.ndarray:
-        """`jacobian` has each row's slopes in the free parameters, with the baselines held."""
+    def _degrees_of_freedom(self, jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Satterthwaite's, from each parameter's share of the variance, within their own range."""
+        df = self.stages.record.df[0]
+        if not np.isfinite(df).any():
+            return np.full(len(variance), np.inf)
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(jacobian**2 * np.diag(self._cov) / variance[:, None])
+            return np.clip(1 / np.sum(shares**2 / df, axis=1), df.min(), df.max())
+
+    def errors(self, jacobian: np.ndarray, slopes: list[Slope]) -> list[np.ndarray]:
+        """Standard errors and their degrees of freedom.
+
+        `jacobian` has each row's slopes in the free parameters, with the baselines held.
+        """
         model = self.stages.record.model
         of_sides = np.array([model.roles[name].target in SIDES for name in model.free], bool)
         # The square of a tiny chance's slope would underflow.
@@ -128,4 +145,11 @@ class BaselineInfluence:
             variance += 2 * factor * np.sum(with_parameters * jacobian, axis=1)
         for a, b in combinations_with_replacement(terms, 2):
             variance += (1 if a is b else 2) * _sum_of_products(a, b)
-        return scale * np.sqrt(np.maximum(variance, 0.0))
+        # Every row has a slight slope in each coefficient, through the baseline. A row rests on one
+        # if it lies at least half way from the mean of that column to its furthest value.
+        slight = np.zeros(jacobian.shape)
+        sizes = np.abs([slope.size / scale for slope in slopes])
+        slight[:, of_sides] = sizes.min(axis=0)[:, None] * self.first.spread[0] / 2
+        unknown = (np.abs(jacobian) > slight) & np.isinf(self.stages.record.arrays.stderr[0])
+        stderr = np.where(unknown.any(axis=1), np.inf, scale * np.sqrt(np.maximum(variance, 0.0)))
+        return [stderr, self._degrees_of_freedom(jacobian, variance)]

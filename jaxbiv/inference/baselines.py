@@ -15,7 +15,7 @@ from jaxbiv.inference import prediction, regions
 from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
 from jaxbiv.inference.prediction import Prediction
 from jaxbiv.inference.quantities import SCALES
-from jaxbiv.inference.wald import normal_cutoff, tail_probability, wald_limits
+from jaxbiv.inference.wald import cutoff, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.parameters import Real
@@ -119,7 +119,7 @@ class Baselines:
         return BaselineInfluence(self.stages, self.first)
 
     def _estimates(self, function: Prediction) -> list[np.ndarray]:
-        """The values and their standard errors."""
+        """The values, their standard errors, and the degrees of freedom of those."""
         (own,) = function.k or (0,)
         readings = {
             key: self._reading(key, own if key in ("t", "t1") else 1 - own, t, function.matrices)
@@ -131,7 +131,7 @@ class Baselines:
         on_baselines = [
             Slope(self._stratum(k), t, slopes[RATES[k]]) for k, t, _ in readings.values()
         ]
-        return [values, self._influence.stderr(jacobian, on_baselines)]
+        return [values, *self._influence.errors(jacobian, on_baselines)]
 
     def predict(
         self, name: str, covariates: AtCovariates, level: float, arguments: dict[str, Real]
@@ -148,10 +148,10 @@ class Baselines:
         if len(function.times) > 2:
             raise InputError("Give one fact about the partner: failed_at, failed_by or survived.")
         blocks = function.blocks(self._influence.most_rows)
-        values, stderr = np.hstack([self._estimates(block) for block in blocks])
+        values, stderr, df = np.hstack([self._estimates(block) for block in blocks])
         stderr = np.where((values == 1) | (values < 2 * START), 0.0, stderr)
         if (late := np.isnan(values)).any():
             warn(f"{name} is NaN in row {np.argmax(late)}: a Cox margin ends with the follow-up.")
-        cutoff = normal_cutoff(tail_probability(level, "both", 1))
-        lower, upper = wald_limits(SCALES[scale], values, stderr, cutoff, "transformed")
+        reach = cutoff(tail_probability(level, "both", 1), df)
+        lower, upper = wald_limits(SCALES[scale], values, stderr, reach, "transformed")
         return places.assign(estimate=values, stderr=stderr, lower=lower, upper=upper)
