@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -47,7 +47,8 @@ def with_equal_times(data: Pairs) -> Pairs:
     names = ["lower1", "upper1", "lower2", "upper2"]
     names += [] if data.entry1 is None else ["entry1", "entry2"]
     times = joined(np.concatenate([getattr(data, name) for name in names]))
-    return replace(data, **dict(zip(names, times.reshape(len(names), -1), strict=True)))
+    columns: dict[str, Any] = dict(zip(names, times.reshape(len(names), -1), strict=True))
+    return replace(data, **columns)
 
 
 def entry_times(data: Pairs, side: int) -> np.ndarray:

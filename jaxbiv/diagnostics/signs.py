@@ -54,10 +54,8 @@ def _breslow(
 ) -> np.ndarray:
     """Each unit's cumulative hazard, given its relative risk."""
     place = np.unique(time, return_inverse=True)[1]
-    events, at_risk = (
-        np.bincount(place, weight * event),
-        from_above(np.bincount(place, weight * risk)),
-    )
+    events = np.bincount(place, weight * event)
+    at_risk = from_above(np.bincount(place, weight * risk))
     return np.nancumsum(events / at_risk)[place] * risk
 
 
