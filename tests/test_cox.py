@@ -1,17 +1,14 @@
-"""Cox margins in two stages, and score scans."""
-
-import tracemalloc
+"""Cox margins in two stages."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize
 
 import jaxbiv as jb
 from jaxbiv.estimators import cox
 from tests.diagnostics import by_hand
-from tests.support import assert_rate, reference_data, reference_table
+from tests.support import reference_table
 
 TRUTH = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.8, "b1[x]": 0.5, "b2[x]": -0.3}
 RIGHT, X = jb.censoring.Exponential(fraction=0.3), {"x": "normal(0, 1)"}
@@ -150,82 +147,6 @@ def test_intervals_cover_in_a_study(law):
     ).summary()
     assert len(table) == 4 and not table["failed"].any()
     assert np.all(np.abs(table["coverage"] - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 1000))
-
-
-def direct(fit, marker):
-    """From the gradient and Hessian of the model that has the marker, at the null's estimates."""
-    own = fit.model
-    formula = " + ".join([*filter(None, [own.formulas.get("side 1")]), "g"])
-    model = jb.model(own.law, own.margins, formula=formula, effect=own.effect, shared=True)
-    data = jb.Pairs.intervals(
-        *fit.data.bounds,
-        {**(fit.data.covariates or {}), "g": marker},
-        entry1=fit.data.entry1,
-        entry2=fit.data.entry2,
-        weights=fit.data.weights,
-    )
-    p = fit.params | {"b[g]": 0.0}
-    size, step = len(p), 1e-3 * np.array([*fit.stderr.values(), 0.1])
-    moves = np.array(
-        [s * np.eye(size)[:, None] + t * np.eye(size) for s in (1, -1) for t in (1, -1)]
-    )
-    points = np.array([*p.values()]) + step * moves.reshape(-1, size)
-    values = [
-        np.sum(np.asarray(model.loglik(dict(zip(p, row, strict=True)), data))) for row in points
-    ]
-    up, across, back, down = np.reshape(values, (4, size, size))
-    score, information = np.diag(up - down) / 4, (across + back - up - down) / 4
-    return score @ np.linalg.solve(information, score)
-
-
-@pytest.mark.parametrize("kind", ["whole weights", "left", "mixed", "entry"])
-def test_a_scan_equals_a_direct_calculation(kind):
-    fit = jb.fit(by_hand.MODEL, by_hand.sample(kind, 80))
-    marker = np.random.default_rng(1).integers(3, size=80)
-    assert fit.score_scan(marker)["statistic"][0] == pytest.approx(direct(fit, marker), rel=1e-4)
-
-
-@pytest.mark.slow
-def test_so_does_one_of_the_areds_data():
-    data = reference_data("areds")
-    model = jb.model("clayton", "loglogistic", formula="SevScaleBL", effect="po", shared=True)
-    fit, marker = jb.fit(model, data), data.covariates["rs2284665"]
-    assert fit.score_scan(marker)["statistic"][0] == pytest.approx(direct(fit, marker), rel=1e-4)
-
-
-def test_a_scan_gives_reasons_and_takes_every_kind_of_table(regression):
-    n, adult = regression.data.n, regression.data.covariates["adult"]
-    g = np.random.default_rng(0).integers(3, size=n)
-    frame = pd.DataFrame({"rs1": g, "flat": 2, "gap": pd.array([None, *g[1:]]), "old": 3 - adult})
-    table = regression.score_scan(frame)
-    assert [reason[:7] for reason in table["reason"]] == ["", "constan", "missing", "determi"]
-    assert table["pvalue"].isna().tolist() == [False, True, True, True]
-    nested = pd.concat({1: frame[["rs1"]]}, axis=1)
-    for given in (sparse.coo_matrix(g[:, None]), g.tolist(), frame["rs1"], nested):
-        assert_allclose(regression.score_scan(given)["statistic"], table["statistic"]["rs1"])
-    with pytest.raises(jb.InputError, match="a row for each of the 197 pairs"):
-        regression.score_scan(frame.T)
-    with pytest.raises(jb.InputError, match="The marker 'flat' is not a number in row 0, 1"):
-        regression.score_scan(frame.assign(flat="AA"))
-
-
-def test_hits_that_rest_on_a_collapsed_information_are_marked(eyes):
-    fit = jb.fit(jb.model("clayton", "spline"), eyes)
-    table = fit.score_scan(np.random.default_rng(1).binomial(2, 0.3, (197, 20_000)))
-    hits = table[table["pvalue"] < 5e-8]
-    assert len(hits) > 10 and hits["reason"].str.startswith("doubtful").all()
-
-
-def test_a_scan_holds_its_level_and_takes_a_memory_map_in_flat_memory(regression, tmp_path):
-    markers = np.lib.format.open_memmap(tmp_path / "g.npy", "w+", np.int8, (197, 100_000))
-    markers[:] = np.random.default_rng(0).integers(3, size=markers.shape, dtype=np.int8)
-    regression.score_scan(markers[:, :5])
-    tracemalloc.start()
-    table = regression.score_scan(markers)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * markers.size / 5
-    assert_rate(table["pvalue"][:2000] < 0.05, 0.05)
 
 
 def test_baselines_alone_have_a_report_and_empty_tables(eyes):

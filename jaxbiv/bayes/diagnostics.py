@@ -10,6 +10,9 @@ import numpy as np
 from numpyro import diagnostics
 from scipy import ndimage, special, stats
 
+# Draws count as skewed where one tail reaches this many times as far as the other.
+_SKEWED = 1.5
+
 
 def _flat(draws: np.ndarray) -> np.ndarray:
     return draws.reshape(*draws.shape[:-2], -1)
@@ -76,7 +79,7 @@ def highest_density(draws: np.ndarray, level: float) -> np.ndarray:
     return diagnostics.hpdi(_flat(draws), level, axis=-1)
 
 
-def smoothed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _kernel_density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A kernel density estimate on a grid, reflected at its ends so that it can peak on a bound."""
     low, first, middle, third, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
     if not third > first:
@@ -86,6 +89,30 @@ def smoothed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     step = edges[1] - edges[0]
     width = 0.6 * (third - first) * len(values) ** (-1 / 7) / step
     return edges[1:] - step / 2, ndimage.gaussian_filter1d(counts / (len(values) * step), width)
+
+
+def smoothed(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A rising grid, and the density of the finite values on it.
+
+    One bandwidth cannot suit both a steep side and a long tail. So skewed values are smoothed on a
+    log scale, and the density is transformed back (Wand, Marron and Ruppert 1991). The log's origin
+    makes the 5% and 95% points symmetric about the median. It is not the parameter's own bound,
+    since a prior may set another, and a density that peaks on a bound has no peak on its log scale.
+    """
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return np.array([np.nan]), np.array([np.nan])
+    least, edge, low, middle, high = np.quantile(values, [0, 0.01, 0.05, 0.5, 0.95])
+    below, above = middle - low, high - middle
+    if below > _SKEWED * above > 0:
+        grid, density = smoothed(-values)
+        return -grid[::-1], density[::-1]
+    if not above > _SKEWED * below > 0:
+        return _kernel_density(values)
+    # An origin close to the least draw would make a spike of that draw.
+    gap = max(below * above / (above - below) - (middle - least), edge - least) or below
+    logs, density = _kernel_density(np.log(values - least + gap))
+    return np.exp(logs) - gap + least, density / np.exp(logs)
 
 
 def mode(draws: np.ndarray) -> np.ndarray:
@@ -108,3 +135,17 @@ def quantiles(draws: np.ndarray, q: list[float], axis: int | tuple[int, ...]) ->
     with np.errstate(invalid="ignore"):
         between = np.quantile(draws, q, axis)
     return np.where(np.isnan(between), np.quantile(draws, q, axis, method="higher"), between)
+
+
+def deviation(draws: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """The standard deviation, which is infinite if any draw is."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(np.isinf(draws).any(axis), np.inf, draws.std(axis, ddof=1))
+
+
+def or_median(
+    estimate: np.ndarray | float, limits: np.ndarray, draws: np.ndarray, axis: int | tuple[int, ...]
+) -> np.ndarray:
+    """The estimate, or the median where a few extreme draws carry it outside its limits."""
+    inside = (limits[0] <= estimate) & (estimate <= limits[1]) & np.isfinite(estimate)
+    return np.where(inside, estimate, quantiles(draws, [0.5], axis)[0])

@@ -114,7 +114,7 @@ def sample(
         which, chain = np.divmod(lanes, settings.chains)
         own = jax.tree.map(lambda a: a[which], (targets, white))
         given = jax.device_put((recipe, priors, *own, np.float64(settings.target_accept)), device)
-        starts = jax.device_put((key, first + which, chain), device)
+        starts = jax.device_put((key, first + which, chain, peak[which]), device)
         states, kept = jax.device_put(begin(given[0], *starts, given[-1]), device), []
         for _ in range(settings.segments):
             states, *segment = advance(plan, *given, states)
@@ -126,7 +126,7 @@ def sample(
     def width(own: Plan, lanes: int) -> int:
         return own.chunk(n, lanes) if own.is_wide else 1
 
-    targets, white, finite, refused, start = in_chunks(
+    targets, white, peak, refused, start = in_chunks(
         prepared, count, width(first_plan, count), first_plan.workers()
     )
     found = in_chunks(
@@ -139,7 +139,9 @@ def sample(
     )
     moved = (np.ptp(draws, axis=2) > 0).all(axis=(1, 2)) & np.isfinite(draws).all(axis=(1, 2, 3))
     status = np.select(
-        [refused >= 0, ~finite, ~moved], [refused, Status.INVALID_INPUT, Status.NOT_MIXED], 0
+        [refused >= 0, ~np.isfinite(peak), ~moved],
+        [refused, Status.INVALID_INPUT, Status.NOT_MIXED],
+        0,
     )
     status = status if fits is None else np.where(fits.status == 0, status, fits.status)
     if single and status[0] == Status.INVALID_INPUT:

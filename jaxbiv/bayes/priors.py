@@ -16,6 +16,9 @@ from jaxbiv.parameters import Parameter, Real
 from jaxbiv.public import Public
 from jaxbiv.runtime.tracing import is_traced
 
+# NumPyro's transforms stop this far short of an end.
+_ROUNDING = 1e-15
+
 
 def _invalid_arguments(prior: distributions.Distribution) -> Iterator[str]:
     """Whether NumPyro checks a distribution's arguments depends on its version and its settings."""
@@ -138,6 +141,35 @@ def log_default(parameter: Parameter, z: Real, coefficient: bool) -> Real:
     return -0.5 * (z / (2.5 if coefficient else 10.0 if parameter.is_real else 3.0)) ** 2
 
 
+def _ends(name: str, prior: distributions.Distribution) -> tuple[float, float]:
+    """The least and the greatest value that the prior allows."""
+    support, constraints = prior.support, distributions.constraints
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if not (support is constraints.real or {"lower_bound", "upper_bound"} & {*dir(support)}):
+        raise InputError(
+            f"The prior of {name} has the support {support}, whose ends are not known. Declare it "
+            "with NumPyro's constraints.interval, greater_than, less_than or real."
+        )
+    low = float(np.min(getattr(support, "lower_bound", -math.inf)))
+    high = float(np.max(getattr(support, "upper_bound", math.inf)))
+    # A mixture or a transform may declare a wider support than its parts give it.
+    if parts := getattr(prior, "component_distributions", None):
+        reached = np.array([_ends(name, part) for part in parts])
+    elif isinstance(prior, distributions.TransformedDistribution):
+        reached = np.array(_ends(name, prior.base_dist))
+        for transform in prior.transforms:
+            # Only the absolute value is not monotone, and it turns at 0.
+            with np.errstate(all="ignore"):
+                reached = np.asarray(
+                    transform(np.r_[reached, np.clip(0, min(reached), max(reached))])
+                )
+    else:
+        return low, high
+    least, most = float(reached.min()), float(reached.max())
+    return least if least > low + _ROUNDING else low, most if most < high - _ROUNDING else high
+
+
 def _support(name: str, prior: Prior) -> tuple[float, float]:
     if isinstance(prior, Centred):
         return (0.0 if prior.family == "gamma" else -math.inf), math.inf
@@ -147,11 +179,7 @@ def _support(name: str, prior: Prior) -> tuple[float, float]:
             f"numpyro.distributions.Gamma(1, 1), not {prior!r}."
         )
     _check_arguments(f"The prior of {name}", prior)
-    ends = (
-        getattr(prior.support, f"{end}_bound", sign * math.inf)
-        for end, sign in (("lower", -1), ("upper", 1))
-    )
-    low, high = map(float, ends)
+    low, high = _ends(name, prior)
     if not low < high:
         raise InputError(
             f"The prior of {name} runs from {low:g} to {high:g}: put its low end first."

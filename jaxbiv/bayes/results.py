@@ -243,17 +243,20 @@ class Posterior(BatchPosterior):
 
         Returns:
             For each `row` of the covariates and each time: the mean as `estimate`, the standard
-            deviation as `stderr`, and the equal-tailed interval, `lower` and `upper`.
+            deviation as `stderr`, and the equal-tailed interval, `lower` and `upper`. The median
+            replaces a mean that lies outside the interval, and that of a quantile under a cure.
         """
         check_level(level)
         function, places, _ = prediction.grid(self.model, quantity, covariates, at, self.data)
         draws = np.array([*self.record.thinned(1000).values()])
-        parts = []
+        # A cure fraction may leave any quantile unreached, so its mean is infinite.
+        has_mean, parts = not (quantity == "quantile" and self.model.any_cure), []
         for block in function.blocks(_BLOCK_ROWS):
             values = prediction.over_draws(block, draws)
-            with np.errstate(invalid="ignore"):
-                limits = diagnostics.quantiles(values, [(1 - level) / 2, (1 + level) / 2], 0)
-                parts.append([values.mean(axis=0), values.std(axis=0, ddof=1), *limits])
+            limits = diagnostics.quantiles(values, [(1 - level) / 2, (1 + level) / 2], 0)
+            mean = values.mean(axis=0) if has_mean else np.nan
+            estimate = diagnostics.or_median(mean, limits, values, 0)
+            parts.append([estimate, diagnostics.deviation(values, 0), *limits])
         estimate, stderr, lower, upper = np.hstack(parts)
         return places.assign(estimate=estimate, stderr=stderr, lower=lower, upper=upper)
 

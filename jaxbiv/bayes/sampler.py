@@ -33,8 +33,8 @@ from jaxbiv.runtime.programs import program
 Priors: TypeAlias = dict[str, Distribution]
 #: Iterations in one compiled call, between which the host shows progress.
 SEGMENT = 50
-# A first state has this energy, so that any first move is taken and the true one need not be
-# compiled a second time.
+# A first state is given an energy far above the mode's, and at least this, so that any first move
+# is taken and the true energy need not be compiled a second time.
 _UNSET = 1e9
 _STATIC = {"static": True}
 
@@ -73,8 +73,8 @@ class Prepared(NamedTuple):
 
     targets: Target
     white: Whitening
-    #: Whether the posterior has a finite density.
-    finite: Real
+    #: The log density at the mode, which is not finite if the data are impossible.
+    peak: Real
     #: The status of data that cannot be used, and otherwise -1.
     refused: Real
     start: Real
@@ -175,7 +175,7 @@ def _laplace(
     found = newton.ascend(evaluate, start[:, None], ~free, box, width=1, count=1, max_turns=60)
     # Any positive definite matrix leaves the sampler exact, so a repaired one serves here.
     cov = linalg.invert(0.01 * np.eye(size)[..., None] - found.point.hessian, free)[0][..., 0]
-    return Whitening(found.z[:, 0], jnp.linalg.cholesky(cov)), jnp.isfinite(found.point.value[0])
+    return Whitening(found.z[:, 0], jnp.linalg.cholesky(cov)), found.point.value[0]
 
 
 @program("the search for the posterior's mode", 1, large="latency")
@@ -193,8 +193,8 @@ def prepare(
             [p[n] for n in recipe.model.free]
         )
 
-    white, finite, start = lax.map(lambda each: one(*each), (targets, z.T))
-    return Prepared(targets, white, finite, refused, start)
+    white, peak, start = lax.map(lambda each: one(*each), (targets, z.T))
+    return Prepared(targets, white, peak, refused, start)
 
 
 class _Walk(NamedTuple):
@@ -219,7 +219,7 @@ def _metropolis(potential: Callable[[Real], Real], warmup: int, state: _Walk) ->
 
 
 def _kernel(
-    recipe: Recipe, potential: Callable[[Real], Real], key: Real, accept: Real
+    recipe: Recipe, potential: Callable[[Real], Real], key: Real, accept: Real, energy: Real
 ) -> tuple[Any, Any]:
     """A chain's first state, and the function that takes one step."""
     size, warmup = len(recipe.model.free), recipe.warmup * recipe.thin
@@ -227,25 +227,25 @@ def _kernel(
     w = jax.random.normal(spread, (size,))
     if recipe.sampler == "metropolis":
         step_size, zero = jnp.log(2.38 / np.sqrt(size)), jnp.zeros((), int)
-        return _Walk(w, zero + _UNSET, step_size, zero, key, zero > 0), partial(
+        return _Walk(w, energy, step_size, zero, key, zero > 0), partial(
             _metropolis, potential, warmup
         )
     begin, step = hmc(potential, algo="NUTS")
-    first = ParamInfo(w, jnp.asarray(_UNSET, float), w)
+    first = ParamInfo(w, energy, w)
     options = {"step_size": 0.6, "max_tree_depth": 9, "trajectory_length": None}
     return begin(first, warmup, rng_key=key, target_accept_prob=accept, **options), step
 
 
 @program("the chains' first states", large="latency", steady=True)
-def begin(recipe: Recipe, key: Real, indices: Real, chains: Real, accept: Real) -> Any:
+def begin(recipe: Recipe, key: Real, indices: Real, chains: Real, peaks: Real, accept: Real) -> Any:
     """The first states of the chains `chains` of the replicates `indices`."""
 
-    def first(index: Real, chain: Real) -> Any:
+    def first(index: Real, chain: Real, peak: Real) -> Any:
         own = jax.random.fold_in(jax.random.fold_in(key, index), chain)
-        state = _kernel(recipe, jnp.sum, own, accept)[0]
+        state = _kernel(recipe, jnp.sum, own, accept, jnp.fmax(_UNSET, -2 * peak))[0]
         return jax.tree.map(lambda a: a.astype(a.dtype) if a.weak_type else a, state)
 
-    return jax.vmap(first)(indices, chains)
+    return jax.vmap(first)(indices, chains, peaks)
 
 
 @program("the posterior's sampler", 1)
@@ -262,7 +262,7 @@ def advance(
 
     def chain(target: Target, white: Whitening, state: Any) -> tuple[Any, Real, Real]:
         potential = jax.jit(partial(_potential, plan, recipe, priors, target, white))
-        step = _kernel(recipe, potential, state.rng_key, accept)[1]
+        step = _kernel(recipe, potential, state.rng_key, accept, state.potential_energy)[1]
 
         def draw(state: Any, _: None) -> tuple[Any, Any]:
             def once(_: Real, carry: tuple[Any, Real]) -> tuple[Any, Real]:

@@ -1,38 +1,22 @@
-"""Score tests of many markers from one null fit.
-
-A marker is a covariate of the pair, with one coefficient for both sides. Its score and information
-are products of the markers with each pair's derivatives, which are worked out once.
-"""
+"""Score tests of many markers from one null fit: reading the markers, and the table of results."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbiv.checks import RowError, numbers
-from jaxbiv.data import clusters
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
-from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
+from jaxbiv.inference.marker_scores import MarkerScores
 from jaxbiv.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _BLOCK_VALUES = 2**19
-# The share of a marker's information that the model's own parameters must leave.
-_COLLINEAR = 1e-9
-# A statistic above this has p < 0.001.
-_HIT = 10.83
-REASONS = (
-    "",
-    "missing or infinite values",
-    "constant",
-    "determined by the model's covariates",
-    "information not positive",
-    "doubtful: confirm it with lr_test",
-)
+REASONS = ("", "missing or infinite values", "constant", "determined by the model's covariates")
 
 
 def _table(markers: Any, data: Pairs) -> tuple[Any, Any, np.ndarray | None]:
@@ -96,64 +80,32 @@ def _refuse_ids(block: np.ndarray, names: Any, ids: np.ndarray) -> None:
 @waiting("Scanning the markers")
 def scan(record: Record, markers: Any) -> "pd.DataFrame":
     import pandas as pd
-    from scipy.special import chdtrc
 
     from jaxbiv.inference.marker_ids import numeric_ids
 
     record.require_estimates()
     record.model.check_effect()
     data, (markers, names, rows) = record.data, _table(markers, record.data)
-    found, effects = scores.with_effects(record.model, record.values, data, record.matrices)
-    bread = scores.inverse(found.information, ~record.arrays.on_bound)[0]
-    counted = np.flatnonzero(found.weights[0])
-    weight = found.weights[0, counted, None]
-    first, own = (
-        weight * effects.first[0, counted].sum(axis=1, keepdims=True),
-        weight * found.scores[0, counted],
-    )
-    second = -weight * effects.second[0, counted].sum(axis=2)
-    linear = np.c_[first, second[:, :-2]]
-    squares = np.c_[second[:, -2:].sum(axis=1), first * first / weight]
-    # With these, the variance that the pairs' own scores give.
-    cross, outer = first * own / weight, own.T @ (own / weight)
+    null = MarkerScores(record)
     count, size = markers.shape[1], max(_BLOCK_VALUES // max(markers.shape[0], data.n), 1)
-    results, reason = np.empty((2, count)), np.empty(count, np.int8)
+    results, reason = np.empty((3, count)), np.empty(count, np.int8)
     known_ids = [] if names is None else numeric_ids(data)
     for columns in (slice(i, min(i + size, count)) for i in range(0, count, size)):
         g = _block(markers, names, columns)
         g = g if rows is None else g[rows]
         for ids in known_ids:
             _refuse_ids(g, list(names[columns]), ids)
-        g = g if len(counted) == data.n else g[counted]
+        g = g if len(null.counted) == data.n else g[null.counted]
         with np.errstate(all="ignore"):
-            products, (total, spread) = linear.T @ g, squares.T @ (g * g)
-            regression = bread @ products[1:]
-            score = products[0] - own.sum(axis=0) @ regression
-            variance = left = total - np.sum(products[1:] * regression, axis=0)
-            if data.cluster is None:
-                spread += np.sum(regression * (outer @ regression - 2 * cross.T @ g), axis=0)
-            else:
-                parts = clusters.totals(data.cluster[counted], (first * g - own @ regression)[None])
-                variance = spread = np.sum(parts[0] ** 2, axis=0)
-            low, high, statistic = g.min(axis=0), g.max(axis=0), score**2 / variance
-            faults = [
-                ~np.isfinite(high - low),
-                low == high,
-                np.abs(left) <= _COLLINEAR * np.abs(total),
-                ~(left > 0),
-            ]
-            results[:, columns] = np.where(
-                np.any(faults, axis=0), np.nan, [statistic, score / left]
-            )
-            faults.append((statistic > _HIT) & (2 * variance < spread))
-            reason[columns] = np.select(faults, range(1, len(REASONS)))
+            # Taking off one pair's value keeps the digits of a marker that is far from 0.
+            g = np.subtract(g, g[0], order="C")
+            size_of_marker = np.einsum("ij,ij->j", g, g)
+            found = null.tests(g)
+        faults = [~np.isfinite(size_of_marker), size_of_marker == 0, np.isnan(found[0])]
+        results[:, columns] = np.where(np.any(faults, axis=0), np.nan, found)
+        reason[columns] = np.select(faults, range(1, len(REASONS)))
     table = pd.DataFrame(
-        {
-            "statistic": results[0],
-            "pvalue": chdtrc(1, results[0]),
-            "estimate": results[1],
-            "reason": pd.Categorical.from_codes(reason, list(REASONS)),
-        },
-        names,
+        dict(zip(("statistic", "pvalue", "estimate"), results, strict=True)), names
     )
+    table["reason"] = pd.Categorical.from_codes(reason, list(REASONS))
     return table.rename_axis("marker") if table.index.nlevels == 1 else table

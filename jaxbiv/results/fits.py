@@ -302,7 +302,8 @@ class Fit(BatchFit):
 
         Returns:
             A row for each marker: its `statistic` and `pvalue`, the coefficient's one-step
-            `estimate` under the model's `effect`, and the `reason` for any NaN or doubt.
+            `estimate` under the model's `effect`, which understates a large effect, and the
+            `reason` for any NaN.
         """
         return scan.scan(self.record, markers)
 

@@ -44,9 +44,12 @@ def half_line(step: float) -> LogRule:
 
 
 @cache
-def unit_interval(step: float) -> LogRule:
-    """Logs of the nodes and weights of the tanh-sinh rule on (0, 1), which crowd at both ends."""
-    s = np.arange(-5.25, 2.9, step)
+def unit_interval(step: float, singular: bool = True) -> LogRule:
+    """Logs of the nodes and weights of the tanh-sinh rule on (0, 1), which crowd at both ends.
+
+    They reach down to exp(-300) if the integrand may be `singular` at 0, and otherwise to exp(-35).
+    """
+    s = np.arange(-5.25, 2.9, step) if singular else np.arange(-3.1, 3.1, step)
     z = np.pi * np.sinh(s)
     log_nodes = -np.logaddexp(0, -z)
     return LogRule(log_nodes, log_nodes - np.logaddexp(0, z) + np.log(step * np.pi * np.cosh(s)))

@@ -115,17 +115,19 @@ def bayesian(
         model, priors.checked(model, stated), settings, data, matrices, key, first
     )
 
-    def summarised(draws: np.ndarray) -> Columns:
+    def summarised(draws: np.ndarray, is_quantity: bool = False) -> Columns:
         limits = diagnostics.quantiles(draws, [methods.tail, 1 - methods.tail], (-2, -1))
-        stderr = draws.std(axis=(-2, -1), ddof=1)
-        return Columns(point(draws), stderr, _only_for(["auto"], limits, methods))
+        estimate, stderr = point(draws), diagnostics.deviation(draws, (-2, -1))
+        if is_quantity:
+            estimate = diagnostics.or_median(estimate, limits, draws, (-2, -1))
+        return Columns(estimate, stderr, _only_for(["auto"], limits, methods))
 
     parts = [summarised(found.values)]
     few = found.values[..., :: max(found.diverged[0].size // _QUANTITY_DRAWS, 1)]
     rows = np.moveaxis(few, 1, 3).reshape(-1, few.shape[1])
     for name in methods.quantities:
         values = derived(methods, name, model, samples.own, data).values(rows)
-        parts.append(summarised(values.reshape(len(few), 1, *few.shape[2:])))
+        parts.append(summarised(values.reshape(len(few), 1, *few.shape[2:]), is_quantity=True))
     return Estimated([*model.free, *methods.quantities], Columns.joined(parts), found.status)
 
 

@@ -8,7 +8,7 @@ import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import distributions as dist
-from scipy import signal, special
+from scipy import signal, special, stats
 
 import jaxbiv as jb
 from jaxbiv.bayes import diagnostics, export, priors
@@ -207,6 +207,70 @@ def test_sound_priors_pass_and_are_kept_as_they_were_given():
     kept = priors.checked(PLAIN, {"rate1": dist.Exponential(rate := np.array(2.0))}).priors
     rate *= 5
     assert kept["rate1"].mean == 0.5
+
+
+@pytest.mark.parametrize(
+    ("prior", "ends"),
+    [
+        (lambda: dist.ImproperUniform(dist.constraints.greater_than(2.0), (), ()), (2, np.inf)),
+        (lambda: dist.ImproperUniform(dist.constraints.interval(1.0, 3.0), (), ()), (1, 3)),
+        (
+            lambda: dist.TransformedDistribution(
+                dist.Uniform(0.0, 1.0), dist.transforms.AffineTransform(5.0, -2.0)
+            ),
+            (3, 5),
+        ),
+        (
+            lambda: dist.MixtureGeneral(
+                dist.Categorical(np.array([0.5, 0.5])),
+                [dist.Uniform(1.0, 3.0), dist.Uniform(2.0, 4.0)],
+                support=dist.constraints.real,
+            ),
+            (1, 4),
+        ),
+        (lambda: dist.InverseGamma(2.0, 1.0), None),
+        (lambda: dist.LogNormal(0.0, 1.0), None),
+    ],
+)
+@pytest.mark.slow
+def test_a_priors_support_is_the_range_that_is_sampled(prior, ends):
+    narrowed = priors.checked(PLAIN, {"rate1": prior()}).narrowed
+    assert [(p.lower, p.upper) for p in narrowed] == ([ends] if ends else [])
+
+
+def test_a_support_with_unknown_ends_is_refused():
+    class AboveTwo(dist.constraints.ParameterFreeConstraint):
+        def __call__(self, x):
+            return x > 2
+
+    with pytest.raises(jb.InputError, match="ends are not known.*greater_than"):
+        priors.checked(PLAIN, {"rate1": dist.ImproperUniform(AboveTwo(), (), ())})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("law", "peak"),
+    [(stats.invgamma(1), 0.5), (stats.lognorm(1.5), np.exp(-2.25)), (stats.expon(2), 2.0)],
+)
+def test_the_mode_and_the_density_of_skewed_draws(law, peak, sign):
+    draws = sign * law.rvs((20, 4, 1000), random_state=0)
+    assert np.median(sign * diagnostics.mode(draws)) == pytest.approx(peak, rel=0.12)
+    grid, density = diagnostics.smoothed(draws[0].ravel())
+    points = law.ppf([0.1, 0.5, 0.8])
+    assert_allclose(np.interp(sign * points, grid, density), law.pdf(points), rtol=0.15)
+
+
+def test_an_estimate_lies_within_its_limits_where_a_mean_does_not():
+    draws = {name: np.ones((2, 100)) for name in ("rate1", "rate2")}
+    cures = np.linspace(0.2, 0.503, 200).reshape(2, 100)
+    model = jb.model("independent", "exponential", cure=("mixture", None))
+    found = posterior_of(model, DATA, draws | {"cure1": cures}).predict("quantile", side=1, q=0.5)
+    assert found["estimate"][0] == pytest.approx(-np.log(1 - 0.5 / (1 - cures.mean())), rel=1e-4)
+    assert found["upper"][0] < found["stderr"][0] == np.inf
+    post = rates(chains((2, 200)) / 4)
+    far = post.predict("survival", side=1, t=100.0).iloc[0]
+    assert np.mean(np.exp(-100 * post.draws["rate1"])) > far["upper"] > far["estimate"]
+    assert np.log(far["estimate"]) == pytest.approx(-100 * np.median(post.draws["rate1"]), rel=0.01)
 
 
 def test_a_posterior_with_no_draws_refuses_with_the_reason():

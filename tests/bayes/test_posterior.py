@@ -101,6 +101,13 @@ def test_conjugate_posteriors(sampler):
     assert f"DIC {post.dic:.1f} (pD {post.p_d:.1f})" in str(post)
 
 
+@pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
+def test_chains_leave_their_starts_where_the_log_likelihood_is_huge(sampler):
+    data = jb.Pairs.intervals(*SMALL.bounds, weights=np.full(4, 1e10))
+    post = jb.posterior(PLAIN, data, GAMMAS, sampler=sampler)
+    assert_quantile(post, "rate1", stats.gamma(3e10, scale=1e-11).ppf(0.9), 0.9)
+
+
 def test_curves_predictive_draws_and_the_bootstrap():
     post = jb.posterior(PLAIN, SMALL, GAMMAS)
     lomax = (11 / (11 + np.array([1.0, 4.0]))) ** 5

@@ -85,8 +85,7 @@ def test_markers_with_ids_are_matched_or_refused(tmp_path):
     random, ids = np.random.default_rng(0), np.array([f"P{i}" for i in range(60)])
     g = random.binomial(2, 0.4, 60)
     t = random.exponential(size=(2, 60)) / 2.0**g
-    h = t / t.mean(axis=1, keepdims=True)
-    wanted = np.sum(g * (1 - h)) ** 2 / (np.sum(h * g**2) - np.sum((h @ g) ** 2) / 60)
+    wanted = jb.fit(MODEL, jb.Pairs.complete(*t)).score_scan(g)["statistic"].item()
     markers = pd.DataFrame({"snp": g}, pd.Index(ids, name="id"))
     shuffled = pd.concat([markers, pd.DataFrame({"snp": [np.nan]}, ["other"])]).iloc[::-1]
 

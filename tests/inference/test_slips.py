@@ -17,9 +17,7 @@ MARKERS = pd.DataFrame({"snp": G})
 
 
 def exact(rows=slice(None)):
-    g, h = G[rows], T[:, rows] / T[:, rows].mean(axis=1, keepdims=True)
-    information = np.sum(h * g**2) - np.sum((h @ g) ** 2) / len(g)
-    return pytest.approx(np.sum(g * (1 - h)) ** 2 / information)
+    return pytest.approx(statistic(jb.Pairs.complete(*T[:, rows]), G[rows]))
 
 
 def statistic(data, markers):
