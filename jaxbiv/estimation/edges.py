@@ -72,9 +72,7 @@ def settled(
 ) -> tuple[newton.Outcome, Edge]:
     """Call converged each replicate whose only way up takes pairs on to a closed bound."""
     model, (z, point, status, _) = coordinates.model, outcome
-    names = {*model.closed_targets}
-    names |= {name for p in model.acting if p.target in names for name in p.coefficients}
-    may_run = np.isin(model.free, [model.leaders[name] for name in names])[:, None]
+    may_run = model.may_be_infinite[:, None]
     lower, upper = coordinates.lower[:, None], coordinates.upper[:, None]
     free = ~frozen & (z > lower) & (z < upper)
     pivots, decrement = linalg.eliminated(-point.hessian, point.gradient, free)

@@ -8,6 +8,7 @@ from jaxbiv.estimation.posing import check_columns, check_seen, name_impossible_
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import MAX_ITERATIONS, METHODS, MOST_ITERATIONS, start_values
 from jaxbiv.estimation.status import Status
+from jaxbiv.models import origins
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import Params
 from jaxbiv.progress import waiting
@@ -31,6 +32,16 @@ def maximum_likelihood(
     single = len(data.shape) == 1
     extras = start_values(model, start, 1 if single else data.shape[0])
     arrays = solve_all(model, data, matrices, extras, method=method, max_iterations=limit)
+    if (
+        single
+        and arrays.status[0]
+        and (far := origins.far_from_zero(model, matrices, arrays.last[0]))
+    ):
+        # With calendar years, the scale at year 0 may be no float. That at the mean year is.
+        moved, columns = origins.centred(model, matrices, data, far)
+        again = solve_all(moved, data, columns, method=method, max_iterations=limit)
+        if moved != model and again.status[0] == Status.CONVERGED:
+            model, matrices, arrays = moved, columns, again
     if single and arrays.status[0] == Status.INVALID_INPUT:
         name_impossible_rows(model, data, matrices, arrays.last[0])
     return Record(model, data, matrices, arrays).over_clusters()

@@ -126,9 +126,16 @@ class Solution(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
+def is_infinite(model: Structure, arrays: Arrays) -> Real:
+    """Which estimates only stand for infinity on a link scale, as a group lies on a bound."""
+    return arrays.on_bound & model.may_be_infinite
+
+
 def named(model: Structure, arrays: Arrays, xp: ModuleType = jnp) -> Solution:
     """The results by parameter name, with fixed and tied parameters filled in."""
     good = arrays.status == Status.CONVERGED.value
+    if model.closed_targets:
+        arrays = arrays._replace(stderr=xp.where(is_infinite(model, arrays), np.nan, arrays.stderr))
 
     def by_name(values: Real, constant: float | None, failed: float) -> dict[str, Real]:
         free = model.fill({name: values[..., i] for i, name in enumerate(model.free)})

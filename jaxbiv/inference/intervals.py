@@ -10,6 +10,7 @@ from jaxbiv.checks import numbers
 from jaxbiv.data.observation import LIKELIHOOD, assumes
 from jaxbiv.errors import check_count, check_names
 from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.inference import bootstrap, profile, wald
 from jaxbiv.inference.small_samples import (
     bartlett_factors,
@@ -47,7 +48,8 @@ def is_profiled(record: Record, method: str, names: Sequence[str]) -> np.ndarray
     irregular = [
         wald.can_reach_a_bound(model, n) and not model.parameters[n].regular for n in names
     ]
-    has_no_error = np.isnan(record.arrays.stderr[:, [model.free.index(n) for n in names]])
+    unknown = np.isnan(record.arrays.stderr) | is_infinite(model, record.arrays)
+    has_no_error = unknown[:, [model.free.index(n) for n in names]]
     wanted = needs_profile(record)[:, None] | np.array(irregular, bool) | has_no_error
     return wanted & (record.solution.converged & ~record.is_sandwich)[:, None]
 

@@ -8,7 +8,7 @@ from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.contour import limits_on_contour
 from jaxbiv.estimation.coordinates import Coordinates
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import Arrays, Extras
+from jaxbiv.estimation.solver import Arrays, Extras, is_infinite
 from jaxbiv.estimation.starts import earliest
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.likelihood import counted_only
@@ -104,6 +104,12 @@ def profile_loglik(
     return _held_fits(record, which, column, values, unknown)[:, 0]
 
 
+def values_at(record: Record, column: int, value: float) -> np.ndarray:
+    """One sample's parameters on the profile; NaN if that fit does not converge."""
+    unknown = np.full(record.values.shape, np.nan)
+    return _held_fits(record, np.array([0]), np.array([column]), np.array([value]), unknown)[0, 1:]
+
+
 def _pivot(parameter: Parameter, sign: float) -> float:
     """The open end from which a search moves by factors; inf if it moves by equal steps."""
     end = parameter.upper if sign > 0 else parameter.lower
@@ -152,6 +158,14 @@ def _by_bracketing(record: Record, cutoffs: np.ndarray, edges: np.ndarray) -> np
     gap, room = np.abs(estimate - pivot), np.where(is_reached, np.abs(edge - estimate), np.inf)
     stderr = arrays.stderr[which, column]
     first = np.where(stderr > 0, cutoff * stderr, 0.1 * arrays.unit[which, column])
+    # From infinity on a link scale the profile is level for long, so the first step is a leap.
+    infinite = is_infinite(model, arrays)[which, column]
+    is_real = np.array([p.is_real for p in parameters])[column]
+    to_bound = np.abs(record.values - edges).min(axis=0)[which, column]
+    leap = np.where(
+        is_real, np.maximum(np.abs(estimate), first), np.minimum(1e5 * to_bound, room / 2)
+    )
+    first, least_root = np.where(infinite, leap, first), np.where(infinite & ~is_real, 0.05, 0.0)
     distance, limits = np.minimum(first, 3 * gap), edge.copy()
     # Distances with the root deviance there: the bracket's two ends, and the latest trial.
     inside, latest = np.zeros((2, 2, len(which)))
@@ -168,6 +182,7 @@ def _by_bracketing(record: Record, cutoffs: np.ndarray, edges: np.ndarray) -> np
         root = np.sqrt(2 * np.maximum(arrays.loglik[which] - fits[:, 0], 0))
         within, found = root < cutoff, np.abs(root - cutoff) < _TOLERANCE
         is_far = (distance > np.minimum(4 * first, 5 * gap)) & (distance > 1.25 * inside[0])
+        is_far &= root >= least_root
         has_levelled = is_far & (np.abs(root - inside[1]) < 0.05 * (cutoff - root))
         is_open = within & ((values == edge) | (has_levelled & ~np.isfinite(outside[1])))
         limits = np.where(found | (root > cutoff), values, np.where(is_open, edge, limits))
@@ -212,6 +227,13 @@ def profile_limits(
         return np.full((2, len(cutoffs), len(names)), np.nan)
     edges = _edges(record)
     limits = np.where(asked & ((record.values == edges) | (cutoffs == 0)), record.values, np.nan)
+    infinite = is_infinite(record.model, record.arrays)
+    if infinite.any():
+        # The end that such an estimate stands for is its own limit.
+        gaps = np.abs(edges - record.values)
+        is_real = np.isinf(edges).all(axis=0)
+        is_its_end = np.where(is_real, edges * record.values > 0, gaps == gaps.min(axis=0))
+        limits = np.where(asked & infinite & is_its_end, edges, limits)
 
     def left() -> np.ndarray:
         return np.where(asked & np.isnan(limits), cutoffs, np.nan)
@@ -219,7 +241,8 @@ def profile_limits(
     # Refits use the program of a single fit, so for a few limits they are sooner done. But one that
     # holds a spline's coefficient cannot keep the curve from falling.
     if not record.single or asked.sum() > 2 or any(m.curve_names for m in record.model.margins):
-        limits = np.where(np.isnan(limits), limits_on_contour(record, left()), limits)
+        finite = np.where(infinite.any(axis=1, keepdims=True), np.nan, left())
+        limits = np.where(np.isnan(limits), limits_on_contour(record, finite), limits)
     if (stragglers := ~np.isnan(left())).any():
         limits[stragglers] = _by_bracketing(record, left(), edges)
     # A one-sided limit at a level below 50% lies on the other side of the estimate.

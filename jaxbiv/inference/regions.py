@@ -23,8 +23,9 @@ from jaxbiv.errors import warn
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.estimation.starts import earliest
-from jaxbiv.inference import charts, ellipsoids, intervals, wald
+from jaxbiv.inference import charts, ellipsoids, groups, intervals, wald
 from jaxbiv.inference.charts import Chart, Row
 from jaxbiv.inference.ellipsoids import Ellipsoids, Reading, length, times
 from jaxbiv.inference.prediction import Prediction
@@ -67,6 +68,12 @@ def spread_of(record: Record, tail: float) -> Spread:
     The likelihood also falls by its slope as such a parameter leaves its bound.
     """
     arrays = record.arrays
+    if (infinite := is_infinite(record.model, arrays) & np.isnan(arrays.stderr)).any():
+        # A group on its bound stays there, and `groups` finds how far it could leave it.
+        arrays = arrays._replace(
+            stderr=np.where(infinite, 0.0, arrays.stderr),
+            correlation=np.where(infinite[:, None] | infinite[..., None], 0.0, arrays.correlation),
+        )
     held = np.isnan(arrays.stderr) & record.solution.converged[:, None]
     if not held.any():
         return Spread(arrays.stderr, arrays.correlation)
@@ -155,6 +162,7 @@ class Region:
 
     def __init__(self, record: Record, function: Prediction, tail: float) -> None:
         self.record, self.chart, self.scale = record, Chart(function), SCALES[function.scale]
+        self.tail = tail
         self.spread, cutoff = spread_of(record, tail), wald.cutoff(tail, self._df())
         self.radius = np.maximum(cutoff, likelihood_cutoff(record, tail))
         self.ends = default_limits(record, tail, self.chart.plain)
@@ -263,6 +271,12 @@ class Region:
         # A slope of zero says nothing where the quantity is flat only near the estimates.
         certain = np.isfinite(estimate) & (lower == upper)
         stderr = np.where(certain, 0.0, np.where(stderr > 0, stderr, np.nan))
+        least, most = groups.off_the_bound(self.record, function, which, self.tail)
+        lower, upper = np.where(
+            np.isnan(least), [lower, upper], [np.fmin(lower, least), np.fmax(upper, most)]
+        )
+        certain &= np.isnan(least)
+        stderr = np.where(np.isnan(least), stderr, np.nan)
         # Nothing is known of a parameter that one cluster alone identifies.
         unknown = ((carrier != 0) & np.isinf(self.spread.stderr[which, None])).any(axis=2)
         stderr = np.where(unknown.any(axis=1) & ~certain, np.inf, stderr)

@@ -10,6 +10,7 @@ from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
 from jaxbiv.estimation.leverage import typical_members
 from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.models.model import Model
 from jaxbiv.parameters import EventRate, Parameter, Real
 
@@ -129,6 +130,8 @@ def parameter_limits(
         # With no profile to turn to, nothing limits a parameter that was held on its bound.
         unknown = record.is_sandwich & record.solution.converged & np.isnan(own[1])
         found[:, unknown, place] = [[model.parameters[name].lower], [model.parameters[name].upper]]
+        whole = [[model.parameters[name].lower], [model.parameters[name].upper]]
+        found[:, is_infinite(model, record.arrays)[:, i], place] = whole
     return found
 
 

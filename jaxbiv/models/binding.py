@@ -1,19 +1,19 @@
 """Where a model meets data: formulas learn their designs, and splines their knots, once."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from jaxbiv.checks import RowError
-from jaxbiv.data.clusters import survey_scale
 from jaxbiv.data.covariates import Covariates, CovariateSource
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.design import BySide, Design, across_rows
 from jaxbiv.designs.formulas import parse
 from jaxbiv.errors import InputError, listing
+from jaxbiv.models import origins
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
@@ -34,17 +34,9 @@ class Coded(NamedTuple):
 AtCovariates: TypeAlias = CovariateSource | Coded | None
 
 
-def _side_of(model: Structure, predictor: Predictor) -> int | None:
-    """The side that a predictor's target belongs to, if not to the pair."""
-    if predictor.on_a_side:
-        return SIDES.index(predictor.target)
-    role = model.roles[predictor.target]
-    return role.sides[0] if role.kind == "margin" and len(role.sides) == 1 else None
-
-
 def _matrix(model: Structure, predictor: Predictor, found: BySide) -> Real:
     """A side's own values for what belongs to that side, and the pair's for all else."""
-    if (side := _side_of(model, predictor)) is not None:
+    if (side := model.side_of(predictor)) is not None:
         return found[side]
     if found.differ:
         raise InputError(
@@ -89,7 +81,7 @@ def bind(
             columns = {c for other in same for name in names if (c := other.column_of(name))}
             results[key] = Design.learn(formula, table, columns, weights)
         design, found = results[key]
-        side, shared = _side_of(model, predictor), alike or (predictor.on_a_side and model.shared)
+        side, shared = model.side_of(predictor), alike or (predictor.on_a_side and model.shared)
         differ = found.differ or isinstance(weights, tuple)
         if predictor.design is None and differ and side is not None and not shared:
             # A side's own coefficients need only its own levels, unless others have been named.
@@ -104,80 +96,7 @@ def bind(
     if tuple(predictors) != model.predictors:
         model = replace(model, predictors=tuple(predictors))
         model.check_constraints()
-    return model, _from_origins(model.acting, matrices)
-
-
-def _from_origins(predictors: Iterable[Predictor], matrices: Matrices) -> Matrices:
-    """Sides that share a matrix and an origin go on sharing one array."""
-    moved: dict[object, Real] = {}
-    return matrices | {
-        p.target: moved.setdefault(
-            (id(matrices[p.target]), p.origin), matrices[p.target] - np.array(p.origin)
-        )
-        for p in predictors
-        if p.origin
-    }
-
-
-def _mean_row(matrix: np.ndarray, weights: Real) -> np.ndarray:
-    matrix, counts = np.broadcast_arrays(
-        matrix, np.asarray(1.0 if weights is None else weights)[..., None]
-    )
-    axes = tuple(range(matrix.ndim - 1))
-    return np.sum(matrix * counts, axes, where=counts > 0) / counts.sum(axes)
-
-
-def centred(
-    model: S, matrices: Matrices, data: Pairs, targets: Collection[str]
-) -> tuple[S, Matrices]:
-    """With the columns of these predictors measured from their means.
-
-    Predictors with the same coefficients take one mean, so that ties between the sides hold.
-    """
-    weights = _counts(model, data)
-    groups: dict[tuple[str, ...], list[Predictor]] = {}
-    for p in (p for p in model.acting if p.target in targets and not p.origin):
-        alike = p.columns if data.exchangeable else map(model.leaders.__getitem__, p.coefficients)
-        groups.setdefault(tuple(alike), []).append(p)
-    moved = {}
-    for group in groups.values():
-        sides = [_side_of(model, p) or 0 for p in group]
-        counts = [weights[k] if isinstance(weights, tuple) else weights for k in sides]
-        means = [_mean_row(matrices[p.target], c) for p, c in zip(group, counts, strict=True)]
-        totals = [1.0 if c is None else np.sum(c) for c in counts]
-        origin = tuple(np.average(means, 0, totals).tolist())
-        moved |= {p.target: replace(p, origin=origin) for p in group}
-    predictors = tuple(moved.get(p.target, p) for p in model.predictors)
-    return replace(model, predictors=predictors), _from_origins(moved.values(), matrices)
-
-
-def _on_default_knots(given: Structure, bound: Structure, data: Pairs) -> list[str]:
-    """The sides whose covariates stretch time under knots that come from the events.
-
-    Such knots suit a typical pair, and not one whose covariates are zero. But a level that is
-    fixed, or tied between sides whose effects differ, says something of zero itself.
-    """
-    effects = {p.target: [bound.leaders[name] for name in p.coefficients] for p in bound.acting}
-    alike = data.exchangeable or effects.get(SIDES[0]) == effects.get(SIDES[1])
-    found = []
-    for k, margin in enumerate(given.margins):
-        if given.effect == "aft" and margin.curve_names and not margin.is_adapted:
-            level = given.side_names(k).get(margin.parameters[0].name, "")
-            if level not in bound.constants and (alike or len(bound.tied_to(level)) == 1):
-                found.append(SIDES[k])
-    return found
-
-
-def _counts(model: Structure, data: Pairs) -> Real:
-    """How many times each pair's covariates count, or as a tuple each side's."""
-    weights = data.weights
-    if weights is not None and not (data.exchangeable or is_traced(weights)):
-        # A formula's spreads and knots must not follow the arbitrary scale of survey weights.
-        weights = weights / survey_scale(weights).reshape(*weights.shape[:-1], 1)
-    if model.predictors and data.cluster is not None and len(data.shape) == 1 and data.unseen.any():
-        # A member that was not seen has its partner's covariates, which must not count twice.
-        return tuple(~data.unseen * (1.0 if weights is None else weights))
-    return weights
+    return model, origins.measured_from(model.acting, matrices)
 
 
 def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -186,7 +105,7 @@ def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
     """As `bind`, and with margins that take their settings from the events."""
-    unbound = model
+    given_margins = model.margins
     if not all(margin.is_adapted for margin in model.margins) and not is_traced(data.bounds):
         if data.exchangeable or any(map(model.spans_two_splines, model.equal)):
             times = (_event_times(data, 1, 2),) * 2
@@ -196,7 +115,7 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         model = replace(model, margins=(first, second))
     try:
         bound, matrices = bind(
-            model, data.covariates, named, _counts(model, data), data.exchangeable
+            model, data.covariates, named, origins.counts(model, data), data.exchangeable
         )
     except RowError as error:
         if not data.cluster_names or len(data.shape) > 1:
@@ -208,12 +127,14 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         is_new = given.design is None and own.design and own.design.only_for
         if is_new and math.prod(matrices[own.target].shape[:-2]) > 1:
             raise across_rows(own.formula, "mix the replicates")
-    if sides := _on_default_knots(unbound, bound, data):
+    # Knots that come from the events suit a typical pair, and not one whose covariates are zero.
+    sides = [SIDES[k] for k, m in enumerate(given_margins) if m.curve_names and not m.is_adapted]
+    if model.effect == "aft" and set(sides) & set(matrices):
         if is_traced(matrices, data.weights):
             raise InputError(
                 "With traced covariates, give the knots: jb.margins.Spline(knots=[...])."
             )
-        return centred(bound, matrices, data, sides)
+        return origins.centred(bound, matrices, data, sides)
     return bound, matrices
 
 

@@ -98,6 +98,13 @@ class Structure(Form):
         targets = (p.target for p in self.acting if not p.on_a_side)
         return tuple(name for name in targets if self.parameters[name].closed_ends)
 
+    @cached_property
+    def may_be_infinite(self) -> np.ndarray:
+        """Which free parameters go to infinity on a link scale as some pairs reach such a bound."""
+        acting = (p for p in self.acting if p.target in self.closed_targets)
+        names = {self.leaders[name] for p in acting for name in (p.target, *p.coefficients)}
+        return np.array([name in names for name in self.free], bool)
+
     @property
     def has_effects(self) -> bool:
         """Whether a formula acts on a side's whole margin."""
@@ -137,6 +144,13 @@ class Structure(Form):
             for name, column in zip(predictor.coefficients, predictor.columns, strict=True):
                 roles.setdefault(name, Role("coefficient", (), predictor.target, column))
         return roles
+
+    def side_of(self, predictor: Predictor) -> int | None:
+        """The side that a predictor's target belongs to, if not to the pair."""
+        if predictor.on_a_side:
+            return SIDES.index(predictor.target)
+        role = self.roles[predictor.target]
+        return role.sides[0] if role.kind == "margin" and len(role.sides) == 1 else None
 
     def predictor_of(self, name: object) -> Predictor | None:
         """The predictor that has, or would have, a coefficient of this name."""

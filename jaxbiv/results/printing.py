@@ -11,6 +11,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.diagnostics import cautions
 from jaxbiv.display import Part, Prose
 from jaxbiv.estimation.record import Record
+from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import cell_texts, fixed_text, pvalue_text
 from jaxbiv.inference import criteria, intervals
@@ -151,11 +152,17 @@ def report(
         lines.append(f"Kendall's tau {fixed_text(float(integrals.kendall_tau(model.form, own)))}")
     lines.append(about or f"Converged in {solution.iterations[0]} iterations.")
     lines += _method_in_words(record, method)
-    if held := list(table.index[table["stderr"].isna()]):
-        lines.append(
-            f"The full information is not positive definite, so {', '.join(held)} are held on "
-            "their bounds and have no standard error."
+    if infinite := list(compress(model.free, is_infinite(model, record.arrays)[0])):
+        words = (
+            "A group of pairs lies on a bound, which is at infinity on the scale of its formula. "
+            f"The numbers for {', '.join(infinite)} only stand for that: read their limits, or predict."
         )
+        lines.append(Prose(words))
+    if held := [n for n in table.index[table["stderr"].isna()] if model.leaders[n] not in infinite]:
+        words = (
+            f"The other errors take {', '.join(held)} as held on a bound, with no standard error."
+        )
+        lines.append(Prose(words))
     if np.any(record.arrays.on_bound) and method not in ("auto", "profile"):
         lines.append(
             "Near a bound these intervals miss their level: use the default, or 'profile'."
