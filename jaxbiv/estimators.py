@@ -55,8 +55,8 @@ def cox(model: Model, data: Pairs, baseline: str | None = None, ties: str = "efr
         baseline: "separate" for each side, or "common". The default is "separate", unless the
             members come in no order, as from `Pairs.from_clusters` without `member`.
         ties: "efron" uses Efron's ties in Cox's model, as R's `coxph` does, and gives the copula
-            each tied event as an interval. "breslow" is the estimator of R's mets, which is biased
-            by coarse ties and by strong dependence.
+            each tied event as an interval. "breslow" reproduces R's mets, with the plain sandwich.
+            Coarse ties and strong dependence bias it, and few clusters make its errors too small.
 
     Returns:
         The estimates, with errors that allow for both stages, and `baseline` and `predict`.

@@ -69,6 +69,18 @@ def optimised(monkeypatch):
 
 
 @pytest.fixture
+def no_sample_is_small(monkeypatch):
+    """Every sample gets Wald's limits and the plain sandwich, as it did in 0.1 and 0.2."""
+    from jaxbiv.estimation import leverage
+    from jaxbiv.inference import small_samples
+
+    for name in ("SIDE_EVENTS", "LEVEL_EVENTS", "AMPLE_PAIRS"):
+        monkeypatch.setattr(small_samples, name, 0)
+    for name in ("MANY_UNITS", "_MANY_FOR_ONE_PARAMETER"):
+        monkeypatch.setattr(leverage, name, 0)
+
+
+@pytest.fixture
 def ax():
     """Axes that must also draw, once the test has filled them."""
     from jaxbiv.plots.style import figure

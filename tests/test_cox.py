@@ -76,24 +76,26 @@ def test_breslows_estimates_and_baselines_equal_a_plain_calculation(baseline):
     ],
     ids=["clayton", "gumbel"],
 )
-def test_errors_equal_the_infinitesimal_jackknifes(model, baseline):
-    data, step = tied().take(np.arange(30)), 1e-4
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.usefixtures("no_sample_is_small")
+def test_errors_of_many_pairs_equal_the_infinitesimal_jackknifes(model, baseline, ties):
+    data, step = tied(), 1e-4
     places = [
         ("survival", {"side": 2, "t": 1.0, "failed_at": 0.8}),
         ("joint_survival", {"t1": 0.5, "t2": 1.0}),
     ]
 
     def results(weights, column):
-        found = cox(model, data.with_weights(weights), baseline)
+        found = cox(model, data.with_weights(weights), baseline, ties)
         own = found.summary()[column].loc[list(found.model.free)]
         return np.r_[own, [found.predict(q, {"x": 2.5}, **at)[column][0] for q, at in places]]
 
     centre = results(data.weights, "estimate")
     slopes = [
-        (results(data.weights + move, "estimate") - centre) / step for move in step * np.eye(30)
+        (results(data.weights + move, "estimate") - centre) / step for move in step * np.eye(50)
     ]
     assert_allclose(
-        results(data.weights, "stderr"), np.sqrt(data.weights @ np.square(slopes)), 2e-3
+        results(data.weights, "stderr"), np.sqrt(data.weights**2 @ np.square(slopes)), 2e-3
     )
 
 

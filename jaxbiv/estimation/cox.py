@@ -126,13 +126,16 @@ class _Estimator:
     def with_errors(self, data: Pairs, batch: Batch) -> _Estimates:
         found, law = self.estimates(data, batch), law_alone(self.model)
         model = replace(self.model, fixed=(*self.model.fixed, *UNIT_RATES))
+        if not (self.efron and model.free):
+            # Breslow's ties are there to reproduce other software, and so is the plain sandwich.
+            plain = found.arrays.with_cov(scores.variance(found.influence, data))
+            return found._replace(arrays=plain._replace(df=np.full(plain.last.shape, np.inf)))
 
         @cache
         def second_stages() -> np.ndarray:
-            """That stage costs most, so it is repeated only if the law itself rests on few units."""
-            df = leverage(
-                model, batch, scores.units_of(data), np.zeros_like(found.arrays.on_bound)
-            ).df
+            """That stage costs most, so it is repeated only if the law rests on few units."""
+            none_held = np.zeros_like(found.arrays.on_bound)
+            df = leverage(model, batch, scores.units_of(data), none_held).df
             few = (df[:, np.isin(model.free, law.free)] < MANY_UNITS - 1.5).any(axis=1)
             return np.where(few, found.splines, SKIPPED)
 
@@ -144,10 +147,6 @@ class _Estimator:
             last = np.where(stays, found.arrays.last[replicates], again.last)
             return again._replace(last=last, on_bound=again.on_bound | stays)
 
-        if not model.free:
-            return found._replace(
-                arrays=found.arrays.with_cov(np.empty((len(found.splines), 0, 0)))
-            )
         sample = model, data, batch.matrices, found.arrays
         return found._replace(arrays=jackknife.with_errors(*sample, found.influence, refit))
 

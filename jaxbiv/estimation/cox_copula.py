@@ -177,9 +177,8 @@ class SecondStage:
             counted = part.members.counted * ~part.censored
             logs = np.log(part.baseline_at(np.array(0.5)) + START)
             last = np.max(logs, axis=2, keepdims=True, where=counted > 0, initial=-np.inf)
-            spread = np.sum(counted * (last - logs), 2, keepdims=True) / counted.sum(
-                2, keepdims=True
-            )
+            events = counted.sum(2, keepdims=True)
+            spread = np.sum(counted * (last - logs), 2, keepdims=True) / events
             return np.broadcast_to(np.stack([last, spread], -1), (*logs.shape, 2))
 
         found = self._baselines("step")

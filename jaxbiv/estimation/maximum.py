@@ -32,11 +32,8 @@ def maximum_likelihood(
     single = len(data.shape) == 1
     extras = start_values(model, start, 1 if single else data.shape[0])
     arrays = solve_all(model, data, matrices, extras, method=method, max_iterations=limit)
-    if (
-        single
-        and arrays.status[0]
-        and (far := origins.far_from_zero(model, matrices, arrays.last[0]))
-    ):
+    failed = single and arrays.status[0]
+    if failed and (far := origins.far_from_zero(model, matrices, arrays.last[0])):
         # With calendar years, the scale at year 0 may be no float. That at the mean year is.
         moved, columns = origins.centred(model, matrices, data, far)
         again = solve_all(moved, data, columns, method=method, max_iterations=limit)

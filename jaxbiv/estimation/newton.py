@@ -246,30 +246,3 @@ def ascend(
 def blank(size: int, replicates: int) -> Outcome:
     """The outcome of fits that have yet to converge."""
     return _unpack(jnp.ones((replicates, size * size + 2 * size + 4)), size)
-
-
-def first_success(
-    ascend_from: Callable[[Real], Outcome], starts: list[Real], count: Real
-) -> Outcome:
-    """Try each start for the replicates that have yet to converge. A failure is the first one's."""
-    if len(starts) == 1:
-        return ascend_from(starts[0])
-    size, replicates = starts[0].shape
-    stacked, converged = jnp.stack(starts), Status.CONVERGED.value
-
-    def pending(best: Outcome) -> Real:
-        return (best.status != converged) & (jnp.arange(replicates) < count)
-
-    def attempt(state: tuple[Real, Outcome]) -> tuple[Real, Outcome]:
-        i, best = state
-        start = lax.dynamic_index_in_dim(stacked, i, keepdims=False)
-        found = ascend_from(jnp.where(pending(best)[None], start, jnp.nan))
-        use = (i == 0) | (found.status == converged)
-        return i + 1, jax.tree.map(
-            lambda new, old: jnp.where(use[(None,) * (new.ndim - 1)], new, old), found, best
-        )
-
-    blank = _unpack(jnp.ones((replicates, size * size + 2 * size + 4)), size)
-    return lax.while_loop(
-        lambda state: (state[0] < len(starts)) & pending(state[1]).any(), attempt, (0, blank)
-    )[1]

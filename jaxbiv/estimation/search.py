@@ -172,9 +172,8 @@ def highest(
     is_given = jnp.broadcast_to(first.is_given, (replicates,))
     # A profile follows one ridge, and starts afresh by itself where it loses that.
     is_new = moves.any(axis=1) & ~(is_given & first.frozen.any(axis=0))[None]
-    is_new = (is_new | (np.arange(len(moves)) == 0)[:, None]) & (jnp.arange(replicates) < count)[
-        None
-    ]
+    is_new |= (np.arange(len(moves)) == 0)[:, None]
+    is_new &= (jnp.arange(replicates) < count)[None]
     is_needed = legs.is_needed & ~is_given[None]
 
     def pending(i: Real, height: Real) -> Real:

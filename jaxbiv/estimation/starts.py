@@ -66,10 +66,11 @@ def _weibull(log_t: Real, event: Real, weight: Real) -> tuple[Real, Real, Real]:
     shape = _SPREAD / jnp.sqrt(jnp.maximum(second / total - mean * mean, 1e-8))
     shape = shape * (0.6 + 0.4 * events / total)
     # Early censored times hide how tightly the events cluster. But the score equation shows that
-    # 1/shape is at most the distance from the events' mean to the last time.
+    # 1/shape is at most the distance from the events' mean to the last time. That bound replaces a
+    # first guess which is far below it.
     last = jnp.max(jnp.where(weight > 0, log_t, -jnp.inf), axis=-1, keepdims=True)
     reach = last - event_first / events
-    shape = jnp.where(reach > 1e-9, jnp.maximum(shape, 1 / reach), shape)
+    shape = jnp.where((reach > 1e-9) & (shape * reach < 0.1), 1 / reach, shape)
     centred = log_t - last
     power = jnp.exp(jnp.minimum(shape * centred, 30.0))
     mass, tilted, square = row_sums(

@@ -52,10 +52,8 @@ class TiedEvents:
         edges = np.unique(np.floor(_GROWTH**powers)) - 1
         blocks = np.searchsorted(edges, self.sizes)
         group = np.repeat(np.arange(len(blocks)), blocks)
-        block, m = (
-            np.arange(len(group)) - np.repeat(blocks.cumsum() - blocks, blocks),
-            self.sizes[group],
-        )
+        block = np.arange(len(group)) - np.repeat(blocks.cumsum() - blocks, blocks)
+        m = self.sizes[group]
         low, high = edges[block], np.minimum(edges[block + 1], m)
         offsets = np.sqrt(((high - low) ** 2 - 1) / 12) * np.array([[-1], [1]])
         return group, 1 - ((low + high + 1) / 2 + offsets) / m, (high - low) / (2 * m)

@@ -102,10 +102,7 @@ class BaselineInfluence:
         unit = units.codes[0, pair]
         weight = units.weights[0, pair] * np.sqrt(units.copies[0, unit])
         expected = members.from_earlier(point.baseline.loss)[0, s]
-        residual, shape = (
-            gain - risk * expected,
-            (size, len(self._on_parameters)),
-        )
+        residual, shape = gain - risk * expected, (size, len(self._on_parameters))
         passed = csr_array((weight * residual, (passed_at, unit)), shape)
         # Those still at risk are counted from the latest time back.
         at_risk = csr_array((weight * risk, (size - 1 - passed_at, unit)), shape)

@@ -47,11 +47,8 @@ class Baselines:
 
     def steps(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The event times, and the log of the cumulative hazard after each."""
-        s, members, jump = (
-            self._stratum(k),
-            self.first.members,
-            self.first.found.point.baseline.jump,
-        )
+        s, members = self._stratum(k), self.first.members
+        jump = self.first.found.point.baseline.jump
         events = jump[0, s] > 0
         times, places = np.unique(members.time[0, s][events], return_index=True)
         hazard = members.from_earlier(jump)[0, s][events][places]

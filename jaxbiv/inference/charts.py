@@ -199,8 +199,7 @@ def locate(function: Prediction, row: Row) -> tuple[Origin, Real, Real]:
     return origin, jacobian[np.array(chart.places, int)].swapaxes(1, 2), ends
 
 
-@program("a prediction", large="exact")
-def readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, Real]:
+def _readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, Real]:
     """At these moving coordinates: the slopes and the values of the quantity, of its guide, and of
     each `_curve`.
     """
@@ -224,3 +223,9 @@ def readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, R
 
     slopes, values = linearised(read, jnp.zeros(len(chart.places)))
     return slopes.swapaxes(1, 2), values
+
+
+#: For a study, which reads its quantities often enough that compiling pays.
+batch_readings = program("a prediction", large="exact")(_readings)
+#: For one fit. Its search takes a few readings, and compiling can take as long as fifty.
+single_readings = program("a prediction", large="exact", steady=True)(_readings)

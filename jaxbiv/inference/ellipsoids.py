@@ -110,9 +110,8 @@ def _on_faces(region: Ellipsoids, aim: np.ndarray, faces: np.ndarray) -> tuple[n
     room = np.sqrt(np.maximum(region.radius**2 - _dot(nearest, nearest), 0.0))
     reach = (room / np.maximum(size := length(along), 1e-9))[:, None]
     u = nearest + np.where(size[:, None] > 1e-9, reach * along, 0.0)
-    return np.where(held, bound, region.centre + times(region.axes, u)), faces * (
-        reach * push - pull
-    )
+    point = np.where(held, bound, region.centre + times(region.axes, u))
+    return point, faces * (reach * push - pull)
 
 
 def _farthest(region: Ellipsoids, slope: np.ndarray) -> np.ndarray:
@@ -213,6 +212,8 @@ def extremes(
     flat = ~np.isfinite(slope).all(axis=1, keepdims=True)
     sizes, whitening = length(region.axes), _inverted(region.axes)
     usable = (~np.isnan(start.value) & np.isfinite(sizes).all(axis=1))[:, None]
+    if not len(bent):
+        return Extremes(np.tile(start.value, (2, 1)), np.tile(region.centre, (2, 1, 1)))
     problem, sign, slope = _searches(np.where(usable, slope, np.nan), (probed | flat) & usable)
     searched, count = region.at(problem), len(problem)
     point, value = searched.centre.copy(), start.value[problem]
@@ -220,10 +221,8 @@ def extremes(
 
     def step_from(rows: np.ndarray, here: np.ndarray, local: Ellipsoids, aim: np.ndarray) -> Real:
         allowed = np.where(bent, trust[rows, None], np.inf)
-        lower, upper = (
-            np.maximum(local.lower, here - allowed),
-            np.minimum(local.upper, here + allowed),
-        )
+        lower = np.maximum(local.lower, here - allowed)
+        upper = np.minimum(local.upper, here + allowed)
         return _farthest(local._replace(lower=lower, upper=upper), aim) - here
 
     active, at_centre = np.arange(count), start.at(problem)

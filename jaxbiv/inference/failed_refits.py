@@ -72,9 +72,8 @@ def counted_values(record: Record, i: int, sample: Batch, found: Arrays) -> np.n
         scale = Parameter(name, parameter.lower - below, parameter.upper + above)
         error = np.nan_to_num(record.arrays.stderr[i, j], nan=unit) * scale.link_slope(estimate)
         last = again.last[:, j]
-        moved, alone = scale.link(np.array([last, values[failed, j]]), np) - scale.link(
-            estimate, np
-        )
+        links = scale.link(np.array([last, values[failed, j]]), np)
+        moved, alone = links - scale.link(estimate, np)
         flat = again.stderr[:, j] * scale.link_slope(last) > _FLAT * error
         # Where the likelihood rises without bound, as in a shape, even faint pairs hold it back.
         soared = unbounded & (alone * np.sign(moved) > _FAR) & (not scale.is_real)

@@ -35,10 +35,8 @@ def _shifts(record: Record, predictor: Predictor, values: np.ndarray, x: np.ndar
 def _towards_the_bound(record: Record, predictor: Predictor, x: np.ndarray) -> np.ndarray:
     """For each row, -1 or 1 if it lies on the lower or the upper bound, and otherwise 0."""
     model, values = record.model, record.values[0]
-    parameter, i = (
-        model.parameters[predictor.target],
-        model.free.index(model.leaders[predictor.target]),
-    )
+    parameter = model.parameters[predictor.target]
+    i = model.free.index(model.leaders[predictor.target])
     links, seen = (
         parameter.link(values[i], np) + _shifts(record, predictor, values, rows)
         for rows in (x, record.matrices[predictor.target])
@@ -102,10 +100,8 @@ def off_the_bound(
             )
             signs = _towards_the_bound(one, predictor, x)
             for j in np.flatnonzero(signs):
-                members, ends = (
-                    rows[group == j],
-                    _at_the_limits(one, predictor, x[j], signs[j], tail),
-                )
+                members = rows[group == j]
+                ends = _at_the_limits(one, predictor, x[j], signs[j], tail)
                 reached = np.r_[found[:, members], over_draws(function.part(members), ends)]
                 found[:, members] = np.fmin.reduce(reached), np.fmax.reduce(reached)
     return found

@@ -12,11 +12,7 @@ from jaxbiv.errors import check_count, check_names
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.inference import bootstrap, profile, wald
-from jaxbiv.inference.small_samples import (
-    bartlett_factors,
-    likelihood_cutoff,  # noqa: F401
-    needs_profile,
-)
+from jaxbiv.inference.small_samples import bartlett_factors, needs_profile
 from jaxbiv.inference.wald import WALD_METHODS, normal_cutoff
 from jaxbiv.parameters import Real
 

@@ -77,12 +77,12 @@ class MarkerScores:
         )
         relative = self.pair_variances / np.average(self.pair_variances, weights=weights) - 1
         rest = _unexplained(relative, self.design, weights)
-        #: How far each variance is above the mean, in the part that covariates explain and the rest.
+        #: How far each variance is above the mean: the part that covariates explain, and the rest.
         self.excess = np.stack([relative - rest, rest])
         self.informed = _basis(self.design, weights * self.pair_variances)
         self.sandwich_units, self.df = None, np.inf
         if record.is_composite[0]:
-            # A parameter that rests on a few units, as a rare level's does, must not set a marker's.
+            # A rare level's coefficient has few degrees of freedom, and must not set a marker's.
             self.df = np.fmax.reduce(record.df[0], initial=1.0)
             units = np.arange(data.n) if data.cluster is None else data.cluster
             self.sandwich_units = np.unique(units[rows], return_inverse=True)[1]
@@ -121,7 +121,7 @@ class MarkerScores:
         """What to add to the permutation variance, if a marker goes with the pairs' variances.
 
         It does if its carriers are followed for longer. Each part of the excess is shrunk by the
-        nonnegative garrote of Breiman (1995), to 0 if permuting the marker could well have given it.
+        nonnegative garrote of Breiman (1995), to 0 if permuting the marker could well give it.
         """
         noise = np.average(self.excess**2, axis=1, weights=self.weights)[:, None] * unevenness
         kept = np.maximum(1 - _EVIDENT**2 * noise / excess**2, 0)

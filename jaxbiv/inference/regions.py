@@ -230,7 +230,8 @@ class Region:
 
         def evaluated(rows: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
             part = jax.tree.map(lambda a: a[..., rows], origin)
-            found = _in_chunks(charts.readings, function, rows, self.size, part, points.T)
+            readings = charts.single_readings if self.record.single else charts.batch_readings
+            found = _in_chunks(readings, function, rows, self.size, part, points.T)
             return [np.moveaxis(a, -1, 0) for a in found]
 
         slopes, values = evaluated(everyone, centre)

@@ -129,9 +129,8 @@ def parameter_limits(
             found[:, :, place] = np.where(record.arrays.on_bound[:, i], cut, found[:, :, place])
         # With no profile to turn to, nothing limits a parameter that was held on its bound.
         unknown = record.is_sandwich & record.solution.converged & np.isnan(own[1])
+        unknown |= is_infinite(model, record.arrays)[:, i]
         found[:, unknown, place] = [[model.parameters[name].lower], [model.parameters[name].upper]]
-        whole = [[model.parameters[name].lower], [model.parameters[name].upper]]
-        found[:, is_infinite(model, record.arrays)[:, i], place] = whole
     return found
 
 

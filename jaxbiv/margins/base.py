@@ -64,7 +64,7 @@ class _Internal(Family):
         return -np.inf if self.whole_line else 0.0
 
     @property
-    def kinks(self) -> tuple[Real, ...]:
+    def kink_times(self) -> tuple[Real, ...]:
         """The times at which H is not smooth. Quadrature splits its range there."""
         return ()
 

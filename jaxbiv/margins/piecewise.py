@@ -70,7 +70,7 @@ class Piecewise(Margin, Public):
         return self.cuts is not None
 
     @property
-    def kinks(self) -> tuple[Real, ...]:
+    def kink_times(self) -> tuple[Real, ...]:
         return self.cuts or ()
 
     def adapted(self, times: np.ndarray) -> Self:

@@ -75,7 +75,7 @@ class Spline(Margin, Public):
         return self.knots is not None
 
     @property
-    def kinks(self) -> tuple[Real, ...]:
+    def kink_times(self) -> tuple[Real, ...]:
         return self.knots or ()
 
     def adapted(self, times: np.ndarray) -> Self:

@@ -49,10 +49,8 @@ def _mean_row(model: Structure, group: list[Predictor], matrices: Matrices, data
         of_rows = np.asarray(1.0 if of_side is None else of_side)[..., None]
         matrix, shares = np.broadcast_arrays(matrices[predictor.target], of_rows)
         axes = tuple(range(matrix.ndim - 1))
-        total, sums = (
-            total + shares.sum(axes),
-            sums + np.sum(matrix * shares, axes, where=shares > 0),
-        )
+        total = total + shares.sum(axes)
+        sums = sums + np.sum(matrix * shares, axes, where=shares > 0)
     return sums / total
 
 

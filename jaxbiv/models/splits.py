@@ -32,20 +32,20 @@ def _to_own_time(model: Form, k: int, local: Local, times: list[Real]) -> list[R
 
 def kinks_on_clock(model: Form, k: int, local: Local) -> list[Real]:
     """log x at each kink of side k's margin."""
-    if not (times := _to_own_time(model, k, local, [*model.margins[k].kinks])):
+    if not (times := _to_own_time(model, k, local, [*model.margins[k].kink_times])):
         return []
     return list(to_clock(model, k, local, Time.of(jnp.stack(times))).log_x)
 
 
 def _gap(model: Form, local: Local, log_scale: Real, diagonal: Real, t: Real) -> Real:
-    """How far the point (t, t) lies above x = y, where `diagonal` holds, or the law's other ridge."""
+    """How far the point (t, t) lies above x = y if `diagonal`, and else above the other ridge."""
     x, y = (to_clock(model, k, local, Time.of(t)) for k in (0, 1))
     gap = y.log_x - jnp.where(diagonal, x.log_x, model.law.steep_log_y(x.log_x, log_scale))
     return jnp.where(x.started & y.started & jnp.isfinite(gap), gap, jnp.inf)
 
 
 def _ranks(gaps: Real, weights: Real) -> tuple[Real, Real]:
-    """For each inner time: whether the gap changes sign before the next, and how much a split matters.
+    """For each inner time: whether the gap changes sign before the next, and a split's worth.
 
     Crossings come first, and then the dips of a gap that keeps its sign.
     """
@@ -90,7 +90,7 @@ def _crossings(model: Form, k: int, local: Local, log_scale: Real, kinks: Real) 
 
 def turning_times(model: Form, k: int, local: Local, log_scale: Real) -> Real:
     """The times t at which the chance that the partner outlives side k's failure at t may turn."""
-    kinks = [t for j in (0, 1) for t in _to_own_time(model, j, local, [*model.margins[j].kinks])]
+    kinks = [t for j in (0, 1) for t in _to_own_time(model, j, local, [*model.margins[j].kink_times])]
     if model.margins[1 - k].threshold:
         kinks += _to_own_time(model, 1 - k, local, [0.0])
     known = jnp.array(kinks, float)

@@ -32,8 +32,7 @@ def fit(
 
     Args:
         data: One sample of `Pairs`, as from `read_pairs`.
-        method: "newton", or "lbfgs" for very many covariates. L-BFGS is also the second try when
-            Newton's method stalls.
+        method: "newton", or "lbfgs" for very many covariates.
 
     Returns:
         The `Fit`. One that finds no maximum warns, and has NaN estimates and a `status` that says

@@ -155,7 +155,8 @@ def report(
     if infinite := list(compress(model.free, is_infinite(model, record.arrays)[0])):
         words = (
             "A group of pairs lies on a bound, which is at infinity on the scale of its formula. "
-            f"The numbers for {', '.join(infinite)} only stand for that: read their limits, or predict."
+            f"The estimates of {', '.join(infinite)} only stand for that. Read their limits, or "
+            "use predict."
         )
         lines.append(Prose(words))
     if held := [n for n in table.index[table["stderr"].isna()] if model.leaders[n] not in infinite]:

@@ -15,7 +15,7 @@ _TURNS = 7
 
 
 class Bins(NamedTuple):
-    """Values in bins of equal width. Each array has a row for each bin, and a column for each set."""
+    """Values in bins of equal width, with a row for each bin and a column for each set."""
 
     means: np.ndarray
     counts: np.ndarray
@@ -78,13 +78,13 @@ class Resampled:
             log_t = np.where((low <= log_t) & (log_t <= high), log_t, (low + high) / 2)
         t = np.exp(log_t)
         level, curvature = self._summed(bins, t, 0, 2)
-        # Barndorff-Nielsen's r*. Near the end of the sum's range it fails, and Chernoff's bound holds.
+        # Barndorff-Nielsen's r*. It fails near the end of the range, where Chernoff's bound serves.
         root = np.sqrt(2 * (t * z - level * t * t))
         corrected = root + np.log(t * np.sqrt(curvature) / root) / root
         return np.minimum(ndtr(-corrected), np.exp(-root * root / 2))
 
     def both_tails(self, coefficients: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The chance that each column's sum is further from 0 than its z, which is 2 or so at least.
+        """The chance that each column's sum is further from 0 than its z, which is about 2 or more.
 
         A column's squares add up to at most 1, and a normal term brings the variance up to 1.
         """

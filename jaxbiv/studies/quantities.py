@@ -90,11 +90,8 @@ def _built_in(
         if len(which):
             rows = {target: a[which % len(a), 0] for target, a in matrices.items()}
             times = {key: np.repeat(t, len(which)) for key, t in function.times.items()}
-            each, region = (
-                replace(function, matrices=rows, times=times),
-                Region(record, function, tail),
-            )
-            found[:, which, 0] = region.predict(each, which, with_limits)
+            each = replace(function, matrices=rows, times=times)
+            found[:, which, 0] = Region(record, function, tail).predict(each, which, with_limits)
         return Found(*found)
 
     return Derived(values, estimated, SCALES[function.scale])

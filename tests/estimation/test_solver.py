@@ -97,10 +97,11 @@ def test_the_covariance_on_a_bound_inverts_the_full_information(eyes):
 
 def test_where_that_is_not_positive_definite_the_bound_parameters_have_no_error(clayton):
     t = np.random.default_rng(0).exponential(size=50)
-    fit = jb.fit(clayton.model, jb.Pairs.complete(t, -np.log1p(-np.exp(-t))))
+    with pytest.warns(jb.FitWarning, match="negative dependence"):
+        fit = jb.fit(clayton.model, jb.Pairs.complete(t, -np.log1p(-np.exp(-t))))
     assert fit.on_bound == ("theta",)
     assert {name for name, value in fit.stderr.items() if np.isnan(value)} == set(fit.on_bound)
-    assert "held on their bounds" in str(fit)
+    assert "theta as held on a bound" in str(fit)
 
 
 @pytest.mark.parametrize("factor", [1e-7, 1e8])

@@ -69,7 +69,8 @@ def test_the_errors_of_breslows_curve_are_sums_over_clusters_of_martingale_resid
     time, event = random.exponential(size=(2, n)).round(2) + 0.01, random.random((2, n)) < 0.7
     cluster, t = np.arange(n) // size, np.linspace(0.05, 3, 600)
     data = jb.Pairs.right_censored(time[0], event[0], time[1], event[1], cluster=cluster)
-    table = jb.estimators.cox(jb.model("independent"), data).predict("survival", side=1, t=t)
+    cox = jb.estimators.cox(jb.model("independent"), data, ties="breslow")
+    table = cox.predict("survival", side=1, t=t)
     steps = np.unique(time[0])
     at_risk, failed = time[0][:, None] >= steps, (time[0][:, None] == steps) & event[0][:, None]
     jumps = failed.sum(axis=0) / at_risk.sum(axis=0)

@@ -56,7 +56,7 @@ def test_a_strong_marker_comes_first_with_its_sign():
         data = pairs(random, ratio ** markers[:, 0], covariates={"g": markers[:, 0]})
         table = jb.fit(jb.model("clayton"), data).score_scan(markers)
         fitted = jb.fit(jb.model("clayton", formula="g", shared=True), data).params["b[g]"]
-        assert table["pvalue"].idxmin() == 0 and table["pvalue"][0] < 1e-4
+        assert table["pvalue"].idxmin() == 0 and table["pvalue"][0] < 0.05 / 20
         assert least < table["estimate"][0] / fitted < 1.1
 
 

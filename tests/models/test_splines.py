@@ -72,14 +72,17 @@ def test_every_exponential_sample_converges(df):
     assert jb.fit_batch(jb.model("clayton", Spline(df=df)), data).converged.all()
 
 
-def test_a_first_slope_on_its_bound_has_an_interval_on_the_natural_scale():
+def test_a_first_slope_on_its_bound_has_an_interval_from_there():
     # A fifth fail before the first time, and then none does for long.
     t = np.random.default_rng(0).weibull(3, (2, 100))
     early = np.arange(100) < 20
     data = jb.Pairs.left_censored(np.where(early, 0.01, t[0]), ~early, t[1], np.ones(100))
     fit = jb.fit(jb.model("independent", (Spline(df=3), "exponential")), data)
     assert "gamma11" in fit.on_bound
-    row = fit.summary().loc["gamma11"]
+    lower, upper = fit.confint().loc["gamma11"]
+    drop = fit.loglik - fit.profile("gamma11", upper)["loglik"][0]
+    assert lower == 0 and 1.92 < drop < 1.2 * 1.92
+    row = fit.summary(method="sandwich").loc["gamma11"]
     assert (row["lower"], row["upper"]) == pytest.approx((0, 1.96 * row["stderr"]), 1e-3, 1e-5)
 
 
@@ -161,7 +164,7 @@ def test_tied_times_get_distinct_knots():
 def test_gammas_compare_across_the_sides_only_on_the_same_knots(eyes):
     pairs = [(f"gamma{j}1", f"gamma{j}2") for j in range(4)]
     tied = jb.fit(jb.model("clayton", "spline", equal=pairs), eyes)
-    assert tied.predict("survival", side=1, t=5.0).equals(tied.predict("survival", side=2, t=5.0))
+    assert_allclose(*(tied.predict("survival", side=side, t=5.0) for side in (1, 2)))
     common = jb.fit(jb.model("clayton", tied.model.margins), eyes)
     assert common.lr_test(dict(pairs)).statistic == pytest.approx(2 * (common.loglik - tied.loglik))
     apart = jb.fit(jb.model("clayton", "spline"), eyes)

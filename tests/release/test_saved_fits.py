@@ -8,6 +8,7 @@ from tests.release import cases
 from tests.release.support import differences, recorded
 
 RELEASED = recorded("0.1", "fits")
+LIMITS = {"lower", "upper"}
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -29,7 +30,14 @@ def test_a_failed_fit_still_says_why_and_refuses_to_predict():
 @pytest.mark.parametrize("name", cases.INTERIOR)
 def test_a_fit_predicts_at_new_covariates(name):
     found = cases.predictions(name, jb.load_fit(cases.fit_path(name)))
-    assert not differences(found, RELEASED[name]["predictions"], rtol=1e-7)
+    # The limits were the delta method's, and are now those over a confidence region.
+    released = RELEASED[name]["predictions"]
+    tables = {key: table for key, table in released.items() if key != "robust_stderr"}
+    kept = {key: {c: table[c] for c in table.keys() - LIMITS} for key, table in tables.items()}
+    assert not differences(found, released | kept, rtol=1e-7)
+    for key, table in tables.items():
+        for end in LIMITS:
+            assert np.all(abs(found[key][end] - table[end]) < 1.5 * found[key]["stderr"])
 
 
 @pytest.mark.parametrize("name", cases.CONVERGED)

@@ -1,4 +1,4 @@
-"""A study that release 0.1 ran opens, resumes and extends."""
+"""A study that release 0.1 ran opens, and where its results still hold, resumes and extends."""
 
 import shutil
 
@@ -35,6 +35,14 @@ def test_it_rebuilds_a_sample(folder):
     assert not differences(cases.with_x(jb.load_study(folder).sample(1, 5)), RELEASED["sample"])
 
 
+def test_errors_that_have_been_corrected_are_not_mixed_with_the_stored_ones(folder):
+    with pytest.raises(jb.InputError, match="by 'apart' was.*load_study opens it"):
+        cases.study(folder)
+    assert blocks(folder) == blocks(cases.STUDY)
+    assert_same_tables(jb.load_study(folder))
+
+
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_its_file_resumes_with_nothing_computed(folder):
     found = document("study", cases.STUDY_FILE, "--out", folder, "--quiet")
     assert found["computed"] == 0
@@ -42,12 +50,14 @@ def test_its_file_resumes_with_nothing_computed(folder):
     assert_same_tables(jb.load_study(folder))
 
 
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_the_same_call_resumes_with_nothing_computed(folder):
     assert_same_tables(cases.study(folder))
     assert blocks(folder) == blocks(cases.STUDY)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_it_extends_to_what_the_release_gives_in_one_run(folder):
     wider = folder.with_name("wider.toml")
     text = cases.STUDY_FILE.read_text()

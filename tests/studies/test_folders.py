@@ -274,6 +274,7 @@ def assert_private_and_strict(folder):
 
 
 @pytest.mark.parametrize("sample", [None, "study-2-table", "study-3"])
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_a_table_is_private_and_only_what_is_read_is_stored(tmp_path, sample):
     tmp_path.chmod(0o755)
     fresh = with_table(None)

@@ -237,7 +237,7 @@ def test_version_1_opens_and_is_not_mixed_with_a_corrected_interval(tmp_path):
     stored, before, now = jb.load_study(tmp_path), contents(tmp_path), run()
     assert list(stored.summary()["mse"]) == pytest.approx(list(now.summary()["mse"]))
     assert stored.sample(2, 5).lower1 == pytest.approx(now.sample(2, 5).lower1)
-    with pytest.raises(jb.InputError, match="auto limit of phi by 'mle' was.*corrected a result"):
+    with pytest.raises(jb.InputError, match="auto limit of .* by 'mle' was.*corrected a result"):
         run_study(study_file.read(FILE), tmp_path)
     assert contents(tmp_path) == before
 
@@ -253,6 +253,16 @@ def test_version_1_rebuilds_the_samples_of_a_fraction_that_it_missed(tmp_path):
         run_study(study_file.read(FORMATS / "study-1-fraction.toml"), tmp_path)
 
 
+def test_version_2_opens_and_is_not_mixed_with_the_intervals_of_small_samples(tmp_path):
+    stored = jb.merge(tmp_path, sorted((FORMATS / "study-2").iterdir()))
+    design, before = study_file.read(FORMATS / "study-2.toml"), contents(tmp_path)
+    assert list(stored.summary()["mse"]) == pytest.approx(list(run_study(design).summary()["mse"]))
+    with pytest.raises(jb.InputError, match="auto limit of .* was.*corrected a result"):
+        run_study(design, tmp_path)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_version_2_opens_merges_and_extends_and_a_later_one_is_refused(tmp_path):
     design = study_file.read(FORMATS / "study-2.toml")
     merged = jb.merge(tmp_path, sorted((FORMATS / "study-2").iterdir()))
