@@ -103,7 +103,7 @@ def with_errors(
     terms = units.totals(np.where(units.weights[..., None] > 0, influence, 0.0))
     few, df, largest = leverage(model, batch, units, held & ~arrays.on_bound)
     few = few & wanted & (arrays.status == Status.CONVERGED)
-    df = with_fewer_for_dispersions(model, data, df) if few.any() else df
+    df = with_fewer_for_dispersions(model, data, model.free, df) if few.any() else df
     refitted = _left_out(largest) & few[:, None]
     # The other units have little leverage, so one step reaches their refits.
     terms /= 1 - np.where(few[:, None] & ~refitted, largest, 0.0)[..., None]

@@ -6,16 +6,17 @@ has the share s_g of its variance, the units count as 1 / sum(s_g^2) (Carter, Sc
 Steigerwald 2017). No estimate and no residual enters that count.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbiv.data.clusters import Units, totals
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation.batch import Batch
+from jaxbiv.estimation.batch import Batch, as_batch
 from jaxbiv.estimation.problem import placing
 from jaxbiv.estimation.scores import units_of
-from jaxbiv.models.predictors import SIDES
+from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 
 #: The usual rule for a plain sandwich is 50 clusters (Cameron and Miller 2015).
@@ -25,6 +26,8 @@ MANY_UNITS = 50
 _MANY_FOR_ONE_PARAMETER = 25
 # This keeps a singular design solvable. Its variances then grow by about the reciprocal.
 _RIDGE, _UNIDENTIFIED = 1e-12, 1e4
+# The loads of predictions are worked out in blocks of this many numbers.
+_BLOCK = 2**22
 
 
 class Leverage(NamedTuple):
@@ -43,6 +46,8 @@ class _Regression(NamedTuple):
     rows: list[tuple[np.ndarray, np.ndarray]]
     #: For each free parameter, its column, or -1.
     columns: np.ndarray
+    #: The column of each predictor's intercept, by its target.
+    intercepts: dict[str, int]
 
     def inverse(self, weights: np.ndarray) -> np.ndarray:
         """Of the weighted cross products. The ridge is the same whatever the weights leave out."""
@@ -74,22 +79,27 @@ def _events(model: Structure, data: Pairs, name: str) -> np.ndarray:
     return sum(1.0 * (data.bounds[2 * k + 1] < np.inf) for k in sides)
 
 
+def _members(data: Pairs) -> np.ndarray:
+    return (~data.unseen).sum(axis=0)
+
+
 def _regression(model: Structure, batch: Batch, held: np.ndarray) -> _Regression:
     coefficients = [name for name in model.free if name not in model.declared]
     levels = {predictor.target: _levels(model, predictor.target) for predictor in model.acting}
     intercepts = list(dict.fromkeys(levels.values()))
     first, rows = len(model.free) - len(coefficients), []
+    ones = {target: len(coefficients) + intercepts.index(own) for target, own in levels.items()}
     for predictor in model.acting:
         x = np.zeros((*batch.data.shape, len(coefficients) + len(intercepts)))
         placed = placing(model, predictor)
         merged = batch.matrices[predictor.target] @ placed.merge
         x[..., placed.positions - first] = np.where(held[:, None, placed.positions], 0.0, merged)
-        x[..., len(coefficients) + intercepts.index(levels[predictor.target])] = 1.0
+        x[..., ones[predictor.target]] = 1.0
         x[batch.data.weights == 0] = 0.0
         rows.append((x, _events(model, batch.data, predictor.target)))
     places = {name: i for i, name in enumerate(coefficients)}
     places |= {name: i for i, names in enumerate(intercepts, len(places)) for name in names}
-    return _Regression(rows, np.array([places.get(name, -1) for name in model.free]))
+    return _Regression(rows, np.array([places.get(name, -1) for name in model.free]), ones)
 
 
 def _shares(units: Units, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +114,7 @@ def _shares(units: Units, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def leverage(model: Structure, batch: Batch, units: Units, held: np.ndarray) -> Leverage:
     """`held` flags the parameters that were not estimated."""
     data, base = batch.data, [name for name in model.free if name in model.declared]
-    loads = [(~data.unseen).sum(axis=0), *(_events(model, data, name) for name in base)]
+    loads = [_members(data), *(_events(model, data, name) for name in base)]
     shares, counts = _shares(units, np.stack(loads, axis=-1))
     by_size, counts, largest = counts[:, 0], counts[:, 1:], shares.max(axis=2)
     found = counts = np.minimum(counts, by_size[:, None])
@@ -144,14 +154,87 @@ def typical_members(data: Pairs) -> np.ndarray:
     return (members**2).sum(axis=1) / np.maximum(members.sum(axis=1), 1)
 
 
-def with_fewer_for_dispersions(model: Structure, data: Pairs, df: np.ndarray) -> np.ndarray:
+def with_fewer_for_dispersions(
+    model: Structure, data: Pairs, names: Sequence[str], df: np.ndarray
+) -> np.ndarray:
     """A shape or a dependence is in part the variance of the clusters' own effects, so its error
     rests on their fourth moments. The half and its floor are from simulations of 8 clusters.
+
+    `df` has a column for each of `names`, which are parameters or the targets of predictors.
     """
     locations = {*SIDES, *(name for side in SIDES for name in _levels(model, side))}
-    disperses = [(model.roles[name].target or name) not in locations for name in model.free]
-    halved = (typical_members(data) > 2)[:, None] & np.array(disperses, bool)
+    targets = [name if name in SIDES else model.roles[name].target or name for name in names]
+    halved = (typical_members(data) > 2)[:, None] & ~np.isin(targets, list(locations))
     return np.where(halved, np.maximum(df / 2, np.minimum(df, 3)), df)
+
+
+class Contrasts:
+    """Student's degrees of freedom for combinations of the coefficients.
+
+    The least of the coefficients' own would depend on reference levels and origins. These do not.
+    """
+
+    def __init__(self, model: Structure, data: Pairs, matrices: Matrices, held: np.ndarray) -> None:
+        batch, self.units = as_batch(data, matrices), units_of(data)
+        self.model, self.data, self.regression = model, data, _regression(model, batch, held)
+        inverse = self.regression.inverse(batch.data.weights)
+        #: For each predictor: how far an event of each pair moves the estimates, and its events.
+        self.moves = [(x @ inverse, events) for x, events in self.regression.rows]
+        self.most = _shares(self.units, _members(batch.data)[..., None])[1]
+
+    def _finished(self, counts: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        df = np.maximum(np.fmin(counts, self.most) - 1, 1.0)
+        return with_fewer_for_dispersions(self.model, self.data, names, df)
+
+    def of_predictor(self, target: str, rows: np.ndarray) -> np.ndarray:
+        """For a linear predictor at `rows`, which are (replicates, rows, free coefficients)."""
+        contrasts = np.zeros((*rows.shape[:2], self.moves[0][0].shape[2]))
+        contrasts[..., : rows.shape[2]] = rows
+        contrasts[..., self.regression.intercepts[target]] = 1.0
+        blocks = 1 + contrasts[..., 0].size * self.data.n // _BLOCK
+        counts = []
+        for part in np.array_split(contrasts.swapaxes(1, 2), min(blocks, rows.shape[1]), axis=2):
+            loads = sum(np.abs(x @ part) * events[..., None] for x, events in self.moves)
+            counts.append(_shares(self.units, loads)[1])
+        return self._finished(np.hstack(counts), [target] * rows.shape[1])
+
+    def of_hypothesis(self, matrix: np.ndarray) -> np.ndarray:
+        """For constraints on the coefficients alone, whose columns follow the free parameters.
+
+        It is the df of a Wishart matrix that varies as much as their covariance (Pustejovsky and
+        Tipton 2018). With one constraint on one coefficient, that is the coefficient's own.
+        """
+        used, size = np.flatnonzero(matrix.any(axis=0)), len(matrix)
+        columns, units = self.regression.columns[used], self.units
+        loads = np.stack([x[..., columns] @ matrix[:, used].T for x, _ in self.moves], axis=2)
+        events = np.stack([events for _, events in self.moves], axis=2)[..., None]
+
+        def in_units(terms: np.ndarray) -> np.ndarray:
+            return units.totals(np.sum(terms * events, axis=2))
+
+        def whitened(vectors: np.ndarray) -> np.ndarray:
+            each = np.take_along_axis(units.copies, units.codes, 1) * units.weights
+            weights = each[..., None] * events[..., 0]
+            gram = np.einsum("rnpi,rnpj,rnp->rij", vectors, vectors, weights, optimize=True)
+            return vectors @ _inverse_root(gram)[:, None]
+
+        # A unit's members are perfectly correlated, so its variance is the square of their sum.
+        loads = whitened(loads)
+        lengths = np.linalg.norm(loads, axis=3, keepdims=True)
+        sums = np.take_along_axis(in_units(lengths), units.codes[..., None], 1)[..., None]
+        loads = whitened(loads * np.sqrt(sums / np.where(lengths > 0, lengths, np.inf)))
+        spread = np.sum(in_units(loads**2), axis=2) ** 2
+        spread += sum(np.sum(in_units(loads * loads[..., [k]]) ** 2, axis=2) for k in range(size))
+        with np.errstate(divide="ignore"):
+            counts = size * (size + 1) / np.sum(units.copies * spread, axis=1, keepdims=True)
+        return self._finished(counts, [self.model.free[i] for i in used]).min(axis=1)
+
+
+def _inverse_root(grams: np.ndarray) -> np.ndarray:
+    """Matrices that take vectors with these cross products to ones with the identity's."""
+    sizes = np.sqrt(np.maximum(np.einsum("rii->ri", grams), 1e-300))[..., None]
+    values, vectors = np.linalg.eigh(grams / sizes / sizes.swapaxes(1, 2))
+    return vectors / sizes / np.sqrt(np.maximum(values, _RIDGE))[:, None]
 
 
 def unidentified(

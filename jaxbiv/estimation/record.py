@@ -11,6 +11,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import InputError
 from jaxbiv.estimation import jackknife, scores
 from jaxbiv.estimation.batch import Batch, solve_all
+from jaxbiv.estimation.leverage import Contrasts
 from jaxbiv.estimation.solver import Arrays, Extras, Solution, named
 from jaxbiv.estimation.status import Status
 from jaxbiv.models.model import Model
@@ -118,6 +119,11 @@ class Record:
         """Student's degrees of freedom, laid out as `values`; inf where the normal holds."""
         df = np.inf if self.arrays.df is None else self.arrays.df
         return np.broadcast_to(df, self.arrays.last.shape)
+
+    def contrasts(self) -> Contrasts:
+        """Gives `df` for combinations of the coefficients."""
+        held = (self.arrays.stderr == 0) & ~self.arrays.on_bound
+        return Contrasts(self.model, self.data, self.matrices, held)
 
     @property
     def single(self) -> bool:

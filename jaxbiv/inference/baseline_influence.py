@@ -56,17 +56,18 @@ class BaselineInfluence:
     @cached_property
     def _on_parameters(self) -> np.ndarray:
         """Each unit's influence on them."""
-        record = self.stages.record
         influence = np.nan_to_num(np.asarray(self.stages.influence))
-        parts = scores.independent_parts(influence[None], record.data)[0]
-        # Where the units are few, a parameter's error is the jackknife's, which is larger.
-        with np.errstate(all="ignore"):
-            growth = record.arrays.stderr[0] / np.linalg.norm(parts, axis=0)
-        return parts * np.where(np.isfinite(growth), growth, 1.0)
+        return scores.independent_parts(influence[None], self.stages.record.data)[0]
 
     @cached_property
     def _cov(self) -> np.ndarray:
         return self._on_parameters.T @ self._on_parameters
+
+    @cached_property
+    def _excess(self) -> np.ndarray:
+        """What the jackknife adds to that covariance, where the units are few."""
+        excess = self.stages.record.arrays.cov[0] - self._cov
+        return np.where(np.isfinite(excess), excess, 0.0)
 
     @property
     def most_rows(self) -> int | None:
@@ -112,20 +113,8 @@ class BaselineInfluence:
         ]
         return terms, -through * own.spread[0]
 
-    def _degrees_of_freedom(self, jacobian: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Satterthwaite's, from each parameter's share of the variance, within their own range."""
-        df = self.stages.record.df[0]
-        if not np.isfinite(df).any():
-            return np.full(len(variance), np.inf)
-        with np.errstate(all="ignore"):
-            shares = np.nan_to_num(jacobian**2 * np.diag(self._cov) / variance[:, None])
-            return np.clip(1 / np.sum(shares**2 / df, axis=1), df.min(), df.max())
-
-    def errors(self, jacobian: np.ndarray, slopes: list[Slope]) -> list[np.ndarray]:
-        """Standard errors and their degrees of freedom.
-
-        `jacobian` has each row's slopes in the free parameters, with the baselines held.
-        """
+    def stderr(self, jacobian: np.ndarray, slopes: list[Slope]) -> np.ndarray:
+        """`jacobian` has each row's slopes in the free parameters, with the baselines held."""
         model = self.stages.record.model
         of_sides = np.array([model.roles[name].target in SIDES for name in model.free], bool)
         # The square of a tiny chance's slope would underflow.
@@ -137,6 +126,7 @@ class BaselineInfluence:
             jacobian[:, of_sides] += through
             terms += own
         variance = np.sum(jacobian @ self._cov * jacobian, axis=1)
+        variance += np.maximum(np.sum(jacobian @ self._excess * jacobian, axis=1), 0.0)
         for steps, place, factor in terms:
             with_parameters = np.cumsum(steps @ self._on_parameters, axis=0)[place]
             variance += 2 * factor * np.sum(with_parameters * jacobian, axis=1)
@@ -148,5 +138,4 @@ class BaselineInfluence:
         sizes = np.abs([slope.size / scale for slope in slopes])
         slight[:, of_sides] = sizes.min(axis=0)[:, None] * self.first.spread[0] / 2
         unknown = (np.abs(jacobian) > slight) & np.isinf(self.stages.record.arrays.stderr[0])
-        stderr = np.where(unknown.any(axis=1), np.inf, scale * np.sqrt(np.maximum(variance, 0.0)))
-        return [stderr, self._degrees_of_freedom(jacobian, variance)]
+        return np.where(unknown.any(axis=1), np.inf, scale * np.sqrt(np.maximum(variance, 0.0)))

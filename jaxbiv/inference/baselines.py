@@ -15,7 +15,7 @@ from jaxbiv.inference import prediction, regions
 from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
 from jaxbiv.inference.prediction import Prediction
 from jaxbiv.inference.quantities import SCALES
-from jaxbiv.inference.wald import cutoff, tail_probability, wald_limits
+from jaxbiv.inference.wald import cutoff, df_at_rows, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.parameters import Real
@@ -128,7 +128,11 @@ class Baselines:
         on_baselines = [
             Slope(self._stratum(k), t, slopes[RATES[k]]) for k, t, _ in readings.values()
         ]
-        return [values, *self._influence.errors(jacobian, on_baselines)]
+        moving = {target: a for target, a in function.matrices.items() if target in function.needs}
+        # With no covariates, a curve rests on as many units as the dependence does.
+        names = function.needs if moving else free
+        df = df_at_rows(self.stages.record, list(names), moving, np.zeros(len(values), int))
+        return [values, self._influence.stderr(jacobian, on_baselines), df]
 
     def predict(
         self, name: str, covariates: AtCovariates, level: float, arguments: dict[str, Real]

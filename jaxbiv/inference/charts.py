@@ -184,6 +184,8 @@ def locate(function: Prediction, row: Row) -> tuple[Origin, Real, Real]:
     joint = Joint(model.form, model.shifted(parameters(base), shifts))
     anchors = {k: _anchors(joint, k, row.shares[k]) for k in chart.sides}
     typical = [jnp.abs(anchors[k][len(anchors[k]) // 2]) for k in anchors] or [row.shares[0]]
+    if model.law.clock_rates:
+        typical = [jnp.sqrt(typical[0]) * jnp.sqrt(typical[-1])]
     logs, level = (jnp.log(typical[0]), jnp.log(typical[-1])), 0 * row.shares[0]
     frame = Frame(logs, (level, level), typical[-1], tuple(row.earliest), {})
 

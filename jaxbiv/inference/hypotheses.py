@@ -115,9 +115,14 @@ def _beyond(statistic: np.ndarray, df: int, error_df: np.ndarray) -> np.ndarray:
 
 def _error_df(record: Record, matrix: np.ndarray) -> np.ndarray:
     """The degrees of freedom of a Wishart matrix that varies as much as the constraints' covariance
-    (Pustejovsky and Tipton 2018). Each constraint has the least of its parameters'.
+    (Pustejovsky and Tipton 2018). A constraint that is not on coefficients alone has the least of
+    its parameters'.
     """
     each = np.where(matrix != 0, record.df[:, None], np.inf).min(axis=2)
+    on_effects = ~matrix[:, np.isin(record.model.free, list(record.model.declared))].any(axis=1)
+    if on_effects.any() and (few := np.isfinite(each).any(axis=1, keepdims=True)).any():
+        together = record.contrasts().of_hypothesis(matrix[on_effects])
+        each = np.where(few & on_effects, together[:, None], each)
     each = np.where(_are_unmeasured(record.arrays.stderr, matrix), each.max(axis=1)[:, None], each)
     spread = 1 / np.maximum(each[:, :, None], each[:, None])
     with np.errstate(divide="ignore"):

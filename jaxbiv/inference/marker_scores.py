@@ -82,10 +82,11 @@ class MarkerScores:
         self.informed = _basis(self.design, weights * self.pair_variances)
         self.sandwich_units, self.df = None, np.inf
         if record.is_composite[0]:
-            # A rare level's coefficient has few degrees of freedom, and must not set a marker's.
-            self.df = np.fmax.reduce(record.df[0], initial=1.0)
             units = np.arange(data.n) if data.cluster is None else data.cluster
             self.sandwich_units = np.unique(units[rows], return_inverse=True)[1]
+            # Unequal units count as fewer, by the rule of `estimation.leverage`.
+            squares = np.bincount(self.sandwich_units, weights) ** 2
+            self.df = max(squares.sum() ** 2 / (squares @ squares) - 1, 1.0)
         else:
             spread = np.sqrt(np.average(self.residuals**2, weights=weights))
             self.resampled = Resampled(self.residuals / spread, weights)
@@ -142,4 +143,4 @@ class MarkerScores:
 
         parts = clusters.totals(self.sandwich_units, terms[None])[0]
         z = parts.sum(axis=0) / np.sqrt(len(parts) * parts.var(axis=0, ddof=1))
-        return z, 2 * stdtr(min(self.df, len(parts) - 1), -np.abs(z))
+        return z, 2 * stdtr(self.df, -np.abs(z))

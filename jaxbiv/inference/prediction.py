@@ -120,8 +120,18 @@ class Prediction:
             self.model.check_floors(self._parameters(values), self.matrices)
 
     @property
-    def follows(self) -> set[str]:
+    def is_ratio_of_rates(self) -> bool:
+        """Whether it is a rank correlation under a law with one clock."""
+        return self.quantity.of_law and bool(self.model.law.clock_rates)
+
+    @property
+    def needs(self) -> set[str]:
         return _follows(self.model, self.name, self.k, self.times)
+
+    @property
+    def follows(self) -> set[str]:
+        """What its confidence region spans. Rates have a meaning only on their margin's clock."""
+        return {*SIDES, *self.model.declared} if self.is_ratio_of_rates else self.needs
 
     def _parameters(self, values: Real) -> Params:
         return self.model.fill(dict(zip(self.model.free, values, strict=True)))

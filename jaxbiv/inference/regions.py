@@ -161,10 +161,9 @@ class Region:
     """One quantity's confidence region in each replicate of a record."""
 
     def __init__(self, record: Record, function: Prediction, tail: float) -> None:
-        self.record, self.chart, self.scale = record, Chart(function), SCALES[function.scale]
-        self.tail = tail
-        self.spread, cutoff = spread_of(record, tail), wald.cutoff(tail, self._df())
-        self.radius = np.maximum(cutoff, likelihood_cutoff(record, tail))
+        self.record, self.tail, self.scale = record, tail, SCALES[function.scale]
+        self.chart = Chart(self._at_typical_rows(function, np.zeros(1, int)))
+        self.spread, self.cutoff = spread_of(record, tail), likelihood_cutoff(record, tail)
         self.ends = default_limits(record, tail, self.chart.plain)
         self.shares = self.earliest = np.ones((2, len(record.values)))
         if self.chart.sides:
@@ -180,15 +179,27 @@ class Region:
         sizes = _CHUNKS_OF_INTEGRALS if function.is_integral else _CHUNKS
         self.size = next((size for size in sizes if 4 * size > count), sizes[-1])
 
-    def _df(self) -> np.ndarray:
-        """The least of the parameters that move. Those that a formula shifts are passed over,
-        since theirs would depend on the covariates' origin.
+    def _at_typical_rows(self, function: Prediction, which: np.ndarray) -> Prediction:
+        """With the data's mean row for each formula that moves the rates, but not the quantity."""
+        if not function.is_ratio_of_rates:
+            return function
+        matrices, data = dict(function.matrices), self.record.data
+        weights = np.broadcast_to(1.0 if data.weights is None else data.weights, data.shape)
+        for target, x in self.record.matrices.items():
+            if target not in function.needs:
+                means = np.sum(x * weights[..., None], axis=-2) / weights.sum(-1, keepdims=True)
+                matrices[target] = np.atleast_2d(means)[which]
+        return replace(function, matrices=matrices)
+
+    def _radius(self, function: Prediction, which: np.ndarray) -> np.ndarray:
+        """By the fewest degrees of freedom among what moves. Beside a linear predictor, a margin's
+        parameters are passed over, since theirs would depend on the covariates' origin.
         """
-        model, chart = self.chart.model, self.chart
-        moving = [p for p in model.acting if p.target in chart.moving_targets]
-        names = [model.leaders[name] for predictor in moving for name in predictor.coefficients]
-        counted = np.isin(model.free, names + chart.plain if moving else chart.names)
-        return np.min(self.record.df, axis=1, initial=np.inf, where=counted)
+        chart = self.chart
+        names = chart.plain if chart.moving_targets else chart.names
+        matrices = {target: function.matrices[target] for target in chart.moving_targets}
+        df = wald.df_at_rows(self.record, names, matrices, which)
+        return np.maximum(wald.cutoff(self.tail, df), self.cutoff[which])
 
     def _row(self, function: Prediction, which: np.ndarray) -> tuple[Row, np.ndarray]:
         """What each prediction takes from its replicate, and the Jacobian of its moving values."""
@@ -205,7 +216,9 @@ class Region:
         ends = self.ends[:, which].swapaxes(1, 2)
         return Row(np.array(rows), ends, self.shares[:, which], self.earliest[:, which]), carrier
 
-    def _ellipsoids(self, which: np.ndarray, centre: np.ndarray, slopes: np.ndarray) -> Ellipsoids:
+    def _ellipsoids(
+        self, which: np.ndarray, centre: np.ndarray, slopes: np.ndarray, radius: np.ndarray
+    ) -> Ellipsoids:
         stderr, correlation = self.spread.stderr[which, None], self.spread.correlation
         scaled = slopes * np.where(np.isinf(stderr), 1.0, stderr)
         carried = scaled @ (correlation[0] if self.record.single else correlation[which])
@@ -213,16 +226,17 @@ class Region:
         # An estimate may lie a rounding error outside the box, or beyond where it ends a range.
         lower, upper = np.minimum(lower, centre), np.maximum(upper, centre)
         axes = ellipsoids.factor(carried @ scaled.swapaxes(1, 2))
-        return Ellipsoids(centre, axes, self.radius[which], lower, upper)
+        return Ellipsoids(centre, axes, radius, lower, upper)
 
     @np.errstate(all="ignore")
     def predict(self, function: Prediction, which: np.ndarray, with_limits: bool = True) -> Found:
         """Each of the function's rows, in its replicate `which`."""
         chart, everyone = self.chart, np.arange(len(which))
-        row, carrier = self._row(function, which)
+        function = self._at_typical_rows(function, which)
+        (row, carrier), radius = self._row(function, which), self._radius(function, which)
         origin, jacobian, of_plain = _in_chunks(charts.locate, function, everyone, self.size, row)
         centre = origin.point[chart.places].T
-        region = self._ellipsoids(which, centre, np.moveaxis(jacobian, -1, 0) @ carrier)
+        region = self._ellipsoids(which, centre, np.moveaxis(jacobian, -1, 0) @ carrier, radius)
         ends = np.full((2, *centre.shape), np.nan)
         for name, both in zip(chart.plain, of_plain, strict=True):
             ends[..., chart.names.index(name)] = both

@@ -73,12 +73,10 @@ def _sizes(record: Record, events: np.ndarray) -> np.ndarray:
 
 def _sides_of(model: Model, name: str) -> set[int]:
     """The sides whose margins a free parameter acts on. The dependence acts on neither."""
-    sides: set[int] = set()
-    for role in (model.roles[tied] for tied in model.tied_to(name)):
-        if role.target in SIDES:
-            sides.add(SIDES.index(role.target))
-        else:
-            sides.update(model.roles[role.target].sides if role.target else role.sides)
+    tied, sides = set(model.tied_to(name)), set[int]()
+    targets = [p.target for p in model.acting if tied & set(p.coefficients)] or tied
+    for target in targets:
+        sides.update([SIDES.index(target)] if target in SIDES else model.roles[target].sides)
     return sides
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.errors import check_level, check_names
 from jaxbiv.estimation.leverage import typical_members
+from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.models.model import Model
+from jaxbiv.models.predictors import Matrices
 from jaxbiv.parameters import EventRate, Parameter, Real
 
 WALD_METHODS = ("auto", "wald", "transformed")
@@ -36,6 +38,27 @@ def cutoff(tail: float, df: Real) -> Real:
     from scipy.special import stdtrit
 
     return np.where(np.isfinite(df), -stdtrit(df, tail), normal_cutoff(tail))[()]
+
+
+def df_at_rows(
+    record: Record, names: Sequence[str], matrices: Matrices, which: np.ndarray
+) -> np.ndarray:
+    """The fewest degrees of freedom among these parameters and the linear predictors at these rows.
+
+    `which` gives each row's replicate. One sample may have many rows, and a batch one for each.
+    """
+    model = record.model
+    df = np.min(record.df, axis=1, initial=np.inf, where=np.isin(model.free, names))[which]
+    if not (matrices and (few := np.isfinite(record.df).any(axis=1)[which]).any()):
+        return df
+    contrasts, place = record.contrasts(), np.arange(len(which)) * record.single
+    for predictor in (own for own in model.acting if own.target in matrices):
+        free = on_coefficients(model, predictor, matrices[predictor.target]).free
+        rows = np.zeros((len(record.values), place.max() + 1, free.shape[1]))
+        rows[which, place] = free
+        of_rows = contrasts.of_predictor(predictor.target, rows)[which, place]
+        df = np.where(few, np.minimum(df, of_rows), df)
+    return df
 
 
 def pvalues(statistics: np.ndarray, df: np.ndarray) -> np.ndarray:

@@ -90,7 +90,9 @@ def _crossings(model: Form, k: int, local: Local, log_scale: Real, kinks: Real) 
 
 def turning_times(model: Form, k: int, local: Local, log_scale: Real) -> Real:
     """The times t at which the chance that the partner outlives side k's failure at t may turn."""
-    kinks = [t for j in (0, 1) for t in _to_own_time(model, j, local, [*model.margins[j].kink_times])]
+    kinks = [
+        t for j in (0, 1) for t in _to_own_time(model, j, local, [*model.margins[j].kink_times])
+    ]
     if model.margins[1 - k].threshold:
         kinks += _to_own_time(model, 1 - k, local, [0.0])
     known = jnp.array(kinks, float)

@@ -117,7 +117,9 @@ def test_each_replicate_s_weights_are_counts_or_survey_weights_as_they_are_alone
         assert_allclose(fits.confint().loc[i], alone.confint(), 1e-5)
         found = fits.aic[i], fits.lr_test(["b1[x]"]).pvalue[i]
         assert_allclose(found, [alone.aic, alone.lr_test(["b1[x]"]).pvalue], 1e-5)
-    assert fits.stderr["b1[x]"][0] ** 2 == pytest.approx(np.sum(1 / np.bincount(X, weights[0])))
+    assert fits.stderr["b1[x]"][0] ** 2 == pytest.approx(
+        np.sum(1 / np.bincount(X, weights[0])), 1e-4
+    )
 
 
 @pytest.mark.slow

@@ -36,6 +36,13 @@ def fit(data, law="clayton", **options):
 
 SIDES = model(formula="side", shared=True)
 SCHEME = jb.censoring.Fixed(3.0)
+
+
+def from_entry(data):
+    entries = np.repeat([data.entry1, data.entry2], 2, axis=0)
+    return jb.Pairs.intervals(*(np.array(data.bounds) - entries))
+
+
 CASES = {
     "such as 'spline' or 'piecewise'": (
         lambda: cox(model(), VISITS),
@@ -108,9 +115,9 @@ CASES = {
         lambda: nonparametric.kaplan_meier(GAP, 1),
         lambda: nonparametric.kaplan_meier(GAP.take(np.arange(1, N + 1)), 1)["survival"],
     ),
-    "fit.predict\\('incidence'": (
+    "count both times from that date": (
         lambda: nonparametric.aalen_johansen(STAGGERED, 1),
-        lambda: fit(STAGGERED).predict("incidence", side=1, t=1.0),
+        lambda: nonparametric.aalen_johansen(from_entry(STAGGERED), 1)["incidence"],
     ),
 }
 

@@ -162,7 +162,7 @@ def test_the_default_covers_in_small_samples(n, censoring):
 def test_the_default_covers_with_covariates_where_the_plain_profile_does_not():
     model = jb.model("clayton", "weibull", formula="x + z", effect="ph")
     truth = TRUTH | {"b1[x]": 0.5, "b1[z]": 0.0, "b2[x]": -0.3, "b2[z]": 0.4}
-    covariates = {"x": "normal(0, 1)", "z": np.arange(20) % 2}
+    covariates = {"x": np.random.default_rng(0).normal(size=20), "z": np.arange(20) % 2}
     fits = assert_holds_its_level(model, truth, 20, 1000, CENSORED, covariates)
     assert covered(fits.confint(method="profile"), truth)["theta"].mean() < 0.9
 

@@ -69,7 +69,9 @@ def estimates(v):
         "robust_cov": v.covariance(v.fit.robust_cov, free),
         "on_bound": len(on_bound),
         "loglik": v.one(fits.loglik) + v.jacobian,
-        "penalties": [v.one(score + 2 * fits.loglik) for score in (fits.aic, fits.bic)],
+        "penalties": [
+            v.one(score + 2 * fits.loglik / v.mean_weight) for score in (fits.aic, fits.bic)
+        ],
     }
 
 
@@ -396,7 +398,7 @@ def bayes(v):
     for name, limits in predicted(v, post, ["estimate", "lower", "upper"]).items():
         found[name] = limits / spreads[name].to_numpy()
     new = post.predictive(0, 2, v.new)
-    medians = np.median([new.lower1, new.lower2], axis=1)
+    medians = np.median(new.reshape(-1, 2), axis=0)
     return found | {"predictive": np.log(v.in_order(medians) / v.unit)}
 
 

@@ -84,6 +84,7 @@ def test_estimates_and_criteria(case):
     close(jb.fit(MODEL, fit.data, start={"theta": 0.1}).loglik, loglik(best))
 
 
+@pytest.mark.usefixtures("no_sample_is_small")
 def test_intervals(case):
     fit, loglik, best, cov, robust = case
     # The default scale of theta is log(1 + theta).
@@ -168,6 +169,10 @@ def test_predictions(case, tmp_path):
     fit.save(tmp_path / "fit.json")
     loaded = jb.load_fit(tmp_path / "fit.json")
     for name, at, function in PREDICTIONS:
+        if name == "prob_first" and fit.data.entry1 is not None:
+            with pytest.raises(jb.InputError, match="ages as if they were dates"):
+                fit.predict(name, {"x": 0.5, "g": "c"})
+            continue
         slope = slopes(function, best)
         for own in (fit, loaded):
             found = own.predict(name, {"x": ([0.5], [-1.0]), "g": ["c"]}, **at)

@@ -97,6 +97,7 @@ def test_every_piecewise_margin_fits(pieces):
 
 
 @pytest.mark.parametrize("setting", [1, 2, 3, 5, 7, "knots"])
+@pytest.mark.filterwarnings("ignore:The data show negative dependence")
 def test_every_spline_fits(setting):
     for name, data in samples().items():
         ends = np.unique(np.r_[data.upper1, data.upper2])[:-1]

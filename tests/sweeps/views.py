@@ -129,7 +129,11 @@ class View:
 
     @cached_property
     def fits(self):
-        return jb.fit_batch(self.model, self.samples) if self.batch else self.fit
+        if not self.batch:
+            return self.fit
+        # A batch has one model, whose default knots and cuts pool its replicates.
+        has_knots = not self.model.margins[0].is_adapted
+        return jb.fit_batch(self.fit.model if has_knots else self.model, self.samples)
 
     def one(self, values):
         """The sample's part of a result for `samples`."""
@@ -166,6 +170,11 @@ class View:
         events = rows["e1"] * 1 + (rows["e2"] & ~(self.on_a_line & rows["e1"])) * 1
         weights = rows["count"] * rows.get("weight", 1)
         return np.log(self.unit) * (weights @ events)
+
+    @property
+    def mean_weight(self):
+        """Of the survey weights, which information criteria scale to 1."""
+        return np.mean(self.rows.get("weight", 1))
 
     @property
     def on_a_line(self):
