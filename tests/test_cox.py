@@ -1,6 +1,7 @@
 """Cox margins in two stages."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
@@ -8,7 +9,7 @@ from scipy import optimize
 import jaxbiv as jb
 from jaxbiv.estimators import cox
 from tests.diagnostics import by_hand
-from tests.support import reference_table
+from tests.support import ROOT, assert_at_most, covered, reference_table
 
 TRUTH = {"scale1": 2.0, "shape1": 0.9, "scale2": 1.5, "shape2": 1.8, "b1[x]": 0.5, "b2[x]": -0.3}
 RIGHT, X = jb.censoring.Exponential(fraction=0.3), {"x": "normal(0, 1)"}
@@ -97,6 +98,55 @@ def test_errors_of_many_pairs_equal_the_infinitesimal_jackknifes(model, baseline
     assert_allclose(
         results(data.weights, "stderr"), np.sqrt(data.weights**2 @ np.square(slopes)), 2e-3
     )
+
+
+def test_efrons_ties_give_what_coxph_does():
+    """From survival 3.5.3, with t = ceiling(time / 6) * 6:
+
+    coxph(Surv(t, status) ~ trt + risk + cluster(id)), and its survfit at trt = 1 and risk = 10.
+    """
+    table = pd.read_csv(ROOT / "jaxbiv" / "datasets" / "diabetic.csv")
+    data = jb.read_pairs(table.assign(time=np.ceil(table["time"] / 6) * 6), member="trt")
+    found = cox(jb.model("independent", formula="trt + risk", shared=True), data, "common")
+    assert_allclose([*found.params.values()], [-0.779662502, 0.1432766055], 1e-6)
+    assert_allclose([*found.stderr.values()], [0.1495296981, 0.05862130419], 1e-6)
+    curve = found.predict("survival", {"trt": 1, "risk": 10}, side=2, t=[12, 36])["estimate"]
+    assert_allclose(curve, [0.889635279, 0.7550604036], 1e-6)
+
+
+def test_times_that_subtraction_parted_are_tied():
+    data, age = tied(), np.random.default_rng(0).uniform(20, 80, 50)
+    parted = [(age + t / 3) - age for t in data.bounds]
+    again = jb.Pairs.intervals(*parted, data.covariates, weights=data.weights)
+    assert len(np.unique(again.lower1)) > len(np.unique(data.lower1))
+    assert cox(model_of("clayton"), again).params == pytest.approx(
+        cox(model_of("clayton"), data).params
+    )
+
+
+def test_coarse_ties_do_not_bias_the_dependence_whether_repeated_or_counted():
+    random = np.random.default_rng(0)
+    t = np.ceil(3 * np.log1p(random.exponential(size=(2, 1500)) / random.gamma(1, 1, 1500)))
+    rows, counts = np.unique(t, axis=1, return_counts=True)
+    long = cox(jb.model("clayton"), jb.Pairs.complete(*t))
+    short = cox(jb.model("clayton"), jb.Pairs.complete(*rows, weights=counts))
+    assert abs(long.params["theta"] - 1) < 2 * long.stderr["theta"]
+    assert_allclose(short.summary().iloc[:, :4], long.summary().iloc[:, :4], 1e-5)
+
+
+def test_a_level_that_one_pair_has_is_not_significant():
+    t, rare = np.random.default_rng(6).exponential(size=(2, 100)), 1.0 * (np.arange(100) == 0)
+    data = jb.Pairs.complete(*t, covariates={"x": rare})
+    found = cox(model_of("frank", shared=True), data)
+    assert found.stderr["b[x]"] == np.inf and found.ratios()["pvalue"].item() == 1
+
+
+@pytest.mark.slow
+def test_the_interval_covers_under_strong_dependence():
+    model, truth = model_of("clayton"), TRUTH | {"theta": 18.0}
+    fits = cox(model, jb.simulate(1, model, truth, 100, 500, RIGHT, X))
+    assert fits.converged.all()
+    assert_at_most(~covered(fits.confint(), truth).to_numpy(), 0.06)
 
 
 def test_a_batch_equals_a_loop_and_a_bad_replicate_touches_no_other():

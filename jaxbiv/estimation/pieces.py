@@ -80,19 +80,23 @@ def check_exposed(model: Structure, data: Pairs) -> None:
 def _reads_from_the_origin(model: Structure, k: int) -> bool:
     """Whether a side's hazard after its entry depends on its cumulative hazard before."""
     null = model.law.independence
-    independent = null is not None and null.items() <= model.constants.items()
+    is_held = null is not None and null.items() <= model.constants.items()
+    independent = is_held or not model.law.parameters
     has_odds = model.effect == "po" and SIDES[k] in model.formulas
     return bool(model.cure[k]) or has_odds or not (independent or model.law.clock_rates)
 
 
-def check_carried_back(model: Structure, data: Pairs, with_priors: object = ()) -> None:
+def check_carried_back(
+    model: Structure, data: Pairs, with_priors: object = (), predicted: Collection[int] = ()
+) -> None:
     """Refuse late entry that would carry a rate back over much time in which nobody was at risk.
 
-    That is a fault of the design, so a batch is refused if all its samples have it.
+    That is a fault of the design, so a batch is refused if all its samples have it. The `predicted`
+    sides have their cumulative hazards read, even if the likelihood does not read them.
     """
     known = with_priors if isinstance(with_priors, Collection) else ()
     for k, margin in _sides(model) if data.entry1 is not None else ():
-        if not _reads_from_the_origin(model, k):
+        if not (k in predicted or _reads_from_the_origin(model, k)):
             continue
         times = data.times_only
         for sample in map(times.replicate, range(data.shape[0])) if data.shape[:-1] else [times]:
@@ -109,7 +113,7 @@ def check_carried_back(model: Structure, data: Pairs, with_priors: object = ()) 
             worst = max(carried, key=lambda piece: piece.unseen * piece.crude_rate)
             raise InputError(
                 f"Because of late entry, nobody on side {k + 1} is at risk for {worst.unseen:.4g} "
-                f"of the piece from {worst.start:g} to {worst.end:.4g}. This model reads the "
+                f"of the piece from {worst.start:g} to {worst.end:.4g}. This needs the "
                 f"cumulative hazard from time 0, so its estimates would rest on {worst.rate} "
                 "there. Use a margin whose form reaches back, such as 'gompertz' for ages; or cut "
                 "at the first entry, and fix the rate before it from a life table; or subtract the "

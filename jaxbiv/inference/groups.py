@@ -69,7 +69,8 @@ def _at_the_limits(
             matrices=record.matrices | {p.target: record.matrices[p.target] - row for p in tied},
             arrays=record.arrays._replace(last=values[None].copy(), on_bound=on_bound),
         )
-        limit = profile.profile_limits(moved, [name], likelihood_cutoff(record, tail)[:, None])
+        cutoff = likelihood_cutoff(record, tail, [name])
+        limit = profile.profile_limits(moved, [name], cutoff[:, None])
         found = profile.values_at(moved, i, limit[int(sign < 0), 0, 0])
         if np.isfinite(found).all() and np.isfinite(parameter.link(found[i], np)):
             values, link = found, parameter.link(found[i], np)

@@ -163,7 +163,15 @@ class Region:
     def __init__(self, record: Record, function: Prediction, tail: float) -> None:
         self.record, self.tail, self.scale = record, tail, SCALES[function.scale]
         self.chart = Chart(self._at_typical_rows(function, np.zeros(1, int)))
-        self.spread, self.cutoff = spread_of(record, tail), likelihood_cutoff(record, tail)
+        # The plain parameters are stretched to their own limits, whatever this cutoff is.
+        model, chart = record.model, self.chart
+        moving = [p for p in model.acting if p.target in chart.moving_targets]
+        names = {*chart.names, *(model.leaders[n] for p in moving for n in p.coefficients)}
+        names = names.intersection(model.free).difference(chart.plain)
+        self.spread, self.cutoff = (
+            spread_of(record, tail),
+            likelihood_cutoff(record, tail, [*names]),
+        )
         self.ends = default_limits(record, tail, self.chart.plain)
         self.shares = self.earliest = np.ones((2, len(record.values)))
         if self.chart.sides:

@@ -168,7 +168,7 @@ def bartlett_factors(record: Record, names: Sequence[str]) -> np.ndarray:
     return factors
 
 
-def likelihood_cutoff(record: Record, tail: float) -> np.ndarray:
-    """Each replicate's cutoff for the root deviance of a function of all its parameters."""
-    factors = bartlett_factors(record, record.model.free)
+def likelihood_cutoff(record: Record, tail: float, names: Sequence[str]) -> np.ndarray:
+    """Each replicate's cutoff for the root deviance of a function of these free parameters."""
+    factors = bartlett_factors(record, names)
     return normal_cutoff(tail) * np.sqrt(factors.max(axis=1, initial=1.0))

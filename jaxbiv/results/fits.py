@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxbiv.diagnostics import cautions, goodness, residuals
 from jaxbiv.display import Part
 from jaxbiv.errors import check_flag, warn
+from jaxbiv.estimation.pieces import check_carried_back
 from jaxbiv.inference import (
     bootstrap,
     criteria,
@@ -265,6 +266,8 @@ class Fit(BatchFit):
         """
         function, places, _ = prediction.grid(self.model, quantity, covariates, at, self.data)
         self.record.require_estimates()
+        if not (quantity == "hazard" or function.quantity.of_law):
+            check_carried_back(self.model, self.data, predicted=function.k or (0, 1))
         return places.join(regions.table(self.record, function, level))
 
     def residuals(self, given_partner: bool = False) -> pd.DataFrame:
