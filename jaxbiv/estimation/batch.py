@@ -43,7 +43,7 @@ def _in_place(data: Pairs, matrices: Matrices) -> Batch:
     return Batch(data.times_only, full)
 
 
-def pad(batch: Batch, rows: slice, replicates: int, n: int) -> Batch:
+def pad(batch: Batch, rows: slice | np.ndarray, replicates: int, n: int) -> Batch:
     """These replicates of a batch, at this shape. The added pairs have weight zero."""
     data, matrices = jax.tree.map(lambda a: a[rows], batch)
     full, matrices = jax.tree.map(lambda a: padded(a, replicates, n), (data, matrices))

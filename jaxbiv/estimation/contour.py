@@ -128,7 +128,8 @@ def _solve(
     posing = partial(pose, Coordinates(model))
     problem = with_fast_math(posing, data, matrices, native=plan.native).problem
     problem = problem._replace(frame=coordinates.at_events(problem.frame, data))
-    per_limit = _rows_of(problem._replace(table=None), sought.replicate)
+    no_table: Real = None
+    per_limit = _rows_of(problem._replace(table=no_table), sought.replicate)
     centre = to_coordinates(coordinates, problem, estimates.T)[:, sought.replicate]
     first = (to_coordinates(coordinates, per_limit, sought.nudged.T) - centre) / _NUDGE
     first = first / jnp.maximum(jnp.abs(first).max(axis=0, keepdims=True) / 3, 1.0)
@@ -191,7 +192,7 @@ def limits_on_contour(record: Record, cutoffs: np.ndarray) -> np.ndarray:
     batch, most = as_batch(record.data, record.matrices), 2 * len(model.free)
     n = padded_size(record.data.n, batch=True)
     key = (_solve, jax.tree.structure((model.bare, batch.data)), n, record.single)
-    work = TURNS * pass_work(n, np.count_nonzero(cutoffs > 0), False)
+    work = TURNS * pass_work(n, int(np.sum(cutoffs > 0)), False)
     plan = Plan.choose().for_work(work, key)
 
     def search(rows: slice, chunk: int, device: jax.Device) -> np.ndarray:

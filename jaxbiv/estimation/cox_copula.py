@@ -101,7 +101,7 @@ class _Clocks(NamedTuple):
 
     @property
     def have_intervals(self) -> np.ndarray:
-        return ((self.lower < self.upper) & (self.upper < np.inf)).any(axis=(1, 2))
+        return np.count_nonzero((self.lower < self.upper) & (self.upper < np.inf), (1, 2)) > 0
 
 
 def _slopes_in_bounds(
@@ -244,8 +244,13 @@ class SecondStage:
             pairs = np.concatenate([p.effective(p.members.weight) for p in self.parts])[rows] / 2
             influence *= np.sqrt(1 + len(model.free) / pairs)[:, None, None]
         return Dependence(
-            *(a[:, of_law] for a in (arrays.last, arrays.on_bound, np.isnan(arrays.stderr))),
-            *(arrays.status, arrays.loglik, influence, np.full(len(rows), df)),
+            values=arrays.last[:, of_law],
+            on_bound=arrays.on_bound[:, of_law],
+            held=np.isnan(arrays.stderr[:, of_law]),
+            status=arrays.status,
+            loglik=arrays.loglik,
+            influence=influence,
+            splines=np.full(len(rows), df),
         )
 
     def _noise(self, clocks: _Clocks, loglik: np.ndarray) -> np.ndarray:
@@ -279,8 +284,13 @@ class SecondStage:
         """
         (count, n), size = self.batch.data.shape, len(self._law.free)
         result = Dependence(
-            *(np.full((count, size), np.nan), *np.zeros((2, count, size), bool), status.copy()),
-            *(np.full(count, np.nan), np.full((count, n, size), np.nan), np.zeros(count, int)),
+            values=np.full((count, size), np.nan),
+            on_bound=np.zeros((count, size), bool),
+            held=np.zeros((count, size), bool),
+            status=status.copy(),
+            loglik=np.full(count, np.nan),
+            influence=np.full((count, n, size), np.nan),
+            splines=np.zeros(count, int),
         )
 
         def keep(rows: np.ndarray, found: Dependence, kept: np.ndarray | slice) -> None:

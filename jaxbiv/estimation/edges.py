@@ -89,7 +89,8 @@ def settled(
     change = jnp.where(frozen, 0.0, change)
     before, after = (_links(coordinates, problem, at) for at in (here, here + change))
     share = problem.table.weight / problem.table.weight.sum(axis=1, keepdims=True)
-    at_bounds, elsewhere = 0.0, jnp.sum(jnp.where(may_run, 0.0, way) ** 2, axis=0)
+    elsewhere = jnp.sum(jnp.where(may_run, 0.0, way) ** 2, axis=0)
+    at_bounds = jnp.zeros_like(elsewhere)
     for name, link in before.items():
         parameter, squares = model.parameters[name], share * (after[name] - link) ** 2
         near = (link < -_NEAR) & (parameter.lower in parameter.closed_ends)

@@ -18,6 +18,7 @@ from jaxbiv.estimation.problem import placing
 from jaxbiv.estimation.scores import units_of
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Real
 
 #: The usual rule for a plain sandwich is 50 clusters (Cameron and Miller 2015).
 MANY_UNITS = 50
@@ -76,7 +77,7 @@ def _events(model: Structure, data: Pairs, name: str) -> np.ndarray:
         sides = {SIDES.index(name)}
     else:
         sides = {k for tied in model.tied_to(name) for k in model.roles[tied].sides or (0, 1)}
-    return sum(1.0 * (data.bounds[2 * k + 1] < np.inf) for k in sides)
+    return np.sum([data.bounds[2 * k + 1] < np.inf for k in sides], axis=0, dtype=float)
 
 
 def _members(data: Pairs) -> np.ndarray:
@@ -102,7 +103,7 @@ def _regression(model: Structure, batch: Batch, held: np.ndarray) -> _Regression
     return _Regression(rows, np.array([places.get(name, -1) for name in model.free]), ones)
 
 
-def _shares(units: Units, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shares(units: Units, loads: Real) -> tuple[np.ndarray, np.ndarray]:
     """From how far each pair moves some estimates: each unit's share of them, and their counts."""
     moved = units.totals(loads)
     with np.errstate(invalid="ignore", divide="ignore"):

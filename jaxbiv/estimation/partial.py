@@ -44,7 +44,8 @@ class Members:
     def of(cls, time: np.ndarray, *others: np.ndarray) -> "Members":
         starts = np.arange(0, time.size, time.shape[2]).reshape(*time.shape[:2], 1)
         order = np.argsort(-time, axis=2) + starts
-        return cls(*(_picked(own, order) for own in (time, *others)), order=order)  # type: ignore[misc]
+        time, event, weight, columns, fixed = (_picked(own, order) for own in (time, *others))
+        return cls(time, event, weight, columns, fixed, order)
 
     def with_efrons_ties(self, copies: np.ndarray) -> "Members":
         """`copies` says how many individuals each member stands for."""

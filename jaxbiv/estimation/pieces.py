@@ -12,6 +12,7 @@ from jaxbiv.errors import InputError
 from jaxbiv.margins import Margin, Piecewise
 from jaxbiv.models.predictors import SIDES
 from jaxbiv.models.structure import Structure
+from jaxbiv.parameters import Real
 
 # Entries never start at exactly 0. A stretch with nobody at risk counts if it is more than this
 # share of its piece, and such stretches matter if they hold this much cumulative hazard.
@@ -43,9 +44,9 @@ def _pieces(model: Structure, k: int, margin: Piecewise, data: Pairs) -> Iterato
             for low, up, e, w in columns
         ]
     )
-    last = np.where(upper < np.inf, upper, lower)
-    rows = np.flatnonzero((weight > 0) & (last > entry))
-    rows = rows[np.argsort(entry[rows])]
+    last: Real = np.where(upper < np.inf, upper, lower)
+    at_risk = np.flatnonzero((weight > 0) & (last > entry))
+    rows = at_risk[np.argsort(entry[at_risk])]
     entry, last, weight, failed = entry[rows], last[rows], weight[rows], upper[rows] < np.inf
     if not failed.any():
         return

@@ -8,6 +8,7 @@ problems are solved side by side along the first axis, and none affects another.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxbiv.parameters import Real
@@ -52,7 +53,7 @@ class Reading(NamedTuple):
     misfit_slopes: Real = None
 
     def at(self, rows: np.ndarray) -> "Reading":
-        return Reading(*(None if field is None else field[rows] for field in self))
+        return jax.tree.map(lambda field: field[rows], self)
 
 
 #: Takes the numbers of some problems, and a point for each.

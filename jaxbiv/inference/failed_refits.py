@@ -12,7 +12,7 @@ from jaxbiv.estimation.batch import Batch, as_batch, solve_all
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Arrays, Extras
 from jaxbiv.estimation.status import Status
-from jaxbiv.parameters import Parameter
+from jaxbiv.parameters import Parameter, Real
 
 # The weight of the original pairs, where they are added to a resample.
 _FAINT = 1e-6
@@ -30,7 +30,7 @@ def _with_faint_pairs(sample: Batch, original: Batch) -> Batch:
         return np.concatenate([drawn, np.repeat(kept, len(drawn), axis=0)], axis=1)
 
     faint = original.data.with_weights(_FAINT * original.data.weights)
-    fields = {
+    fields: dict[str, Real] = {
         name: joined(getattr(sample.data, name), getattr(faint, name))
         for name in _FIELDS
         if getattr(sample.data, name) is not None

@@ -6,6 +6,7 @@ instead, by measuring the covariates from its row, and the prediction is taken a
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxbiv.estimation.record import Record
@@ -22,7 +23,7 @@ _BEYOND, _FAR = 3.0, 12.0
 def _replicate(record: Record, i: int) -> Record:
     if record.single:
         return record
-    arrays = record.arrays._make(None if a is None else a[i : i + 1] for a in record.arrays)
+    arrays = jax.tree.map(lambda a: a[i : i + 1], record.arrays)
     data, matrices = record.data.replicate(i), record.matrices_of(i)
     return Record(record.model, data, matrices, arrays, record.is_maximum)
 

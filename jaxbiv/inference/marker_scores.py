@@ -10,6 +10,7 @@ import numpy as np
 from jaxbiv.data import clusters
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.record import Record
+from jaxbiv.parameters import Real
 from jaxbiv.special.saddlepoint import Resampled
 
 # A column that keeps less than this share of its sum of squares is determined by the others.
@@ -80,7 +81,8 @@ class MarkerScores:
         #: How far each variance is above the mean: the part that covariates explain, and the rest.
         self.excess = np.stack([relative - rest, rest])
         self.informed = _basis(self.design, weights * self.pair_variances)
-        self.sandwich_units, self.df = None, np.inf
+        #: Each pair's independent unit, where the variance is a sandwich.
+        self.sandwich_units: Real = None
         if record.is_composite[0]:
             units = np.arange(data.n) if data.cluster is None else data.cluster
             self.sandwich_units = np.unique(units[rows], return_inverse=True)[1]

@@ -199,7 +199,7 @@ def grid(
     if isinstance(observed, Pairs):
         check_one_clock(name, observed)
     check_aligned(arguments)
-    k = (side_index(arguments["side"]),) if "side" in arguments else ()
+    k: tuple[int, ...] = (side_index(arguments["side"]),) if "side" in arguments else ()
     if name == "cure" and not model.may_cure(*k):
         raise InputError("On that side of this model all fail. Fit it with cure='mixture'.")
     keys = [key for key in arguments if key != "side"]

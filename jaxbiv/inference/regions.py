@@ -23,7 +23,7 @@ from jaxbiv.errors import warn
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import is_infinite
+from jaxbiv.estimation.solver import Arrays, is_infinite
 from jaxbiv.estimation.starts import earliest
 from jaxbiv.inference import charts, ellipsoids, groups, intervals, wald
 from jaxbiv.inference.charts import Chart, Row
@@ -94,7 +94,8 @@ def spread_of(record: Record, tail: float) -> Spread:
         explained = whole @ scores.inverse(whole, held[which]) @ whole
         added = np.where(np.isfinite(explained), explained, added)
     cov[which] += added
-    completed, touched = arrays.with_cov(cov, sizes), held.any(axis=1)
+    completed: Arrays = arrays.with_cov(cov, sizes)
+    touched: np.ndarray = held.any(axis=1)
     return Spread(
         np.where(touched[:, None], completed.stderr, arrays.stderr),
         np.where(touched[:, None, None], completed.correlation, arrays.correlation),

@@ -131,7 +131,7 @@ def _ties_by_chance(sample: _Rounded, tied: np.ndarray, slope: float) -> float:
     apart = sample.exact.all(axis=0) & ~tied
     steps = np.maximum(np.round(np.abs(times[1] - times[0])[apart] / sample.step), 1)
     order = np.argsort(steps)
-    enough = np.searchsorted(np.cumsum(weight[apart][order]), _CLOSEST)
+    enough = int(np.searchsorted(np.cumsum(weight[apart][order]), _CLOSEST))
     reach = steps[order[min(enough, len(steps) - 1)]] if len(steps) else 1.0
     return max(across, weight[apart] @ (steps <= reach) / (2 * reach))
 

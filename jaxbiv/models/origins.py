@@ -78,7 +78,7 @@ def centred(
         # The members of a cluster are about to have their coefficients tied.
         effects = p.columns if data.exchangeable else map(model.leaders.__getitem__, p.coefficients)
         groups.setdefault(tuple(effects), []).append(p)
-    moved = {}
+    moved: dict[str, Predictor] = {}
     for group in groups.values():
         names = {name for predictor in group for name in _intercepts(model, predictor)}
         if all(names >= set(model.tied_to(n)) and n not in model.constants for n in names):

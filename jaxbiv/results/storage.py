@@ -183,12 +183,13 @@ def _record(document: Document, given: Model | None) -> Record:
     model, matrices = bind_data(_model(document, given), seen, document["free"])
     if document["version"] < 3:
         # Those releases took near ties as distinct times, unless a tolerance was given.
-        first, second = (with_exact_cuts(margin, data) for margin in model.margins)
-        model = replace(model, law=without_joining(model.law, data), margins=(first, second))
-    results = {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
+        margins = with_exact_cuts(model.margins[0], data), with_exact_cuts(model.margins[1], data)
+        model = replace(model, law=without_joining(model.law, data), margins=margins)
+    results: dict[str, Any] = {"df": None}
+    results |= {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
     if "cov" in results:
         results["correlation"] = correlation_of(results["cov"], results["stderr"])
-    arrays = Arrays(*(results[name] for name in Arrays._fields if name != "df"), results.get("df"))
+    arrays = Arrays(*(results[name] for name in Arrays._fields))
     size = len(model.free)
     if list(model.free) != document["free"] or arrays.cov.shape != (1, size, size):
         raise InputError(f"The fit has the parameters {document['free']}, and not {model.free}.")
