@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.errors import warn
 from jaxbiv.estimation import closed_forms, stages
 from jaxbiv.estimation.cox import fit_stages
+from jaxbiv.estimation.recentring import within_reach
 from jaxbiv.models.model import Model
 from jaxbiv.public import described
 from jaxbiv.results.arguments import ARGUMENTS
@@ -28,7 +31,8 @@ def working_independence(model: Model, data: Pairs) -> Estimates:
     Returns:
         The margins' estimates, with sandwich standard errors.
     """
-    return Estimates(stages.working_independence(model, data))
+    fitted = partial(stages.working_independence, data=data)
+    return Estimates(within_reach(fitted(model), lambda own: own, fitted))
 
 
 @under_standard_settings
@@ -39,7 +43,8 @@ def two_stage(model: Model, data: Pairs) -> Estimates:
     Returns:
         The estimates. Their covariance is the sandwich of both stages' equations.
     """
-    return Estimates(stages.two_stage(model, data))
+    fitted = partial(stages.two_stage, data=data)
+    return Estimates(within_reach(fitted(model), lambda own: own, fitted))
 
 
 @under_standard_settings
@@ -66,7 +71,8 @@ def cox(model: Model, data: Pairs, baseline: str | None = None, ties: str = "efr
         >>> fit.ratios()["kind"].tolist()
         ['hazard ratio', 'hazard ratio']
     """
-    found = fit_stages(model, data, baseline, ties)
+    fitted = partial(fit_stages, data=data, baseline=baseline, ties=ties)
+    found = within_reach(fitted(model), lambda own: own.record, fitted)
     result = CoxFit(found.record, found)
     if found.record.single and not result.converged:
         warn(f"The fit failed ({result.status.name}). {found.record.message}")

@@ -134,6 +134,34 @@ def test_coarse_ties_do_not_bias_the_dependence_whether_repeated_or_counted():
     assert_allclose(short.summary().iloc[:, :4], long.summary().iloc[:, :4], 1e-5)
 
 
+def test_the_interval_reaches_as_far_as_that_of_grouped_times_where_efrons_ties_fall_short():
+    x, model = {"x": np.arange(1000) % 2}, model_of("independent")
+    truth = TRUTH | {"b1[x]": 1.0}
+    t1, _, t2, _ = np.ceil(jb.simulate(0, model, truth, 1000, covariates=x).bounds)
+    seen = np.minimum(t1, 3), t1 <= 3, np.minimum(t2, 3), t2 <= 3
+    found = cox(model, jb.Pairs.right_censored(*seen, x))
+    bounds = [b for t in (t1, t2) for b in (np.minimum(t - 1, 3), np.where(t <= 3, t, np.inf))]
+    pieces = jb.model("independent", jb.margins.Piecewise(cuts=[1, 2]), formula="x", effect="ph")
+    grouped = jb.fit(pieces, jb.Pairs.intervals(*bounds, x))
+    plain, default = (found.confint(method=method).loc["b1[x]"] for method in ("wald", "auto"))
+    shortfall = grouped.params["b1[x]"] - found.params["b1[x]"]
+    assert shortfall > found.stderr["b1[x]"] and "coarse ties give b1[x]" in " ".join(
+        str(found).split()
+    )
+    assert_allclose(default - plain, [0, shortfall], 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*ends with the follow-up")
+@pytest.mark.parametrize("quantity", ["survival", "joint_survival", "warranty"])
+def test_limits_go_the_way_of_their_curve_where_few_are_at_risk(quantity):
+    t, x = np.random.default_rng(0).permutation(np.linspace(0, 6, 100)), {"x": [-1.0, 2.0]}
+    at = {"side": 1, "t": t} if quantity == "survival" else {"t1": t, "t2": t / 2}
+    table = cox(model_of("frank"), sample(25)).predict(quantity, x, **at).dropna()
+    for _, rows in table.sort_values([*at][-1], ascending=quantity != "warranty").groupby("row"):
+        ends = rows[["lower", "estimate", "upper"]].to_numpy()
+        assert (np.diff(ends, axis=0) <= 1e-12).all() and (np.diff(ends, axis=1) >= -1e-12).all()
+
+
 def test_a_level_that_one_pair_has_is_not_significant():
     t, rare = np.random.default_rng(6).exponential(size=(2, 100)), 1.0 * (np.arange(100) == 0)
     data = jb.Pairs.complete(*t, covariates={"x": rare})

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxbiv.data.risks import CENSORED_SIDES
 from jaxbiv.diagnostics import signs
 from jaxbiv.estimation.record import Record
 from jaxbiv.inference.hypotheses import TestResult
+from jaxbiv.models import origins
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
 from jaxbiv.models.univariate import Joint, Univariate, Variable
@@ -19,6 +21,8 @@ from jaxbiv.parameters import Params
 _STILL_TO_FAIL = 0.05
 _NO_CURE = 1e-4
 _ROWS = 1000
+# Zero lies outside a covariate's values if it is this many standard deviations from their mean.
+_OUTSIDE = 2.5
 # Of a batch, the sign of the dependence is checked in at most this many replicates.
 _REPLICATES = 20
 
@@ -79,11 +83,28 @@ def _of_sign(model: Model, data: Pairs, matrices: Matrices, p: Params) -> Iterat
         )
 
 
+def _of_origin(model: Model, data: Pairs, matrices: Matrices) -> Iterator[str]:
+    # A law's rates take up a constant in the log hazard.
+    for predictor in () if model.law.clock_rates else model.acting:
+        margin = model.margins[model.side_of(predictor) or 0]
+        if predictor.on_a_side and model.effect in margin.unabsorbed_effects:
+            far = origins.distances(model, predictor, matrices, data) > _OUTSIDE
+            if column := next(compress(predictor.columns, far), None):
+                yield (
+                    f"Under effect={model.effect!r}, the margin is {margin.name} only where the "
+                    f"covariates are zero, and no pair has {column} near zero. The fit depends on "
+                    "that origin. To assume the margin for a typical pair, use center() in the "
+                    "formula."
+                )
+                return
+
+
 def at(model: Model, data: Pairs, matrices: Matrices, p: Params) -> list[str]:
     """What one sample's estimates `p` need said of them."""
     return [
         *_of_risks(model, data),
         *_of_sign(model, data, matrices, p),
+        *_of_origin(model, data, matrices),
         *(_of_cure(model, data, matrices, p) if model.any_cure else ()),
     ]
 

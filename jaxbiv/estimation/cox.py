@@ -121,6 +121,9 @@ class _Estimator:
             influence[..., late] = np.where(second.held[:, None], np.nan, second.influence)
             status, used = second.status, second.splines
         arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
+        if self.efron and splines is None:
+            arrays = arrays._replace(bias=np.zeros(values.shape))
+            arrays.bias[:, ~late] = np.concatenate([part.bias for part in parts])
         return _Estimates(arrays, used, influence, parts[0])
 
     def with_errors(self, data: Pairs, batch: Batch) -> _Estimates:

@@ -139,6 +139,11 @@ class CoxMargins(NamedTuple):
         """Each pair's influence on them."""
         return self.by_side(self.influence).sum(axis=1) / self.spread[:, None]
 
+    @property
+    def bias(self) -> np.ndarray:
+        """Of the coefficients, from coarse ties."""
+        return partial.bias_from_grouping(self.members, self.found, self.curve) / self.spread
+
     def effective(self, weights: np.ndarray) -> np.ndarray:
         """How many members have these weights: their sum for counts, or else Kish's number."""
         squares = np.sum(weights**2 / np.where(weights > 0, self.copies, 1.0), axis=(1, 2))

@@ -25,6 +25,10 @@ MANY_UNITS = 50
 # Censoring and a covariate's spread lower a count even in a good sample: 200 pairs with a normal
 # covariate and 30% censored count as about 47.
 _MANY_FOR_ONE_PARAMETER = 25
+# Where one large unit dominates, the jackknife errs on the safe side, and Student's t with 1 degree
+# of freedom would only waste the others. So a count is at least this, if it would be for
+# independent members.
+_FLOOR = 4.0
 # This keeps a singular design solvable. Its variances then grow by about the reciprocal.
 _RIDGE, _UNIDENTIFIED = 1e-12, 1e4
 # The loads of predictions are worked out in blocks of this many numbers.
@@ -105,11 +109,20 @@ def _regression(model: Structure, batch: Batch, held: np.ndarray) -> _Regression
 
 def _shares(units: Units, loads: Real) -> tuple[np.ndarray, np.ndarray]:
     """From how far each pair moves some estimates: each unit's share of them, and their counts."""
-    moved = units.totals(loads)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        squares = (moved / moved.max(axis=1, keepdims=True)) ** 2
-        shares = np.nan_to_num(squares / np.einsum("rg,rgk->rk", units.copies, squares)[:, None])
+
+    def counted(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.einsum("rg,rgk->rk", units.copies, variances)
+        shares = np.nan_to_num(variances / totals[:, None])
         return shares, 1 / np.einsum("rg,rgk->rk", units.copies, shares**2)
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        loads = loads / np.max(loads, axis=1, keepdims=True)
+        shares, counts = counted(units.totals(loads) ** 2)
+        return shares, _floored(counts, counted(units.totals(loads**2))[1])
+
+
+def _floored(counts: np.ndarray, if_independent: np.ndarray) -> np.ndarray:
+    return np.maximum(counts, np.minimum(if_independent, _FLOOR))
 
 
 def leverage(model: Structure, batch: Batch, units: Units, held: np.ndarray) -> Leverage:
@@ -219,15 +232,19 @@ class Contrasts:
             gram = np.einsum("rnpi,rnpj,rnp->rij", vectors, vectors, weights, optimize=True)
             return vectors @ _inverse_root(gram)[:, None]
 
+        def counted(loads: np.ndarray) -> np.ndarray:
+            spread = np.sum(in_units(loads**2), axis=2) ** 2
+            for k in range(size):
+                spread += np.sum(in_units(loads * loads[..., [k]]) ** 2, axis=2)
+            with np.errstate(divide="ignore"):
+                return size * (size + 1) / np.sum(units.copies * spread, axis=1, keepdims=True)
+
         # A unit's members are perfectly correlated, so its variance is the square of their sum.
         loads = whitened(loads)
         lengths = np.linalg.norm(loads, axis=3, keepdims=True)
         sums = np.take_along_axis(in_units(lengths), units.codes[..., None], 1)[..., None]
-        loads = whitened(loads * np.sqrt(sums / np.where(lengths > 0, lengths, np.inf)))
-        spread = np.sum(in_units(loads**2), axis=2) ** 2
-        spread += sum(np.sum(in_units(loads * loads[..., [k]]) ** 2, axis=2) for k in range(size))
-        with np.errstate(divide="ignore"):
-            counts = size * (size + 1) / np.sum(units.copies * spread, axis=1, keepdims=True)
+        together = whitened(loads * np.sqrt(sums / np.where(lengths > 0, lengths, np.inf)))
+        counts = _floored(counted(together), counted(loads))
         return self._finished(counts, [self.model.free[i] for i in used]).min(axis=1)
 
 

@@ -200,6 +200,5 @@ def variance(terms: np.ndarray, data: Pairs) -> np.ndarray:
 
 def influence(bread: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Each pair's effect on the estimates. A held parameter has a row of zeros, and gets NaN."""
-    return np.where(
-        bread.any(axis=2, keepdims=True).swapaxes(1, 2), scores @ bread.swapaxes(1, 2), np.nan
-    )
+    is_free: Real = bread.any(axis=2)
+    return np.where(is_free[:, None], scores @ bread.swapaxes(1, 2), np.nan)

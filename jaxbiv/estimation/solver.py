@@ -61,6 +61,8 @@ class Arrays(NamedTuple):
     unit: Real = None
     #: Student's degrees of freedom, where the errors come from a sandwich or a jackknife.
     df: Real = None
+    #: An estimate of each estimate's bias, for which the default interval allows.
+    bias: Real = None
 
     @property
     def cov(self) -> Real:

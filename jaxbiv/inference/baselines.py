@@ -14,7 +14,7 @@ from jaxbiv.estimation.cox_margins import CoxMargins
 from jaxbiv.inference import prediction, regions
 from jaxbiv.inference.baseline_influence import BaselineInfluence, Slope
 from jaxbiv.inference.prediction import Prediction
-from jaxbiv.inference.quantities import SCALES
+from jaxbiv.inference.quantities import CONDITIONS, SCALES
 from jaxbiv.inference.wald import cutoff, df_at_rows, tail_probability, wald_limits
 from jaxbiv.models.binding import AtCovariates
 from jaxbiv.models.predictors import SIDES, Matrices
@@ -33,6 +33,26 @@ class _Reading(NamedTuple):
     k: int
     t: np.ndarray
     clock: np.ndarray
+
+
+def _with_monotone_limits(
+    table: "pd.DataFrame", arguments: list[str], rises: bool
+) -> "pd.DataFrame":
+    """A falling curve is below its earlier upper limits, and above its later lower limits.
+
+    Pointwise limits break that where few are at risk.
+    """
+    times = [key for key in arguments if key in ("t", "t1", "t2")]
+    fixed = [key for key in ("row", *CONDITIONS) if key in table]
+    for order in dict.fromkeys([tuple(times), tuple(times[::-1])]):
+        rows = table.sort_values([*fixed, *order], ascending=not rises)
+        steps = rows[times].diff() * (-1 if rises else 1)
+        curve = (rows[fixed].diff().ne(0).any(axis=1) | steps.lt(0).any(axis=1)).cumsum()
+        table = table.assign(
+            lower=rows["lower"][::-1].groupby(curve).cummax(),
+            upper=rows["upper"].groupby(curve).cummin(),
+        )
+    return table
 
 
 @dataclass(frozen=True)
@@ -155,4 +175,5 @@ class Baselines:
             warn(f"{name} is NaN in row {np.argmax(late)}: a Cox margin ends with the follow-up.")
         reach = cutoff(tail_probability(level, "both", 1), df)
         lower, upper = wald_limits(SCALES[scale], values, stderr, reach, "transformed")
-        return places.assign(estimate=values, stderr=stderr, lower=lower, upper=upper)
+        table = places.assign(estimate=values, stderr=stderr, lower=lower, upper=upper)
+        return _with_monotone_limits(table, list(arguments), rises=name == "warranty")

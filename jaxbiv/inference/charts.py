@@ -58,6 +58,20 @@ class Chart:
         ]
 
     @cached_property
+    def at_the_row(self) -> list[str]:
+        """The parameters whose coordinates give their values at the row, with no need of their
+        predictors. A detour through their values at a remote zero would lose digits.
+        """
+        centred = self.coordinates.centred.intersection(self.targets)
+        return [name for name in centred if len(self.model.tied_to(name)) == 1]
+
+    @cached_property
+    def shifted_dependence(self) -> list[str]:
+        """The law's parameters that have a formula and a closed bound, but no unit."""
+        model = self.model
+        return [n for n in self.names if n in model.closed_targets and not model.roles[n].sides]
+
+    @cached_property
     def curved_sides(self) -> list[int]:
         """Those whose log cumulative hazard may be far from linear in the solver's coordinates."""
         model = self.model
@@ -212,6 +226,7 @@ def _readings(function: Prediction, origin: Origin, point: Real) -> tuple[Real, 
 
     def read(by: Real) -> Real:
         base, shifts = _moved(chart, rows, by)
+        shifts |= {name: 0 * shifts[name] for name in chart.at_the_row}
         local = model.shifted(chart.coordinates.natural(base, shifts, origin.frame), shifts)
         value, guide = function.with_guide(local)
         if len(chart.coordinates.rising) < sum(bool(model.curve_names(k)) for k in (0, 1)):

@@ -23,7 +23,7 @@ from jaxbiv.errors import warn
 from jaxbiv.estimation import scores
 from jaxbiv.estimation.problem import on_coefficients
 from jaxbiv.estimation.record import Record
-from jaxbiv.estimation.solver import Arrays, is_infinite
+from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.estimation.starts import earliest
 from jaxbiv.inference import charts, ellipsoids, groups, intervals, wald
 from jaxbiv.inference.charts import Chart, Row
@@ -32,6 +32,7 @@ from jaxbiv.inference.prediction import Prediction
 from jaxbiv.inference.quantities import SCALES
 from jaxbiv.inference.small_samples import likelihood_cutoff
 from jaxbiv.models.likelihood import counted_only
+from jaxbiv.models.structure import Structure
 from jaxbiv.progress import waiting
 
 if TYPE_CHECKING:
@@ -94,12 +95,10 @@ def spread_of(record: Record, tail: float) -> Spread:
         explained = whole @ scores.inverse(whole, held[which]) @ whole
         added = np.where(np.isfinite(explained), explained, added)
     cov[which] += added
-    completed: Arrays = arrays.with_cov(cov, sizes)
-    touched: np.ndarray = held.any(axis=1)
-    return Spread(
-        np.where(touched[:, None], completed.stderr, arrays.stderr),
-        np.where(touched[:, None, None], completed.correlation, arrays.correlation),
-    )
+    completed = arrays.with_cov(cov, sizes)
+    stderr, correlation = arrays.stderr.copy(), arrays.correlation.copy()
+    stderr[which], correlation[which] = completed.stderr[which], completed.correlation[which]
+    return Spread(stderr, correlation)
 
 
 def default_limits(record: Record, tail: float, names: Sequence[str]) -> np.ndarray:
@@ -249,6 +248,9 @@ class Region:
         ends = np.full((2, *centre.shape), np.nan)
         for name, both in zip(chart.plain, of_plain, strict=True):
             ends[..., chart.names.index(name)] = both
+        for name in chart.shifted_dependence:
+            j = chart.names.index(name)
+            ends[..., j] = _through_the_bound(chart.model, name, region, j)
         stretch, bent = Stretch.of(region, ends), chart.mask(chart.bent)
 
         def evaluated(rows: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
@@ -307,6 +309,17 @@ class Region:
         lost = (unknown & ~chart.mask(chart.plain)).any(axis=1) & ~certain
         lower, upper = np.where(lost, [[self.scale.lower], [self.scale.upper]], [lower, upper])
         return Found(estimate, stderr, lower, upper)
+
+
+def _through_the_bound(model: Structure, name: str, region: Ellipsoids, j: int) -> np.ndarray:
+    """The limits of the coordinate j, which is the link of this parameter at each row.
+
+    A link is infinite at a closed bound, so Wald's limits are taken on the scale of `confint`.
+    """
+    parameter = model.parameters[name]
+    value = parameter.unlink(region.centre[:, j], np)
+    stderr = length(region.axes[:, j]) / parameter.link_slope(value)
+    return parameter.link(wald.cut_at_the_bound(model, name, value, stderr, region.radius), np)
 
 
 def _projection(slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:

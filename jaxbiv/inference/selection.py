@@ -20,6 +20,8 @@ from jaxbiv.models.binding import bind_data
 from jaxbiv.models.build import side_predictors
 from jaxbiv.models.model import Model, check_model
 
+_RECODINGS = ("I", "C", "center", "scale", "standardize")
+
 
 @dataclass
 class Trial:
@@ -43,16 +45,31 @@ def with_terms(model: Model, terms: Sequence[str]) -> Model:
     return replace(model, predictors=(*on_sides, *model.predictors))
 
 
+def _is_constant(tree: ast.expr) -> bool:
+    return not any(isinstance(node, ast.Name) for node in ast.walk(tree))
+
+
 def _powers(tree: ast.expr) -> Counter[str]:
-    """An expression as a product of powers, so that I(age**2) contains age, and C(sex) is sex."""
-    if isinstance(tree, ast.Call) and function_name(tree) in ("I", "C") and tree.args:
+    """An expression as a product of powers, so that I(age**2) contains age, and C(sex) is sex.
+
+    A change of origin or unit leaves a variable the same one.
+    """
+    if _is_constant(tree):
+        return Counter()
+    name = function_name(tree) if isinstance(tree, ast.Call) and tree.args else None
+    if isinstance(tree, ast.Call) and name in _RECODINGS:
         return _powers(tree.args[0])
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult):
-        return _powers(tree.left) + _powers(tree.right)
+    if isinstance(tree, ast.Call) and name in ("np.square", "np.power"):
+        base, exponent, *_ = *tree.args, ast.Constant(2)
+        return _powers(ast.BinOp(base, ast.Pow(), exponent))
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Pow):
         power = getattr(tree.right, "value", None)
-        if isinstance(power, int) and power > 0:
-            return Counter({name: power * k for name, k in _powers(tree.left).items()})
+        if isinstance(power, int | float) and power > 0 and power % 1 == 0:
+            return Counter({name: int(power) * k for name, k in _powers(tree.left).items()})
+    elif isinstance(tree, ast.BinOp) and (
+        isinstance(tree.op, ast.Mult) or _is_constant(tree.right)
+    ):
+        return _powers(tree.left) + _powers(tree.right)
     return Counter([ast.dump(tree)])
 
 

@@ -14,10 +14,13 @@ from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.models.model import Model
 from jaxbiv.models.predictors import Matrices
+from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import EventRate, Parameter, Real
 
 WALD_METHODS = ("auto", "wald", "transformed")
 SIDES = ("both", "lower", "upper")
+# A bias of this many standard errors takes a 95% interval's coverage only to 94.3%.
+_HARMLESS_BIAS = 0.25
 
 
 def tail_probability(level: float, side: str, family: int) -> float:
@@ -92,8 +95,8 @@ def can_reach_a_bound(model: Model, name: str) -> bool:
     return is_closed and not model.varies(model.tied_to(name))
 
 
-def _cut_at_the_bound(
-    model: Model, name: str, estimate: np.ndarray, stderr: np.ndarray, cutoff: Real, offset: Real
+def cut_at_the_bound(
+    model: Structure, name: str, estimate: Real, stderr: Real, cutoff: Real, offset: Real = 1.0
 ) -> np.ndarray:
     """Wald's limits on a scale that goes smoothly through the bound, cut there (Andrews 1999).
 
@@ -126,6 +129,16 @@ def _cut_at_the_bound(
     return found if own.closed == "lower" else found[::-1]
 
 
+@np.errstate(all="ignore")
+def allowance_for_bias(record: Record) -> np.ndarray:
+    """How far one default limit moves outward, laid out as the values. A lower limit's is < 0."""
+    if (bias := record.arrays.bias) is None:
+        return np.zeros(record.values.shape)
+    # The share of the bias rises smoothly to all of it, at twice the harmless size.
+    share = np.clip(np.abs(bias) / (_HARMLESS_BIAS * record.arrays.stderr) - 1, 0, 1)
+    return np.nan_to_num(-share * bias)
+
+
 @assumes("A Wald interval", COMPOSITE)
 def parameter_limits(
     record: Record, method: str, tail: float, names: Sequence[str], stderr: np.ndarray
@@ -142,7 +155,7 @@ def parameter_limits(
         reach = cutoff(tail, record.df[:, i])
         own = record.values[:, i], np.where(record.solution.converged, stderr[:, i], np.nan)
         if method == "auto" and can_reach_a_bound(model, name):
-            found[:, :, place] = _cut_at_the_bound(model, name, *own, reach, offset)
+            found[:, :, place] = cut_at_the_bound(model, name, *own, reach, offset)
         else:
             found[:, :, place] = wald_limits(model.parameters[name], *own, reach, method)
         if method == "auto" and name in (*model.curve_names(0), *model.curve_names(1)):
@@ -154,6 +167,9 @@ def parameter_limits(
         unknown = record.is_sandwich & record.solution.converged & np.isnan(own[1])
         unknown |= is_infinite(model, record.arrays)[:, i]
         found[:, unknown, place] = [[model.parameters[name].lower], [model.parameters[name].upper]]
+        if method == "auto" and record.arrays.bias is not None:
+            shift = allowance_for_bias(record)[:, i]
+            found[:, :, place] += [np.minimum(shift, 0), np.maximum(shift, 0)]
     return found
 
 

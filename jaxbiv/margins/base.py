@@ -53,6 +53,8 @@ class _Internal(Family):
     may_be_bounded: ClassVar[bool] = False
     #: Whether its parameters take their meaning from times that `adapted` places.
     has_knots: ClassVar[bool] = False
+    #: The effects that lead out of the family, so that a covariate's zero is part of the model.
+    unabsorbed_effects: ClassVar[tuple[str, ...]] = ("po",)
     #: Whether the hazard jumps at given times.
     has_jumps: ClassVar[bool] = False
     #: Values like those of `start`, to try after a failure if the likelihood also has a ridge.

@@ -11,6 +11,7 @@ class GeneralizedGamma(Margin):
     """q = 0 is the lognormal, q = 1 the Weibull, and q = sigma the gamma."""
 
     name = "generalized_gamma"
+    unabsorbed_effects = ("ph", "po")
     formula = "exp(q w)/q^2 is Gamma(1/q^2), where w = (log t - mu)/sigma"
     parameters: tuple[Parameter, ...] = (
         Parameter.real("mu"),

@@ -9,6 +9,7 @@ from jaxbiv.special.logscale import log_odds, log_softplus, softplus
 
 class Loglogistic(Margin):
     name = "loglogistic"
+    unabsorbed_effects = ("ph",)
     formula = "S(t) = 1/(1 + (t/scale)^shape)"
     parameters = (Parameter("scale"), Parameter("shape"))
 

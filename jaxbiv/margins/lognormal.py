@@ -9,6 +9,7 @@ from jaxbiv.special import normal
 
 class Lognormal(Margin):
     name = "lognormal"
+    unabsorbed_effects = ("ph", "po")
     formula = "S(t) = 1 - Phi((log t - mu)/sigma)"
     parameters = (Parameter.real("mu"), Parameter("sigma"))
 

@@ -36,7 +36,7 @@ class Spline(Margin, Public):
         df: The degrees of freedom, from 1, which is the Weibull, to 99. Ignored if there are knots.
         knots: Rising, positive times, the outer two included. Without them, a fit puts df + 1 knots
             at evenly spaced quantiles of the event times, or where those coincide, of the distinct
-            event times. Under `effect="aft"`, such knots and the gammas describe a pair whose
+            event times. Unless `effect="ph"`, such knots and the gammas describe a pair whose
             covariates are at their means, and knots that you give one whose covariates are zero.
 
     Example:

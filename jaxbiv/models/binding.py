@@ -128,11 +128,11 @@ def bind_data(model: S, data: Pairs, named: object = ()) -> tuple[S, Matrices]:
         if is_new and math.prod(matrices[own.target].shape[:-2]) > 1:
             raise across_rows(own.formula, "mix the replicates")
     # Knots that come from the events suit a typical pair, and not one whose covariates are zero.
-    sides = [SIDES[k] for k, m in enumerate(given_margins) if m.curve_names and not m.is_adapted]
-    if model.effect == "aft" and set(sides) & set(matrices):
+    sides = [SIDES[k] for k, m in enumerate(given_margins) if not m.is_adapted]
+    if model.effect != "ph" and set(sides) & set(matrices):
         if is_traced(matrices, data.weights):
             raise InputError(
-                "With traced covariates, give the knots: jb.margins.Spline(knots=[...])."
+                "With traced covariates, give the knots or cuts: jb.margins.Spline(knots=[...])."
             )
         return origins.centred(bound, matrices, data, sides)
     return bound, matrices

@@ -153,7 +153,8 @@ def product_moment(
     model: Form, local: Local, orders: tuple[Real, Real], centres: tuple[Real, Real]
 ) -> Real:
     """E[(T1 - c1)^a (T2 - c2)^b]."""
-    kinks = (kinks_on_clock(model, k, local) for k in (0, 1))
+    # A spline's knots are smooth enough to leave 1e-7, and cuts in a plane cost much.
+    kinks = (kinks_on_clock(model, k, local) if model.margins[k].has_jumps else [] for k in (0, 1))
     *logs, mass = _plane(model.law, model.law_params(local.p), *kinks)
     first, second = ((to_time(model, k, local, logs[k]) - centres[k]) ** orders[k] for k in (0, 1))
     # The grid's edges show a heavy tail in x alone, so each side's own moment is checked too.

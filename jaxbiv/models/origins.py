@@ -14,8 +14,6 @@ from jaxbiv.parameters import Real
 from jaxbiv.runtime.tracing import is_traced
 
 S = TypeVar("S", bound=Structure)
-# From about here on its link scale, a parameter near a bound such as 1 starts to lose its digits.
-_FAR = 10.0
 
 
 def measured_from(predictors: Iterable[Predictor], matrices: Matrices) -> Matrices:
@@ -88,14 +86,10 @@ def centred(
     return replace(model, predictors=predictors), measured_from(moved.values(), matrices)
 
 
-def far_from_zero(model: Structure, matrices: Matrices, values: np.ndarray) -> list[str]:
-    """The targets of the predictors that these values of the free parameters make large for all
-    pairs alike, so that an intercept may be beyond what float64 can hold.
-    """
-    p, found = model.fill(dict(zip(model.free, values, strict=True))), []
-    for predictor in model.acting:
-        with np.errstate(all="ignore"):
-            sums = matrices[predictor.target] @ np.array([p[n] for n in predictor.coefficients])
-            if np.min(sums) > _FAR or np.max(sums) < -_FAR:
-                found.append(predictor.target)
-    return found
+def distances(model: Structure, predictor: Predictor, matrices: Matrices, data: Pairs) -> Real:
+    """How far each column's mean is from zero, in standard deviations; 0 for an indicator."""
+    x = matrices[predictor.target]
+    mean = _mean_row(model, [predictor], matrices, data)
+    variance = _mean_row(model, [predictor], {predictor.target: (x - mean) ** 2}, data)
+    is_indicator = np.all((x == 0) | (x == 1), axis=tuple(range(x.ndim - 1)))
+    return np.abs(mean) / np.sqrt(np.where(is_indicator | (variance == 0), np.inf, variance))

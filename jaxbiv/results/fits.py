@@ -245,7 +245,7 @@ class Fit(BatchFit):
 
         - "survival", "hazard" (side, t), "quantile" (side, q) and "cure" (side). Adding
           `failed_at`, `failed_by` or `survived` conditions on that fact about the partner. If
-          this side's event censors the partner, it had not happened when the fact was seen.
+          this side's event censors the partner, it comes after what was seen of the partner.
         - "incidence" (side, t), "event_free_survival" (t), and "survival_after_progression"
           (progressed_at, t), in which both times count from the start.
         - "joint_survival" and "warranty" (t1, t2).

@@ -15,6 +15,7 @@ from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import cell_texts, fixed_text, pvalue_text
 from jaxbiv.inference import criteria, intervals
+from jaxbiv.inference.wald import allowance_for_bias
 from jaxbiv.models import integrals
 from jaxbiv.models.model import Model
 from jaxbiv.results import ratios, tables
@@ -74,7 +75,9 @@ def _method_in_words(record: Record, method: str) -> list[Part]:
         words = _wald_in_words(record, has_t, is_sandwich)
         if has_t:
             ends = dict.fromkeys(f"{end:.3g}" for end in (df.min(), df[np.isfinite(df)].max()))
-            words += f", on {' to '.join(ends)} degrees of freedom"
+            words += f" (degrees of freedom: {' to '.join(ends)})"
+        if method == "auto" and (biased := list(compress(free, allowance_for_bias(record)[0]))):
+            words += f", extended for the bias that coarse ties give {', '.join(biased)}"
         if profiled:
             words += f", and profile likelihood for {', '.join(profiled)}"
     return [Prose(f"Intervals: {words}.")]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxbiv.public import Public
 T = TypeVar("T")
 #: The estimators that give a `Record`, by name.
 CLASSICAL: dict[str, Callable[..., Record]] = {
-    "mle": maximum_likelihood,
+    "mle": partial(maximum_likelihood, may_recentre=False),
     "cox": cox.cox,
     "han": closed_forms.han,
     "log_moments": closed_forms.log_moments,

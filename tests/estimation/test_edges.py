@@ -81,3 +81,48 @@ def test_a_calendar_year_predicts_as_the_years_since_2010_do(margin, slope):
         return fit.predict("survival", {"year": origin + 2}, side=1, t=0.3)[ENDS]
 
     assert_allclose(predicted(2010), predicted(0), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "law"),
+    [(jb.fit, "clayton"), (jb.fit, "gumbel"), (jb.estimators.cox, "clayton")],
+)
+def test_a_dependence_that_follows_the_year_has_the_same_limits_from_any_origin(estimator, law):
+    model = jb.model(law, "exponential", dependence_formula="year")
+    truth = {"rate1": 1.0, "rate2": 1.0, "theta": 2.0, "dep[year]": 0.15}
+    drawn = jb.simulate(1, model, truth, 200, 3, covariates={"year": "normal(0, 3)"})
+
+    def dated(origin):
+        return jb.Pairs.intervals(*drawn.bounds, {"year": drawn.covariates["year"] + origin})
+
+    def predicted(origin):
+        fit = estimator(model, dated(origin).replicate(0))
+        return fit.predict("kendall_tau", {"year": origin + np.array([-5.0, 5.0])})[ENDS]
+
+    for origin in (150, 2015):
+        assert_allclose(predicted(origin), predicted(0), 1e-4)
+    assert_allclose(*(jb.fit_batch(model, dated(origin)).loglik for origin in (0, 2015)))
+
+
+def test_a_nearly_independent_group_has_about_the_limits_that_it_has_alone():
+    model, rates = jb.model("clayton", "exponential"), {"rate1": 1.0, "rate2": 1.0}
+    weak, strong = (jb.simulate(2, model, rates | {"theta": theta}, 200) for theta in (0.02, 2.0))
+    both = jb.Pairs.intervals(
+        *np.c_[weak.bounds, strong.bounds], {"strong": np.repeat([0, 1], 200)}
+    )
+    fit = jb.fit(jb.model("clayton", "exponential", dependence_formula="strong", fixed=rates), both)
+    alone = jb.fit(jb.model("clayton", "exponential", fixed=rates), weak).predict("kendall_tau")
+    assert alone["lower"].item() == 0 < alone["estimate"].item()
+    assert_allclose(fit.predict("kendall_tau", {"strong": 0})[ENDS], alone[ENDS], 1e-3, 1e-8)
+
+
+def test_an_origin_that_is_part_of_the_model_is_pointed_out(eyes):
+    with pytest.warns(jb.FitWarning, match="weibull only where.*no pair has risk near zero"):
+        jb.fit(jb.model("independent", formula="risk", effect="po"), eyes)
+    for formula in ("center(risk)", "adult"):
+        assert jb.fit(jb.model("independent", formula=formula, effect="po"), eyes).converged
+    fits = [
+        jb.fit(jb.model("independent", "spline", formula=formula, effect="po"), eyes)
+        for formula in ("risk", "center(risk)")
+    ]
+    assert fits[0].loglik == pytest.approx(fits[1].loglik)

@@ -65,6 +65,12 @@ def test_a_coefficient_that_rests_on_one_cluster_has_an_infinite_error():
     assert 0 < limits[0, 0] < limits[0, 1] < 1 and limits[1].tolist() == [0, 1]
 
 
+def test_one_large_cluster_leaves_the_small_ones_three_degrees_of_freedom():
+    cluster = np.repeat(np.arange(41), [2] * 40 + [30])
+    data = jb.Pairs.complete(*np.random.default_rng(0).exponential(size=(2, 110)), cluster=cluster)
+    assert "(degrees of freedom: 3)" in str(jb.fit(jb.model("independent", "exponential"), data))
+
+
 def test_survey_weights_are_squared_and_their_scale_changes_nothing():
     fit, scaled = (jb.fit(MODEL, pairs(weights=SURVEY * scale)) for scale in (1, 1e-6))
     terms = [

@@ -86,6 +86,18 @@ def test_a_group_s_refits_count_at_the_end_that_they_run_to_or_else_at_both(codi
     assert open_ends == (size == 2 or coding == 1, size == 2 or coding == 0)
 
 
+def test_a_coefficient_that_runs_off_slowly_in_a_thin_tail_counts_at_its_end():
+    x = np.arange(40) % 2
+    t = np.exp(np.random.default_rng(0).normal(0.4 * x, 0.3, (2, 40)))
+    end = np.sort(t[0, x == 1])[1] * 0.999
+    data = jb.Pairs.right_censored(np.minimum(t[0], end), t[0] < end, t[1], x < 2, {"x": x})
+    refits = jb.fit(jb.model("independent", "lognormal", formula="x"), data).bootstrap(200)
+    # The second group has one event, which a resample lacks with the chance 0.975^40.
+    slopes = refits.params["b1[x]"]
+    assert not np.isnan(slopes).any() and slopes.min() > -1
+    assert_rate(slopes == np.inf, 0.975**40)
+
+
 def test_no_result_is_given_where_most_refits_fail():
     fit = with_events(1, 1)
     for method in (

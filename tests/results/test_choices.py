@@ -73,3 +73,12 @@ def test_interactions_whose_columns_depend_on_each_other_are_refused():
     with pytest.raises(jb.InputError, match="list every term that it contains"):
         jb.forward_selection(PLAIN, data, ["x:C(g)", "x:C(h)"])
     assert len(jb.forward_selection(PLAIN, data, ["x", "g", "C(h)", "x:g", "x:C(h)"]).path) >= 3
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [("age", "np.square(age)"), ("center(age)", "np.power(age, 2)"), ("I(age / 10)", "I(age**2)")],
+)
+def test_a_square_waits_for_its_variable_however_they_are_written(eyes, terms):
+    path = jb.forward_selection(jb.model("independent", "exponential"), eyes, terms[::-1]).path
+    assert path.query("step == 1")["term"].tolist() == [terms[0]]
