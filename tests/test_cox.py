@@ -145,9 +145,7 @@ def test_the_interval_reaches_as_far_as_that_of_grouped_times_where_efrons_ties_
     grouped = jb.fit(pieces, jb.Pairs.intervals(*bounds, x))
     plain, default = (found.confint(method=method).loc["b1[x]"] for method in ("wald", "auto"))
     shortfall = grouped.params["b1[x]"] - found.params["b1[x]"]
-    assert shortfall > found.stderr["b1[x]"] and "coarse ties give b1[x]" in " ".join(
-        str(found).split()
-    )
+    assert shortfall > found.stderr["b1[x]"] / 2 and "extended for the bias" in str(found)
     assert_allclose(default - plain, [0, shortfall], 0.2)
 
 

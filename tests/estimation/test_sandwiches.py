@@ -68,7 +68,9 @@ def test_a_coefficient_that_rests_on_one_cluster_has_an_infinite_error():
 def test_one_large_cluster_leaves_the_small_ones_three_degrees_of_freedom():
     cluster = np.repeat(np.arange(41), [2] * 40 + [30])
     data = jb.Pairs.complete(*np.random.default_rng(0).exponential(size=(2, 110)), cluster=cluster)
-    assert "(degrees of freedom: 3)" in str(jb.fit(jb.model("independent", "exponential"), data))
+    row = jb.fit(jb.model("independent", "exponential"), data).summary().loc["rate1"]
+    cutoff = np.log(row["upper"] / row["estimate"]) * row["estimate"] / row["stderr"]
+    assert cutoff == pytest.approx(stats.t(3).ppf(0.975))
 
 
 def test_survey_weights_are_squared_and_their_scale_changes_nothing():

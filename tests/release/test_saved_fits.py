@@ -1,5 +1,7 @@
 """Fits that release 0.1 saved open as they did there."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,11 @@ def test_a_fit_predicts_at_new_covariates(name):
 @pytest.mark.parametrize("name", cases.CONVERGED)
 def test_the_parameters_mean_the_same_in_a_model_built_today(name):
     case, released = cases.FITS[name], RELEASED[name]["estimates"]
-    loglik = np.sum(case.model().loglik(released["params"], case.data()))
+    # Default knots now describe the mean pair, so a spline is given those of the release.
+    model = case.model()
+    if name == "spline":
+        model = replace(model, margins=jb.load_fit(cases.fit_path(name)).model.margins)
+    loglik = np.sum(model.loglik(released["params"], case.data()))
     assert loglik == pytest.approx(released["loglik"], rel=1e-9)
     assert not differences(
         cases.estimates(jb.load_fit(cases.fit_path(name), case.model())), released
