@@ -146,7 +146,8 @@ def test_the_interval_reaches_as_far_as_that_of_grouped_times_where_efrons_ties_
     plain, default = (found.confint(method=method).loc["b1[x]"] for method in ("wald", "auto"))
     shortfall = grouped.params["b1[x]"] - found.params["b1[x]"]
     assert shortfall > found.stderr["b1[x]"] / 2 and "extended for the bias" in str(found)
-    assert_allclose(default - plain, [0, shortfall], 0.2)
+    assert default["lower"] == plain["lower"]
+    assert abs(default["upper"] - grouped.confint().loc["b1[x]", "upper"]) < 0.15 * shortfall
 
 
 @pytest.mark.filterwarnings("ignore:.*ends with the follow-up")

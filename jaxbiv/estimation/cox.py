@@ -122,8 +122,10 @@ class _Estimator:
             status, used = second.status, second.splines
         arrays = Arrays(values, None, None, on_bound, np.full(count, np.nan), status, 0 * status)
         if self.efron and splines is None:
-            arrays = arrays._replace(bias=np.zeros(values.shape))
-            arrays.bias[:, ~late] = np.concatenate([part.bias for part in parts])
+            bias = np.zeros(values.shape)
+            biases, inflations = zip(*each(lambda i: parts[i].bias(), len(parts)), strict=True)
+            bias[:, ~late] = np.concatenate(biases)
+            arrays = arrays._replace(bias=bias, inflation=np.concatenate(inflations))
         return _Estimates(arrays, used, influence, parts[0])
 
     def with_errors(self, data: Pairs, batch: Batch) -> _Estimates:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbiv.data import clusters, equal_times
 from jaxbiv.data.pairs import Pairs
-from jaxbiv.estimation import partial
+from jaxbiv.estimation import grouped_times, partial
 from jaxbiv.estimation.batch import Batch
 from jaxbiv.estimation.partial import Baseline, Maximum, Members
 from jaxbiv.estimation.problem import Columns, placing
@@ -139,10 +139,11 @@ class CoxMargins(NamedTuple):
         """Each pair's influence on them."""
         return self.by_side(self.influence).sum(axis=1) / self.spread[:, None]
 
-    @property
-    def bias(self) -> np.ndarray:
-        """Of the coefficients, from coarse ties."""
-        return partial.bias_from_grouping(self.members, self.found, self.curve) / self.spread
+    def bias(self) -> tuple[np.ndarray, np.ndarray]:
+        """That of the coefficients under coarse ties, and how much larger errors are without it."""
+        scale = self.members.weight.sum(axis=(1, 2)) / self.copies.sum(axis=(1, 2))
+        bias, inflation = grouped_times.bias(self.members, self.found, self.curve, scale)
+        return bias / self.spread, inflation
 
     def effective(self, weights: np.ndarray) -> np.ndarray:
         """How many members have these weights: their sum for counts, or else Kish's number."""

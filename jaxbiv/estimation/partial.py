@@ -271,24 +271,3 @@ def product_limit(members: Members, point: Point) -> tuple[Baseline, np.ndarray]
         of_survivors = surviving(weighted[..., None] * members.columns)
         baseline.mean[at] = (of_survivors - of_events) * (per_risk / step)[:, None]
     return baseline, ends
-
-
-@np.errstate(all="ignore")
-def bias_from_grouping(members: Members, found: Maximum, curve: Baseline) -> np.ndarray:
-    """How far Efron's coefficients lie from those of grouped times (Prentice and Gloeckler 1978).
-
-    It is one Newton step, on the difference of the two scores at the times with ties. `curve` is
-    the baseline that `product_limit` gives.
-    """
-    if (tied := members.tied) is None:
-        return np.zeros(found.b.shape)
-    at, risk = tied.places, found.point.risk
-    jump = np.zeros(risk.shape)
-    jump[at] = curve.jump[at]
-    step = members.at_same_time(jump)
-    terms = -risk * (members.from_earlier(jump, own=False) + ~members.event * step)
-    hazard = risk[at] * step[at]
-    terms[at] += np.where(hazard > 0, hazard / np.expm1(hazard), 0.0) - 1
-    excess = terms[..., None] * members.columns
-    excess[at] += found.point.met[at]
-    return -np.einsum("rjk,rsm,rsmk->rj", found.bread, members.weight, excess, optimize=True)

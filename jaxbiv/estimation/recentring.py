@@ -9,10 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.record import Record
 from jaxbiv.models import origins
 from jaxbiv.models.model import Model
-from jaxbiv.models.predictors import Predictor
+from jaxbiv.models.predictors import Matrices, Predictor
 
 T = TypeVar("T")
 # On a link scale: from the first, a parameter near a bound such as 1 starts to lose its digits, and
@@ -48,11 +49,27 @@ def _is_out_of_reach(record: Record, predictor: Predictor) -> bool:
 
 def within_reach(found: T, record_of: Callable[[T], Record], refit: Callable[[Model], T]) -> T:
     """An estimator's result, or its `refit` from the means if a remote origin has harmed it."""
-    record = record_of(found)
-    far = [p.target for p in record.model.acting if _is_out_of_reach(record, p)]
-    moved = origins.centred(record.model, record.matrices, record.data, far)[0] if far else None
-    if moved is None or moved == record.model:
-        return found
-    again = refit(moved)
-    before, after = (np.sum(own.solution.converged) for own in (record, record_of(again)))
-    return again if after >= max(before, 1) else found
+    # A failure in the margins can hide a remote origin in the dependence, until it is mended.
+    for _ in range(2):
+        record = record_of(found)
+        far = [p.target for p in record.model.acting if _is_out_of_reach(record, p)]
+        moved = far and origins.centred(record.model, record.matrices, record.data, far)[0]
+        if not moved or moved == record.model:
+            break
+        again = refit(moved)
+        before, after = (np.sum(own.solution.converged) for own in (record, record_of(again)))
+        if after < max(before, 1):
+            break
+        found = again
+    return found
+
+
+def from_means_if_remote(model: Model, matrices: Matrices, data: Pairs) -> tuple[Model, Matrices]:
+    """For fits whose intercepts are not reported, where the origin is no part of the model."""
+    remote = [
+        p.target
+        for p in model.acting
+        if origins.distances(model, p, matrices, data).max() > _REMOTE
+        and model.effect not in model.margins[model.side_of(p) or 0].unabsorbed_effects
+    ]
+    return origins.centred(model, matrices, data, remote)

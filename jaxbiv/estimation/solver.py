@@ -63,6 +63,8 @@ class Arrays(NamedTuple):
     df: Real = None
     #: An estimate of each estimate's bias, for which the default interval allows.
     bias: Real = None
+    #: For each replicate, the ratio of the unbiased estimates' errors to `stderr`.
+    inflation: Real = None
 
     @property
     def cov(self) -> Real:

@@ -66,6 +66,11 @@ class Chart:
         return [name for name in centred if len(self.model.tied_to(name)) == 1]
 
     @cached_property
+    def idle(self) -> np.ndarray:
+        """Which of the moving coordinates are the predictors of `at_the_row`."""
+        return np.r_[np.zeros(len(self.names)), np.isin(self.moving_targets, self.at_the_row)] > 0
+
+    @cached_property
     def shifted_dependence(self) -> list[str]:
         """The law's parameters that have a formula and a closed bound, but no unit."""
         model = self.model

@@ -134,11 +134,18 @@ def _slots(model: Model) -> dict[tuple[str, str | None], str]:
 
 
 def _check_columns(larger: Record, smaller: Record) -> None:
-    columns = {own.target: own.columns for own in larger.model.acting}
+    def column_of(record: Record, target: str, column: str) -> np.ndarray:
+        (own,) = (p for p in record.model.acting if p.target == target)
+        i = own.columns.index(column)
+        # Beside a spline under another effect than "ph", an origin also places the knots.
+        is_free = own.origin and not (own.on_a_side and has_knots and record.model.effect != "ph")
+        return record.matrices[target][..., i] + (own.origin[i] if is_free else 0.0)
+
+    has_knots = any(margin.has_knots for margin in larger.model.margins)
     for own in smaller.model.acting:
-        for i, column in enumerate(own.columns):
-            theirs = larger.matrices[own.target][..., columns[own.target].index(column)]
-            gap = np.abs(theirs - smaller.matrices[own.target][..., i])
+        for column in own.columns:
+            theirs = column_of(larger, own.target, column)
+            gap = np.abs(theirs - column_of(smaller, own.target, column))
             if np.max(gap) > 1e-9 * np.max(np.abs(theirs)):
                 _not_nested(f"the column {column!r} has other values in each")
 

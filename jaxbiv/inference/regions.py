@@ -229,6 +229,7 @@ class Region:
     ) -> Ellipsoids:
         stderr, correlation = self.spread.stderr[which, None], self.spread.correlation
         scaled = slopes * np.where(np.isinf(stderr), 1.0, stderr)
+        scaled[:, self.chart.idle] = 0.0
         carried = scaled @ (correlation[0] if self.record.single else correlation[which])
         lower, upper = self.chart.box()
         # An estimate may lie a rounding error outside the box, or beyond where it ends a range.
@@ -247,7 +248,7 @@ class Region:
         region = self._ellipsoids(which, centre, np.moveaxis(jacobian, -1, 0) @ carrier, radius)
         ends = np.full((2, *centre.shape), np.nan)
         for name, both in zip(chart.plain, of_plain, strict=True):
-            ends[..., chart.names.index(name)] = both
+            ends[..., chart.names.index(name)] = np.sort(both, axis=0)
         for name in chart.shifted_dependence:
             j = chart.names.index(name)
             ends[..., j] = _through_the_bound(chart.model, name, region, j)

@@ -10,9 +10,10 @@ import numpy as np
 from jaxbiv.data.observation import COMPOSITE, assumes
 from jaxbiv.data.pairs import Pairs
 from jaxbiv.designs.formulas import function_name, parse
-from jaxbiv.errors import InputError, check_level
+from jaxbiv.errors import InputError, check_level, listing, warn
 from jaxbiv.estimation.batch import solve_all
 from jaxbiv.estimation.posing import check_columns, posed
+from jaxbiv.estimation.recentring import from_means_if_remote
 from jaxbiv.estimation.record import Record
 from jaxbiv.estimation.solver import Extras
 from jaxbiv.inference import hypotheses
@@ -21,6 +22,7 @@ from jaxbiv.models.build import side_predictors
 from jaxbiv.models.model import Model, check_model
 
 _RECODINGS = ("I", "C", "center", "scale", "standardize")
+_SUMMARIES = ("np.mean", "np.median", "np.std", "np.min", "np.max", "np.quantile")
 
 
 @dataclass
@@ -45,8 +47,10 @@ def with_terms(model: Model, terms: Sequence[str]) -> Model:
     return replace(model, predictors=(*on_sides, *model.predictors))
 
 
-def _is_constant(tree: ast.expr) -> bool:
-    return not any(isinstance(node, ast.Name) for node in ast.walk(tree))
+def _is_constant(tree: ast.AST) -> bool:
+    if isinstance(tree, ast.Call) and function_name(tree) in _SUMMARIES:
+        return True
+    return not isinstance(tree, ast.Name) and all(map(_is_constant, ast.iter_child_nodes(tree)))
 
 
 def _powers(tree: ast.expr) -> Counter[str]:
@@ -66,10 +70,10 @@ def _powers(tree: ast.expr) -> Counter[str]:
         power = getattr(tree.right, "value", None)
         if isinstance(power, int | float) and power > 0 and power % 1 == 0:
             return Counter({name: int(power) * k for name, k in _powers(tree.left).items()})
-    elif isinstance(tree, ast.BinOp) and (
-        isinstance(tree.op, ast.Mult) or _is_constant(tree.right)
-    ):
-        return _powers(tree.left) + _powers(tree.right)
+    elif isinstance(tree, ast.BinOp):
+        shifts = isinstance(tree.op, ast.Add | ast.Sub) and _is_constant(tree.left)
+        if isinstance(tree.op, ast.Mult) or _is_constant(tree.right) or shifts:
+            return _powers(tree.left) + _powers(tree.right)
     return Counter([ast.dump(tree)])
 
 
@@ -136,6 +140,7 @@ def forward(
     # Every trial is the full model with the other coefficients held at zero: one compilation.
     full, matrices = posed(with_terms(model, candidates), data, False)
     check_columns(full, matrices)
+    full, matrices = from_means_if_remote(full, matrices, data)
     contained = _contained(candidates)
     groups = _coefficients(model, full, data, contained)
     chosen: list[str] = []
@@ -172,4 +177,6 @@ def forward(
         best = min(eligible, key=lambda trial: (trial.pvalue, -trial.statistic))
         best.added = True
         chosen.append(best.term)
+    if failed := list(dict.fromkeys(t.term for t in path if not (t.converged or t.term in chosen))):
+        warn(f"A fit with {listing(failed)} found no maximum, so that was not tested: see path.")
     return tuple(chosen), path

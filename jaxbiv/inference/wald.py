@@ -130,13 +130,13 @@ def cut_at_the_bound(
 
 
 @np.errstate(all="ignore")
-def allowance_for_bias(record: Record) -> np.ndarray:
-    """How far one default limit moves outward, laid out as the values. A lower limit's is < 0."""
+def share_of_bias(record: Record) -> np.ndarray:
+    """How much of each estimate's bias the default interval allows for, laid out as the values."""
     if (bias := record.arrays.bias) is None:
         return np.zeros(record.values.shape)
     # The share of the bias rises smoothly to all of it, at twice the harmless size.
     share = np.clip(np.abs(bias) / (_HARMLESS_BIAS * record.arrays.stderr) - 1, 0, 1)
-    return np.nan_to_num(-share * bias)
+    return np.nan_to_num(share)
 
 
 @assumes("A Wald interval", COMPOSITE)
@@ -168,7 +168,10 @@ def parameter_limits(
         unknown |= is_infinite(model, record.arrays)[:, i]
         found[:, unknown, place] = [[model.parameters[name].lower], [model.parameters[name].upper]]
         if method == "auto" and record.arrays.bias is not None:
-            shift = allowance_for_bias(record)[:, i]
+            # One limit moves out to that of the unbiased estimate.
+            bias, share = record.arrays.bias[:, i], share_of_bias(record)[:, i]
+            wider = reach * np.where(share > 0, own[1], 0.0) * (record.arrays.inflation - 1)
+            shift = np.nan_to_num(-share * (bias + np.sign(bias) * wider))
             found[:, :, place] += [np.minimum(shift, 0), np.maximum(shift, 0)]
     return found
 

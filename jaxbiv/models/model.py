@@ -15,7 +15,7 @@ from jaxbiv.designs.formulas import parse
 from jaxbiv.display import Displayed, Part
 from jaxbiv.errors import InputError, check_count
 from jaxbiv.margins.cures import CURES
-from jaxbiv.models import integrals, likelihood, measures
+from jaxbiv.models import integrals, likelihood, measures, origins
 from jaxbiv.models.binding import AtCovariates, Coded, bind, bind_data
 from jaxbiv.models.form import EFFECTS, Form
 from jaxbiv.models.predictors import SIDES
@@ -382,10 +382,7 @@ class Model(Structure, Displayed):
             if target not in SIDES:
                 scale = self.declared[target].link_name
                 lines.append(f"Covariates on the {scale} scale of {target}: {formula}")
-        origins = (zip(p.columns, p.origin, strict=False) for p in self.acting)
-        if means := dict.fromkeys(f"{c} = {at:.6g}" for pairs in origins for c, at in pairs):
-            lines.append(f"Covariates are measured from their means: {', '.join(means)}")
-        return lines
+        return lines + origins.in_words(self)
 
     def _standing(self, name: str) -> str:
         if name in self.constants:

@@ -93,3 +93,10 @@ def distances(model: Structure, predictor: Predictor, matrices: Matrices, data: 
     variance = _mean_row(model, [predictor], {predictor.target: (x - mean) ** 2}, data)
     is_indicator = np.all((x == 0) | (x == 1), axis=tuple(range(x.ndim - 1)))
     return np.abs(mean) / np.sqrt(np.where(is_indicator | (variance == 0), np.inf, variance))
+
+
+def in_words(model: Structure) -> list[str]:
+    """A line that gives any origins other than zero."""
+    origins = (zip(p.columns, p.origin, strict=False) for p in model.acting)
+    means = dict.fromkeys(f"{column} = {at:.6g}" for pairs in origins for column, at in pairs)
+    return [f"Covariates are measured from their means: {', '.join(means)}"] if means else []

@@ -15,8 +15,8 @@ from jaxbiv.estimation.solver import is_infinite
 from jaxbiv.estimation.status import Status
 from jaxbiv.export import cell_texts, fixed_text, pvalue_text
 from jaxbiv.inference import criteria, intervals
-from jaxbiv.inference.wald import allowance_for_bias
-from jaxbiv.models import integrals
+from jaxbiv.inference.wald import share_of_bias
+from jaxbiv.models import integrals, origins
 from jaxbiv.models.model import Model
 from jaxbiv.results import ratios, tables
 
@@ -76,7 +76,7 @@ def _method_in_words(record: Record, method: str) -> list[Part]:
         if has_t:
             ends = dict.fromkeys(f"{end:.3g}" for end in (df.min(), df[np.isfinite(df)].max()))
             words += f" (degrees of freedom: {' to '.join(ends)})"
-        if method == "auto" and (biased := list(compress(free, allowance_for_bias(record)[0]))):
+        if method == "auto" and (biased := list(compress(free, share_of_bias(record)[0]))):
             words += f", extended for the bias that coarse ties give {', '.join(biased)}"
         if profiled:
             words += f", and profile likelihood for {', '.join(profiled)}"
@@ -119,11 +119,11 @@ def _over_replicates(record: Record) -> list[Part]:
 
 def brief(record: Record, title: str) -> list[Part]:
     """Any estimator's table, or for a batch how its replicates ended and how they spread."""
-    title = f"{title}: {record.model.name}"
+    title, means = f"{title}: {record.model.name}", origins.in_words(record.model)
     if not record.single:
-        return [title, *_over_replicates(record)]
+        return [title, *means, *_over_replicates(record)]
     table = tables.summary(record, 0.95, "auto", with_pvalues=True)
-    lines = [title, *record.data.describe(), "", _estimates(table, 0.95), ""]
+    lines = [title, *means, *record.data.describe(), "", _estimates(table, 0.95), ""]
     if not record.solution.converged[0]:
         return [*lines, Prose(record.message)]
     has_errors = (table["stderr"] > 0).any()

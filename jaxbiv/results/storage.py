@@ -185,7 +185,7 @@ def _record(document: Document, given: Model | None) -> Record:
         # Those releases took near ties as distinct times, unless a tolerance was given.
         margins = with_exact_cuts(model.margins[0], data), with_exact_cuts(model.margins[1], data)
         model = replace(model, law=without_joining(model.law, data), margins=margins)
-    results: dict[str, Any] = {"df": None, "bias": None}
+    results: dict[str, Any] = dict.fromkeys(["df", "bias", "inflation"])
     results |= {n: np.array([v], _TYPES.get(n, float)) for n, v in document["results"].items()}
     if "cov" in results:
         results["correlation"] = correlation_of(results["cov"], results["stderr"])

@@ -104,16 +104,17 @@ def test_a_dependence_that_follows_the_year_has_the_same_limits_from_any_origin(
     assert_allclose(*(jb.fit_batch(model, dated(origin)).loglik for origin in (0, 2015)))
 
 
-def test_a_nearly_independent_group_has_about_the_limits_that_it_has_alone():
+@pytest.mark.parametrize("code", [0, 1])
+def test_a_nearly_independent_group_has_about_the_limits_that_it_has_alone(code):
     model, rates = jb.model("clayton", "exponential"), {"rate1": 1.0, "rate2": 1.0}
     weak, strong = (jb.simulate(2, model, rates | {"theta": theta}, 200) for theta in (0.02, 2.0))
     both = jb.Pairs.intervals(
-        *np.c_[weak.bounds, strong.bounds], {"strong": np.repeat([0, 1], 200)}
+        *np.c_[weak.bounds, strong.bounds], {"group": np.repeat([code, 1 - code], 200)}
     )
-    fit = jb.fit(jb.model("clayton", "exponential", dependence_formula="strong", fixed=rates), both)
+    fit = jb.fit(jb.model("clayton", "exponential", dependence_formula="group", fixed=rates), both)
     alone = jb.fit(jb.model("clayton", "exponential", fixed=rates), weak).predict("kendall_tau")
     assert alone["lower"].item() == 0 < alone["estimate"].item()
-    assert_allclose(fit.predict("kendall_tau", {"strong": 0})[ENDS], alone[ENDS], 1e-3, 1e-8)
+    assert_allclose(fit.predict("kendall_tau", {"group": code})[ENDS], alone[ENDS], 1e-3, 1e-8)
 
 
 def test_an_origin_that_is_part_of_the_model_is_pointed_out(eyes):
@@ -126,3 +127,20 @@ def test_an_origin_that_is_part_of_the_model_is_pointed_out(eyes):
         for formula in ("risk", "center(risk)")
     ]
     assert fits[0].loglik == pytest.approx(fits[1].loglik)
+
+
+def test_selection_stages_and_nested_fits_take_calendar_years():
+    model = jb.model("clayton", formula="year", dependence_formula="year")
+    truth = {"scale1": 1.0, "shape1": 1.3, "scale2": 1.0, "shape2": 0.9, "theta": 1.0}
+    truth |= {"b1[year]": 0.5, "b2[year]": 0.05, "dep[year]": 0.2}
+    drawn = jb.simulate(1, model, truth, 200, covariates={"year": "normal(0, 3)"})
+
+    def answers(origin):
+        data = jb.Pairs.intervals(*drawn.bounds, {"year": drawn.covariates["year"] + origin})
+        stages = jb.estimators.two_stage(model, data)
+        assert ("from their means" in str(stages)) == bool(origin)
+        fits = [jb.fit(jb.model("frank", formula=f), data) for f in ("year", (None, "year"))]
+        path = jb.forward_selection(jb.model("frank"), data, ["year"]).path
+        return [stages.stderr["dep[year]"], fits[0].lr_test(fits[1]).statistic, *path["statistic"]]
+
+    assert_allclose(answers(2015), answers(0), 1e-4)

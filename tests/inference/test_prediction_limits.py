@@ -63,6 +63,19 @@ def test_a_dependence_on_its_bound_is_not_taken_as_known():
     assert fit.predict("pearson")["lower"].item() > -1e-6
 
 
+@pytest.mark.parametrize(
+    "law", ["clayton", "gumbel", "hougaard", "joe", "fgm", "downton", "stable_frailty", "frank"]
+)
+def test_near_independence_tau_has_the_limits_of_its_parameter(law):
+    truth = {"rate1": 1.0, "rate2": 1.0, "theta": 1.05}
+    data = jb.simulate(3, jb.model("gumbel", "exponential"), truth, 80)
+    fit = jb.fit(jb.model(law, "exponential"), data)
+    name = fit.model.free[-1]
+    ends = [fit.model.kendall_tau(fit.params | {name: end}) for end in fit.confint().loc[name]]
+    assert not fit.on_bound
+    assert_allclose(fit.predict("kendall_tau")[["lower", "upper"]], [sorted(ends)], 1e-4, 1e-7)
+
+
 def test_with_no_dependence_to_estimate_tau_is_certain():
     table = jb.fit(jb.model("independent"), short_follow_up(0)).predict("kendall_tau")
     assert table.to_numpy().tolist() == [[0, 0, 0, 0]]

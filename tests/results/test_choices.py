@@ -77,7 +77,13 @@ def test_interactions_whose_columns_depend_on_each_other_are_refused():
 
 @pytest.mark.parametrize(
     "terms",
-    [("age", "np.square(age)"), ("center(age)", "np.power(age, 2)"), ("I(age / 10)", "I(age**2)")],
+    [
+        ("age", "np.square(age)"),
+        ("center(age)", "np.power(age, 2)"),
+        ("I(age / 10)", "I(age**2)"),
+        ("age", "I((50 - age)**2)"),
+        ("I(age - np.mean(age))", "I(age**2)"),
+    ],
 )
 def test_a_square_waits_for_its_variable_however_they_are_written(eyes, terms):
     path = jb.forward_selection(jb.model("independent", "exponential"), eyes, terms[::-1]).path
