@@ -66,7 +66,7 @@ def chains():
 
     def run(key, data, centres, indices):
         found = sampler.prepare(cuda.WIDE, recipe, {}, data, {}, centres)
-        states = sampler.begin(recipe, key, indices, indices, 0.8)
+        states = sampler.begin(recipe, key, indices, indices, found.peak, 0.8)
         return sampler.advance(cuda.WIDE, recipe, {}, found.targets, found.white, 0.8, states)
 
     return on_the_card(cuda.compiled(run, jax.random.key(0), data, np.zeros((8, 3)), np.arange(8)))
