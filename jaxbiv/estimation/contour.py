@@ -25,6 +25,7 @@ from jaxbiv.estimation.problem import (
     free_values,
     metric,
     pose,
+    rows_of,
     to_coordinates,
 )
 from jaxbiv.estimation.record import Record
@@ -58,10 +59,6 @@ class Sought(NamedTuple):
     cutoff: Real
     #: All the parameters, a little way from the estimates towards the limit.
     nudged: Real
-
-
-def _rows_of(tree: object, index: Real) -> Real:
-    return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), tree)
 
 
 def _parameter(coordinates: Coordinates, problem: Problem, z: Real, column: Real) -> Point:
@@ -129,7 +126,7 @@ def _solve(
     problem = with_fast_math(posing, data, matrices, native=plan.native).problem
     problem = problem._replace(frame=coordinates.at_events(problem.frame, data))
     no_table: Real = None
-    per_limit = _rows_of(problem._replace(table=no_table), sought.replicate)
+    per_limit = rows_of(problem._replace(table=no_table), sought.replicate)
     centre = to_coordinates(coordinates, problem, estimates.T)[:, sought.replicate]
     first = (to_coordinates(coordinates, per_limit, sought.nudged.T) - centre) / _NUDGE
     first = first / jnp.maximum(jnp.abs(first).max(axis=0, keepdims=True) / 3, 1.0)
@@ -141,8 +138,8 @@ def _solve(
     start = centre + jnp.clip(first, *room)
 
     def evaluate(index: Real, z: Real) -> Point:
-        wanted = _rows_of(sought._replace(nudged=None), index)
-        rows = _rows_of(problem, wanted.replicate)
+        wanted = rows_of(sought._replace(nudged=None), index)
+        rows = rows_of(problem, wanted.replicate)
         point = objective.evaluate(coordinates, rows, z, plan=plan)
         drop = point._replace(value=point.value - loglik[wanted.replicate])
         parameter = _parameter(coordinates, rows, z, wanted.column)

@@ -16,6 +16,7 @@ from jaxbiv.data.pairs import Pairs
 from jaxbiv.estimation.batch import Batch, as_batch
 from jaxbiv.estimation.problem import placing
 from jaxbiv.estimation.scores import units_of
+from jaxbiv.margins.base import level_names
 from jaxbiv.models.predictors import SIDES, Matrices
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
@@ -68,9 +69,7 @@ def _levels(model: Structure, target: str) -> tuple[str, ...]:
     if target not in SIDES:
         return (model.leaders[target],)
     k = SIDES.index(target)
-    margin, names = model.margins[k], model.side_names(k)
-    ones = {parameter.name: 1.0 for parameter in margin.parameters}
-    levels = margin.level[:1] if margin.level else margin.units(ones, 0.0, 0.0)
+    levels, names = level_names(model.margins[k]), model.side_names(k)
     found = model.law.clock_rates or [names[name] for name in levels if name in names]
     return tuple(model.leaders[name] for name in found) or (target,)
 

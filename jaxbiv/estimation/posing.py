@@ -10,6 +10,7 @@ from jaxbiv.designs.rank import check_rank
 from jaxbiv.errors import InputError, warn
 from jaxbiv.estimation.pieces import check_carried_back, check_exposed
 from jaxbiv.estimation.solver import check_fittable
+from jaxbiv.margins.base import level_names
 from jaxbiv.models import likelihood
 from jaxbiv.models.binding import bind_data
 from jaxbiv.models.grids import check_grid
@@ -80,10 +81,7 @@ def posed(
 
 def _shared_matrix(model: Model, matrices: Matrices) -> np.ndarray:
     """Coefficients that the sides share may contrast them, if their scales are shared too."""
-    margin, names = model.margins[0], model.side_names(0)
-    # A margin with no parameter for its level has those that follow the unit of time.
-    ones = {parameter.name: 1.0 for parameter in margin.parameters}
-    own = margin.level[:1] if margin.level else margin.units(ones, 0.0, 0.0)
+    own, names = level_names(model.margins[0]), model.side_names(0)
     scales = [names[name] for name in own or names if name in names]
     pooled = any(len(model.tied_to(name)) > 1 or name in model.constants for name in scales)
     return np.concatenate([a if pooled else a - a[:1] for a in map(matrices.__getitem__, SIDES)])

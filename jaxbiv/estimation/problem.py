@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 from jax import numpy as jnp
@@ -248,3 +249,8 @@ def is_monotone(coordinates: Coordinates, problem: Problem, z: Real, p: Params) 
     local = coordinates.model.shifted(p, by_target(coordinates, predictors))
     good = coordinates.model.is_monotone(local.p)
     return jnp.broadcast_to(good, problem.table.weight.shape).all(axis=1)
+
+
+def rows_of(tree: Real, index: Real) -> Real:
+    """These rows of every array in a problem, or in any other pytree."""
+    return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), tree)

@@ -23,6 +23,7 @@ from jaxbiv.estimation.problem import (
     is_monotone,
     metric,
     pose,
+    rows_of,
     to_coordinates,
 )
 from jaxbiv.estimation.status import Status
@@ -218,10 +219,6 @@ def _start(
     return problem._replace(frame=problem.frame._replace(held=held)), z, frozen.T
 
 
-def _rows_of(problem: Problem, index: Real) -> Problem:
-    return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), problem)
-
-
 @program("the solver", 2)
 def solve(
     method: str,
@@ -246,7 +243,7 @@ def solve(
     evaluate = partial(objective.evaluate, coordinates, plan=plan)
 
     def approach(i: Real) -> Real:
-        one = _rows_of(problem, i[None])
+        one = rows_of(problem, i[None])
         slopes = partial(evaluate, one, order=1)
         return lbfgs.approach(slopes, z[:, i], frozen[:, i], box, one.table.weight.sum())
 
@@ -260,7 +257,7 @@ def solve(
         found = newton.ascend(
             # With a lane for every replicate, none is ever refilled.
             lambda index, at: evaluate(
-                problem if width == replicates else _rows_of(problem, index), at
+                problem if width == replicates else rows_of(problem, index), at
             ),
             jnp.where(refused[None] < 0, start, jnp.nan),
             still,

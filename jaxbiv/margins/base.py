@@ -205,3 +205,9 @@ class Margin(_Internal):
             not `linear`. These may depend only on parameters that do not change.
         """
         return {}
+
+
+def level_names(margin: Margin) -> list[str]:
+    """The parameter for a margin's level, or without one, those that follow the unit of time."""
+    ones = {parameter.name: 1.0 for parameter in margin.parameters}
+    return [margin.level[0]] if margin.level else list(margin.units(ones, 0.0, 0.0))

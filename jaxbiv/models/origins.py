@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbiv.data.clusters import survey_scale
 from jaxbiv.data.pairs import Pairs
+from jaxbiv.margins.base import level_names
 from jaxbiv.models.predictors import SIDES, Matrices, Predictor
 from jaxbiv.models.structure import Structure
 from jaxbiv.parameters import Real
@@ -57,9 +58,7 @@ def _intercepts(model: Structure, predictor: Predictor) -> set[str]:
     if not predictor.on_a_side:
         return {predictor.target}
     k = SIDES.index(predictor.target)
-    margin, names = model.margins[k], model.side_names(k)
-    ones = {parameter.name: 1.0 for parameter in margin.parameters}
-    levels = margin.level[:1] if margin.level else margin.units(ones, 0.0, 0.0)
+    levels, names = level_names(model.margins[k]), model.side_names(k)
     return {names[name] for name in levels if name in names} | set(model.law.clock_rates)
 
 
